@@ -1,0 +1,38 @@
+"""Robust, differentiable rotation averaging for PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    from .functional import solve
+    from .io import read_graph
+    from .nn import MultiIrrepSync
+    from .solver import Solution
+    from .spectral import Consensus
+
+__version__ = "0.1.0"
+__all__ = ["Consensus", "InputError", "MultiIrrepSync", "Solution", "read_graph", "solve"]
+
+# Loaded on first use, so that `misync --help` does not wait for torch.
+_HOMES = {
+    "Consensus": "spectral",
+    "MultiIrrepSync": "nn",
+    "Solution": "solver",
+    "read_graph": "io",
+    "solve": "functional",
+}
+_MODULES = ("analysis", "datasets", "functional", "io", "losses", "nn", "transforms", "viz")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

@@ -1,0 +1,110 @@
+"""The one checked form of a problem. Private."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .groups import Group
+from .linalg.segments import renumber, segment_max, segment_mean, take, where
+from .linalg.topology import components, euler_tour, first_nodes, spanning_forest
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Distinct measurements between distinct nodes, all of positive weight."""
+
+    group: Group
+    index: Tensor  # (2, E)
+    rot: Tensor  # Spinors of R_iᵀ R_j.
+    weight: Tensor  # (E) trust
+    kappa: Tensor | None  # (E) precision
+    batch: Tensor  # (N) the graph of each node
+    num_graphs: int
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.batch)
+
+    @property
+    def num_edges(self) -> int:
+        return self.index.shape[1]
+
+    @cached_property
+    def _components(self) -> tuple[Tensor, int]:
+        return components(self.index, self.num_nodes)
+
+    @property
+    def component(self) -> Tensor:
+        return self._components[0]
+
+    @property
+    def num_components(self) -> int:
+        return self._components[1]
+
+    @cached_property
+    def edge_component(self) -> Tensor:
+        return take(self.component, self.index[0])
+
+    @cached_property
+    def edge_batch(self) -> Tensor:
+        return take(self.batch, self.index[0])
+
+    @cached_property
+    def component_batch(self) -> Tensor:
+        return segment_max(self.batch, self.component, self.num_components)
+
+    def detach(self) -> "Graph":
+        kappa = None if self.kappa is None else self.kappa.detach()
+        return replace(self, rot=self.rot.detach(), weight=self.weight.detach(), kappa=kappa)
+
+    def select_edges(self, edges: Tensor) -> "Graph":
+        return replace(
+            self,
+            index=take(self.index, edges),
+            rot=take(self.rot, edges),
+            weight=take(self.weight, edges),
+            kappa=None if self.kappa is None else take(self.kappa, edges),
+        )
+
+    def select_components(self, chosen: Tensor) -> tuple["Graph", Tensor, Tensor]:
+        """The subgraph of the components in a mask, and the positions here of its nodes and edges."""
+        inside = take(chosen, self.component)
+        nodes, edges = where(inside), where(take(chosen, self.edge_component))
+        part = self.select_edges(edges)
+        return replace(part, index=renumber(inside)[part.index], batch=self.batch[nodes]), nodes, edges
+
+    def residual(self, rotations: Tensor) -> Tensor:
+        return self.group.residual(rotations, self.index, self.rot)
+
+    def fix_gauge(self, rotations: Tensor) -> Tensor:
+        """Turn each component so that its first node is the identity."""
+        first = take(rotations, first_nodes(self.component, self.num_components))
+        return self.group.normalize(self.group.mul(take(self.group.inv(first), self.component), rotations))
+
+    def chain(self, preference: Tensor) -> Tensor:
+        """Rotations that fit a spanning forest of the most preferred edges exactly."""
+        edges = spanning_forest(self.index, preference, self.num_nodes)
+        return chain_forest(self.group, take(self.index, edges), take(self.rot, edges), self.num_nodes)
+
+
+def chain_forest(group: Group, forest: Tensor, rot: Tensor, num_nodes: int) -> Tensor:
+    """Rotations whose relative rotations along the edges of `forest` are `rot`."""
+    forwards, backwards = euler_tour(forest, num_nodes)
+    upwards = backwards < forwards
+    above, below = torch.where(upwards, forest.flip(0), forest)
+    parent = torch.arange(num_nodes, device=rot.device).scatter_(0, below, above)
+    rotations = group.identity(num_nodes, rot).index_copy_(1, below, group.inv_where(upwards, rot))
+    while True:
+        rotations = group.mul(take(rotations, parent), rotations)
+        above = take(parent, parent)
+        if torch.equal(above, parent):
+            return group.normalize(rotations)
+        parent = above
+
+
+def relative(values: Tensor, label: Tensor, count: int) -> Tensor:
+    """Positive `values` over the geometric mean of those with the same label."""
+    logs = values.log()
+    return (logs - take(segment_mean(logs, label, count), label)).exp()

@@ -1,0 +1,17 @@
+"""The rotation groups, behind one interface. Private."""
+
+from ..errors import InputError
+from .base import Group
+from .so2 import SO2
+from .so3 import SO3
+
+__all__ = ["GROUPS", "Group", "group_of"]
+
+GROUPS: dict[int, Group] = {group.dim: group for group in (SO2(), SO3())}
+
+
+def group_of(dim: int) -> Group:
+    """The group of `dim` × `dim` rotation matrices."""
+    if dim not in GROUPS:
+        raise InputError(f"the dimension must be {' or '.join(map(str, GROUPS))}, not {dim!r}")
+    return GROUPS[dim]

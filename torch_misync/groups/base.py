@@ -1,0 +1,212 @@
+"""What a rotation group offers.
+
+Inside the package a rotation is a unit *spinor* (cos θ/2, sin θ/2 · axis): a quaternion for SO(3), a
+complex number for SO(2). K of them are a tensor (1 + dof, K), so that each component is contiguous
+and a product costs a few vector operations. Tangent vectors are (dof, K).
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.segments import chunks, constant, join, take
+
+CHUNK = 1 << 15  # Spinors at a time, to keep temporaries in cache.
+
+
+class Group(ABC):
+    dim: int  # Size of the rotation matrices.
+    dof: int  # Dimension of the group.
+    volume: float  # Its volume, where distance is the angle in radians.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from . import group_of
+
+        return group_of, (self.dim,)
+
+    # What each group defines. Tables are float64 on the CPU; `table` moves them.
+
+    @abstractmethod
+    def product_table(self) -> Tensor:
+        """(C, C²): the product of two spinors from their outer product."""
+
+    @abstractmethod
+    def matrix_table(self) -> Tensor:
+        """(d², C²): a spinor's matrix from its outer product with itself, symmetric in the two factors."""
+
+    @abstractmethod
+    def generator_table(self, order: int) -> Tensor:
+        """(dof, m, m): the derivatives of the irrep at the identity."""
+
+    @abstractmethod
+    def evaluate_irreps(self, spinor: Tensor, lmax: int) -> list[Tensor]:
+        """`irreps`, without regard for gradients."""
+
+    @abstractmethod
+    def irrep_size(self, order: int) -> int: ...
+
+    @abstractmethod
+    def e3nn_irreps(self, lmax: int) -> Any:
+        """How the flattened blocks of orders 1 to `lmax` transform, if e3nn has a name for it."""
+
+    @abstractmethod
+    def character(self, order: Tensor, angle: Tensor) -> Tensor:
+        """The trace of the irrep at a rotation by `angle`, over the irrep's size."""
+
+    @abstractmethod
+    def angle_density(self, angle: Tensor) -> Tensor:
+        """The density on [0, π] of a uniform rotation's angle."""
+
+    @abstractmethod
+    def grid_size(self, lmax: int) -> int:
+        """How many grid points put one on the upper slopes of each peak of a series of this order."""
+
+    @abstractmethod
+    def grid(self, count: int) -> Tensor:
+        """Evenly spread spinors."""
+
+    # Algebra
+
+    @constant
+    def table(self, name: str, dtype: torch.dtype, device: torch.device, *args: int) -> Tensor:
+        return getattr(self, f"{name}_table")(*args).to(device, dtype).contiguous()
+
+    def generators(self, order: int, like: Tensor) -> Tensor:
+        return self.table("generator", like.dtype, like.device, order)
+
+    def identity(self, count: int, like: Tensor) -> Tensor:
+        spinor = like.new_zeros(1 + self.dof, count)
+        spinor[0] = 1
+        return spinor
+
+    def _bilinear(self, name: str, a: Tensor, b: Tensor) -> Tensor:
+        table = self.table(name, a.dtype, a.device)
+        if a.shape[1] <= CHUNK:
+            return table @ (a[:, None] * b).flatten(0, 1)
+        return join([self._bilinear(name, a[:, part], b[:, part]) for part in chunks(a.shape[1], CHUNK)])
+
+    def mul(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._bilinear("product", a, b)
+
+    def inverse_table(self) -> Tensor:
+        return torch.tensor([[1.0]] + [[-1.0]] * self.dof)
+
+    def inv(self, spinor: Tensor) -> Tensor:
+        return spinor * self.table("inverse", spinor.dtype, spinor.device)
+
+    def inv_where(self, flip: Tensor, spinor: Tensor) -> Tensor:
+        """Invert the spinors where `flip` is true. A spinor and its negative are the same rotation."""
+        return torch.cat([torch.where(flip, -spinor[:1], spinor[:1]), spinor[1:]])
+
+    def between(self, rotations: Tensor, index: Tensor) -> Tensor:
+        """R_iᵀ R_j for each edge."""
+        return self.mul(take(self.inv(rotations), index[0]), take(rotations, index[1]))
+
+    def residual(self, rotations: Tensor, index: Tensor, measured: Tensor) -> Tensor:
+        """R_i Z R_jᵀ for each edge: its error, seen from the world frame."""
+        inverse = self.inv(rotations)
+        parts = []
+        for part in chunks(index.shape[1], CHUNK):
+            left = self.mul(take(rotations, index[0, part]), measured[:, part])
+            parts.append(self.mul(left, take(inverse, index[1, part])))
+        return join(parts)
+
+    def exp(self, vector: Tensor) -> Tensor:
+        half = (vector.square().sum(0, keepdim=True) / 4 + torch.finfo(vector.dtype).eps ** 2).sqrt()
+        return torch.cat([half.cos(), vector * (half.sin() / (2 * half))])
+
+    def log(self, spinor: Tensor) -> Tensor:
+        sine = (self.misfit(spinor) / 4 + torch.finfo(spinor.dtype).eps ** 2).sqrt()
+        return spinor[1:] * torch.copysign(2 * torch.atan2(sine, spinor[0].abs()) / sine, spinor[0])
+
+    def nudge(self, vector: Tensor) -> Tensor:
+        """`exp` up to second order, as a polynomial, for derivatives at zero."""
+        return torch.cat([1 - vector.square().sum(0, keepdim=True) / 8, vector / 2])
+
+    def misfit(self, spinor: Tensor) -> Tensor:
+        """2 − 2 cos θ: half the squared chordal distance from the identity, and θ² for small θ."""
+        return 4 * spinor[1:].square().sum(0)
+
+    def angle(self, spinor: Tensor) -> Tensor:
+        """In radians. The gradient is finite everywhere, and zero at the identity."""
+        sine = (self.misfit(spinor) / 4).clamp(min=torch.finfo(spinor.dtype).tiny).sqrt()
+        return 2 * torch.atan2(sine, spinor[0].abs())
+
+    def normalize(self, spinor: Tensor) -> Tensor:
+        return spinor * spinor.square().sum(0).rsqrt()
+
+    # Matrices
+
+    def to_matrix(self, spinor: Tensor) -> Tensor:
+        """(K, d, d)."""
+        return self._bilinear("matrix", spinor, spinor).T.contiguous().view(-1, self.dim, self.dim)
+
+    def from_matrix(self, matrix: Tensor) -> Tensor:
+        """The nearest rotations to matrices (K, d, d) that are close to rotations; smooth at every angle."""
+        size = 1 + self.dof
+        table = self.table("matrix", matrix.dtype, matrix.device)
+        eye = torch.eye(size, dtype=matrix.dtype, device=matrix.device)[..., None]
+        parts = []
+        for part in chunks(len(matrix), CHUNK):
+            # For a rotation this is 4 q qᵀ, so powers of it find q from its largest column.
+            form = (table.T @ matrix[part].flatten(1).T).view(size, size, -1) + (4 - self.dim) * eye
+            largest = form.diagonal().argmax(1)
+            spinor = form.gather(0, largest.expand(1, size, -1))[0]
+            for _ in range(3):
+                spinor = (form * spinor[:, None]).sum(0)
+            parts.append(self.normalize(spinor))
+        return join(parts)
+
+    def irreps(self, spinor: Tensor, lmax: int) -> list[Tensor]:
+        """The real irreps (K, m, m) of orders 1 to `lmax`; order 1 is the rotation matrix."""
+        return list(_Irreps.apply(spinor, self, lmax))
+
+    # Noise
+
+    def uniform(self, count: int, generator: torch.Generator) -> Tensor:
+        shape = (1 + self.dof, count)
+        return self.normalize(torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device))
+
+    def langevin(self, kappa: Tensor, generator: torch.Generator) -> Tensor:
+        """Exact samples of the density ∝ exp(κ tr R), one for each entry of `kappa`.
+
+        Their spinors have the Bingham density exp(−4κ |vector part|²), which is sampled by rejection
+        from an angular Gaussian (Kent, Ganeiber and Mardia, 2018, with the envelope's b fixed at 1).
+        """
+        size = 1 + self.dof
+        log_bound = (size * math.log(size) - size + 1) / 2
+        samples = self.identity(len(kappa), kappa)
+        pending = torch.arange(len(kappa), device=kappa.device)
+        while len(pending):
+            trial = self.uniform(len(pending), generator)
+            trial = self.normalize(torch.cat([trial[:1], trial[1:] * (1 + 8 * kappa[pending]).rsqrt()]))
+            energy = kappa[pending] * self.misfit(trial)
+            chance = (size / 2 * torch.log1p(2 * energy) - energy - log_bound).exp()
+            accepted = torch.rand(len(pending), generator=generator, dtype=chance.dtype, device=chance.device) < chance
+            samples[:, pending[accepted]] = trial[:, accepted]
+            pending = pending[~accepted]
+        return samples
+
+
+class _Irreps(torch.autograd.Function):
+    """The backward pass uses dD = D · Σ ω_k X_k, so it stores nothing but the result."""
+
+    @staticmethod
+    def forward(ctx: Any, spinor: Tensor, group: Group, lmax: int) -> tuple[Tensor, ...]:
+        blocks = group.evaluate_irreps(spinor, lmax)
+        ctx.group = group
+        ctx.save_for_backward(spinor, *blocks)
+        return tuple(blocks)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        spinor, *blocks = ctx.saved_tensors
+        turn = torch.zeros_like(spinor)
+        with torch.autocast(spinor.device.type, enabled=False):
+            for order, (block, grad) in enumerate(zip(blocks, grads), 1):
+                turn[1:] += ctx.group.generators(order, spinor).flatten(1) @ (block.mT @ grad).flatten(1).T
+            return 2 * ctx.group.mul(spinor, turn), None, None

@@ -1,0 +1,49 @@
+"""Rotations of the plane."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .base import Group
+
+
+class SO2(Group):
+    dim = 2
+    dof = 1
+    volume = 2 * math.pi
+
+    def product_table(self) -> Tensor:
+        return torch.tensor([[1, 0, 0, -1], [0, 1, 1, 0]], dtype=torch.float64)
+
+    def matrix_table(self) -> Tensor:
+        cos, sin = self.product_table()
+        return torch.stack([cos, -sin, sin, cos])
+
+    def generator_table(self, order: int) -> Tensor:
+        return torch.tensor([[[0, -order], [order, 0]]], dtype=torch.float64)
+
+    def evaluate_irreps(self, spinor: Tensor, lmax: int) -> list[Tensor]:
+        """Order ℓ is e^{iℓθ}, as a real 2 × 2 matrix."""
+        powers = [spinor]
+        for _ in range(lmax - 1):
+            powers.append(self.mul(powers[-1], spinor))
+        return [self.to_matrix(power) for power in powers]
+
+    def irrep_size(self, order: int) -> int:
+        return 2
+
+    def e3nn_irreps(self, lmax: int) -> None:
+        return None
+
+    def character(self, order: Tensor, angle: Tensor) -> Tensor:
+        return torch.cos(order * angle)
+
+    def angle_density(self, angle: Tensor) -> Tensor:
+        return torch.full_like(angle, 1 / math.pi)
+
+    def grid_size(self, lmax: int) -> int:
+        return 8 * (lmax + 1)
+
+    def grid(self, count: int) -> Tensor:
+        return self.exp(torch.arange(count, dtype=torch.float64)[None] * (2 * math.pi / count))

@@ -1,0 +1,1 @@
+"""Tensor and graph algorithms that know nothing of rotations. Private."""

@@ -1,0 +1,42 @@
+"""Preconditioned conjugate gradients on many independent systems at once."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradients(
+    apply: Operator,
+    precondition: Operator,
+    rhs: Tensor,
+    dot: Callable[[Tensor, Tensor], Tensor],
+    tolerance: float,
+    max_steps: int,
+) -> Tensor:
+    """Solve `apply(x) = rhs`. `dot` gives one inner product per system, in a shape that broadcasts against x.
+
+    A system stops when its preconditioned residual has fallen by `tolerance`, or on meeting
+    curvature that is not positive, so a singular or indefinite one does not spoil the others.
+    """
+    solution, residual = torch.zeros_like(rhs), rhs.clone()
+    direction = precondition(residual).clone()
+    energy = dot(residual, direction)
+    target = (energy * tolerance**2).clamp(min=torch.finfo(rhs.dtype).tiny)
+    running = energy > target
+    for _ in range(max_steps):
+        if not running.any():
+            break
+        image = apply(direction)
+        curvature = dot(direction, image)
+        running = running & (curvature > 0)
+        length = torch.where(running, energy / curvature, 0)
+        solution.addcmul_(length, direction)
+        residual.addcmul_(length, image, value=-1)
+        preconditioned = precondition(residual)
+        energy, previous = dot(residual, preconditioned), energy
+        running = running & (energy > target)
+        direction = torch.addcmul(preconditioned, torch.where(running, energy / previous, 0), direction)
+    return solution

@@ -1,0 +1,81 @@
+"""Exact factorisations of a weighted graph Laplacian plus a diagonal. Right-hand sides are (N, K)."""
+
+from functools import cached_property
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from torch import Tensor
+
+from .buckets import make_buckets
+from .sparse import Pattern
+
+_NARROW = 128  # The widest band, in nodes, for which refactoring beats multigrid.
+
+
+class DenseFactor:
+    """Batched Cholesky factors, one per component, on any device."""
+
+    def __init__(self, index: Tensor, component: Tensor, count: int) -> None:
+        self.buckets = make_buckets(index, component, count)
+        self.entries = [(b.index * b.size + b.index.flip(0) % b.size).view(-1) for b in self.buckets]
+
+    def factor(self, weight: Tensor, diagonal: Tensor) -> None:
+        self.__dict__.pop("inverses", None)
+        self.factors = []
+        for bucket, entries in zip(self.buckets, self.entries):
+            matrix = torch.diag_embed(bucket.pad(diagonal, 1).view(-1, bucket.size))
+            matrix.view(-1).scatter_add_(0, entries, -weight[bucket.edges].repeat(2))
+            self.factors.append(torch.linalg.cholesky_ex(matrix).L)
+
+    @cached_property
+    def inverses(self) -> list[Tensor]:
+        return [torch.cholesky_inverse(factor) for factor in self.factors]
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        solution = torch.empty_like(rhs)
+        for k, bucket in enumerate(self.buckets):
+            whole = len(self.buckets) == 1 and bucket.is_identity
+            padded = (rhs if whole else bucket.pad(rhs)).reshape(bucket.count, bucket.size, -1)
+            wide = rhs.shape[1] > 8  # Then forming the inverse pays.
+            part = (self.inverses[k] @ padded if wide else torch.cholesky_solve(padded, self.factors[k])).flatten(0, 1)
+            if whole:
+                return part
+            solution.index_copy_(0, bucket.nodes, part.index_select(0, bucket.slots))
+        return solution
+
+
+class SparseFactor:
+    """A sparse LDLᵀ factor for CPU tensors. The ordering is found once and serves every reweighting."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        row, column = pattern.row.numpy(), pattern.column.numpy()
+        self.upper = np.flatnonzero(column <= row)  # Rows of a lower triangle are columns of the upper one.
+        offsets = np.searchsorted(row[self.upper], np.arange(pattern.num_nodes + 1))
+        self.matrix = sp.csc_matrix((np.ones(len(self.upper)), column[self.upper], offsets))
+        self.solver: qdldl.Solver | None = None
+
+    @staticmethod
+    def suits(pattern: Pattern, largest_component: int) -> bool:
+        """Whether the graph can be ordered into a narrow band, which bounds the factor's fill."""
+        size, column, offsets = pattern.num_nodes, pattern.column.numpy(), pattern.offsets.numpy()
+        structure = sp.csr_matrix((np.ones(len(column), np.int8), column, offsets), (size, size))
+        rank = np.empty(size, np.int64)
+        rank[reverse_cuthill_mckee(structure, symmetric_mode=True)] = np.arange(size)
+        width = rank - np.minimum.reduceat(rank[column], offsets[:-1])
+        return bool(np.sqrt(np.mean(width**2.0)) <= min(_NARROW, largest_component / 8))
+
+    def factor(self, weight: Tensor, diagonal: Tensor) -> None:
+        self.matrix.data[:] = self.pattern.values(weight, diagonal).numpy()[self.upper]
+        if self.solver is None:
+            self.solver = qdldl.Solver(self.matrix, upper=True)
+        else:
+            self.solver.update(self.matrix, upper=True)
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        assert self.solver is not None
+        columns = rhs.T.double().contiguous().numpy()
+        return torch.from_numpy(np.stack([self.solver.solve(column) for column in columns])).T.to(rhs.dtype)

@@ -1,0 +1,134 @@
+"""One solver for scalar graph Laplacians, which picks its method from the graph's shape."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .cg import conjugate_gradients
+from .direct import DenseFactor, SparseFactor
+from .segments import arange, scramble, segment_max, segment_sum, take
+from .sparse import Pattern, degrees, difference, divergence
+from .topology import crossing, first_nodes, merge_heaviest
+
+BACKENDS = ("auto", "torch")
+DENSE_NODES = 512
+
+
+class Laplacian:
+    """Solves (L + diag(shift)) x = b for changing weights on one graph. Right-hand sides are (N, K).
+
+    Small components are factored densely, narrow graphs on the CPU sparsely (unless `backend` is
+    "torch"), and all others are solved by conjugate gradients with a multigrid preconditioner.
+    """
+
+    def __init__(self, index: Tensor, component: Tensor, count: int, backend: str) -> None:
+        self.index, self.component, self.count = index, component, count
+        self.num_nodes = len(component)
+        largest = int(torch.bincount(component, minlength=1).max())
+        self.precondition: DenseFactor | SparseFactor | Multigrid
+        if largest <= DENSE_NODES:
+            self.precondition = DenseFactor(index, component, count)
+            return
+        pattern = Pattern(index, self.num_nodes)
+        if backend == "auto" and index.device.type == "cpu" and SparseFactor.suits(pattern, largest):
+            self.precondition = SparseFactor(pattern)
+        else:
+            self.precondition = Multigrid(self, pattern)
+
+    @cached_property
+    def anchors(self) -> Tensor:
+        return first_nodes(self.component, self.count)
+
+    def factor(self, weight: Tensor, shift: Tensor | None = None) -> "Laplacian":
+        """Set positive weights. Without a `shift`, each component's first node is tied to zero."""
+        degree = degrees(self.index, weight, self.num_nodes)
+        if shift is None:
+            tie = segment_max(degree, self.component, self.count)
+            shift = torch.zeros_like(degree).index_copy_(0, self.anchors, torch.where(tie > 0, tie, 1))
+        self.weight = weight
+        # The margin keeps the pivots positive under rounding, whatever the range of the weights.
+        self.precondition.factor(weight, degree * (1 + 16 * torch.finfo(weight.dtype).eps) + shift)
+        return self
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """Inner products per component and column, in a shape that broadcasts against `a`."""
+        if self.count == 1:
+            return (a * b).sum(0)
+        return take(segment_sum((a * b).T, self.component, self.count), self.component).T
+
+    def solve(self, rhs: Tensor, tolerance: float = 1e-6) -> Tensor:
+        method = self.precondition
+        if not isinstance(method, Multigrid):
+            return method(rhs)
+        return conjugate_gradients(method.matrix.matmul, method, rhs.contiguous(), self.dot, tolerance, 500)
+
+    def probes(self, count: int, salt: int = 0) -> Tensor:
+        """Fixed pseudo-random signs (count, E); at most 24."""
+        bits = scramble(arange(len(self.weight), self.index), salt)
+        return ((bits >> arange(count, bits)[:, None]) & 1).to(self.weight.dtype).mul_(2).sub_(1)
+
+    def redundancy(self, probes: int = 12) -> Tensor:
+        """One less each edge's leverage: the share of its error that its least-squares residual shows.
+
+        It is 0 on a bridge. Exact for small components; else the mean over a few simulated errors.
+        """
+        method = self.precondition
+        if isinstance(method, DenseFactor):
+            resistance = torch.empty_like(self.weight)
+            for bucket, inverse in zip(method.buckets, method.inverses):
+                (i, j), rows = bucket.index, inverse.flatten(0, 1)
+                a, b = bucket.index % bucket.size
+                resistance[bucket.edges] = rows[i, a] + rows[j, b] - 2 * rows[i, b]
+            return (1 - self.weight * resistance).clamp(0, 1)
+        root, total = self.weight.sqrt(), torch.zeros_like(self.weight)
+        for salt in range(probes // 4):
+            error = self.probes(4, salt)
+            fitted = self.solve(divergence(self.index, error * root, self.num_nodes).T, 1e-2).T
+            total += (error - root * difference(self.index, fitted.contiguous())).square().sum(0)
+        return (total / (probes // 4 * 4)).clamp(max=1)
+
+
+class Multigrid:
+    """One V-cycle of aggregation multigrid with Jacobi smoothing, in pure torch.
+
+    Nodes are grouped along their heaviest edges, and grouped anew when the weights have changed much.
+    """
+
+    def __init__(self, level: Laplacian, pattern: Pattern) -> None:
+        self.index, self.component, self.count, self.pattern = level.index, level.component, level.count, pattern
+        self.grouped_for: Tensor | None = None
+
+    def _group(self, weight: Tensor) -> None:
+        index, count = self.index, self.pattern.num_nodes
+        self.grouped_for, self.label = weight, arange(count, index)
+        self.edges = self.target = arange(len(weight), index)
+        while True:
+            jitter = 1 + scramble(arange(len(weight), index)).to(weight.dtype) * 2.0**-33
+            label, count, _ = merge_heaviest(index, weight * jitter, count)
+            index, kept = crossing(index, label)
+            keys, pair = (torch.minimum(*index) * count + torch.maximum(*index)).unique(return_inverse=True)
+            target = take(torch.full_like(weight, -1, dtype=torch.long).scatter_(0, kept, pair), self.target)
+            self.label, self.edges, self.target = take(label, self.label), self.edges[target >= 0], target[target >= 0]
+            index, weight = torch.stack([keys // count, keys % count]), segment_sum(weight[kept], pair, len(keys))
+            if 3 * len(keys) <= len(self.grouped_for) or 8 * count <= len(self.label):
+                break
+        self.coarse = Laplacian(index, segment_max(self.component, self.label, count), self.count, "torch")
+
+    def factor(self, weight: Tensor, diagonal: Tensor) -> None:
+        old = self.grouped_for
+        if old is None or ((weight > 8 * old) | (8 * weight < old)).sum() > len(weight) // 100:
+            self._group(weight)
+        self.matrix, self.smoother = self.pattern.matrix(weight, diagonal), (0.8 / diagonal)[:, None]
+        shift = (diagonal - degrees(self.index, weight, len(diagonal))).clamp(min=0)
+        self.coarse.factor(
+            segment_sum(take(weight, self.edges), self.target, self.coarse.index.shape[1]),
+            segment_sum(shift, self.label, self.coarse.num_nodes),
+        )
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        x = self.smoother * rhs
+        left = rhs.new_zeros(self.coarse.num_nodes, rhs.shape[1]).index_add_(0, self.label, rhs - self.matrix @ x)
+        # Constant patches are too stiff for smooth errors; stretching the correction makes up for it.
+        x.add_(self.coarse.precondition(left).index_select(0, self.label), alpha=1.5)
+        return x.addcmul_(self.smoother, rhs - self.matrix @ x)

@@ -1,0 +1,109 @@
+"""Reductions over labelled segments of the last axis, and other small tensor helpers."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def constant(build: F) -> F:
+    """Cache a function's tensors, built apart from the caller's default device, autocast and inference mode."""
+
+    @cache
+    @wraps(build)
+    def cached(*args: Any) -> Any:
+        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"), torch.autocast("cpu", enabled=False):
+            return build(*args)
+
+    return cast(F, cached)
+
+
+def arange(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, device=like.device)
+
+
+def where(mask: Tensor) -> Tensor:
+    """Positions of the true entries of a vector."""
+    return mask.nonzero()[:, 0]
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]` for a vector `index`, several times faster."""
+    if values.dim() == 1:
+        return values.index_select(0, index)
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    """Slices that cover `count` items; one empty slice for none."""
+    size = max(size, 1)
+    return (slice(start, start + size) for start in range(0, max(count, 1), size))
+
+
+def join(parts: list[Tensor], dim: int = -1) -> Tensor:
+    """`torch.cat` that does not copy a lone part."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+
+
+def segment_sum(values: Tensor, label: Tensor, count: int) -> Tensor:
+    if count == 1:
+        return values.sum(-1, keepdim=True)
+    return values.new_zeros(*values.shape[:-1], count).scatter_add_(-1, label.expand_as(values), values)
+
+
+def segment_mean(values: Tensor, label: Tensor, count: int) -> Tensor:
+    """Zero for an empty segment."""
+    return segment_sum(values, label, count) / torch.bincount(label, minlength=count).clamp(min=1)
+
+
+def segment_max(values: Tensor, label: Tensor, count: int, empty: float = 0) -> Tensor:
+    out = values.new_full((*values.shape[:-1], count), empty)
+    return out.scatter_reduce_(-1, label.expand_as(values), values, "amax", include_self=False)
+
+
+def segment_any(mask: Tensor, label: Tensor, count: int) -> Tensor:
+    return torch.bincount(label[mask], minlength=count) > 0
+
+
+def segment_argmax(values: Tensor, label: Tensor, count: int) -> Tensor:
+    """Position of each segment's largest value; the last one among equals, -1 for an empty segment."""
+    best = where(values == take(segment_max(values, label, count), label))
+    return segment_max(best, label[best], count, empty=-1)
+
+
+def starts(sizes: Tensor) -> Tensor:
+    """Where each of consecutive runs of these sizes begins."""
+    return sizes.cumsum(0) - sizes
+
+
+def expand_runs(sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """For consecutive runs of these sizes, each item's run and its rank in that run."""
+    run = torch.repeat_interleave(sizes)
+    return run, arange(len(run), run) - take(starts(sizes), run)
+
+
+def rank_within(label: Tensor, count: int) -> Tensor:
+    """How many earlier items have each item's label."""
+    if count == 1:
+        return arange(len(label), label)
+    ordered, order = label.sort(stable=True)
+    rank = arange(len(label), label) - take(starts(torch.bincount(label, minlength=count)), ordered)
+    return torch.empty_like(rank).scatter_(0, order, rank)
+
+
+def renumber(keep: Tensor) -> Tensor:
+    """The position of each kept item among the kept."""
+    return keep.cumsum(0) - 1
+
+
+def scramble(key: Tensor, salt: int = 0) -> Tensor:
+    """A fixed pseudo-random integer in [0, 2³¹) per key. It stands in for a generator, on any device."""
+    mask = 2**31 - 1
+    key = (key + 0x3C6EF372 * (salt + 1)) & mask
+    for factor in (0x2C1B3C6D, 0x297A2D39):
+        key = ((key ^ (key >> 15)) * factor) & mask
+    return key ^ (key >> 15)

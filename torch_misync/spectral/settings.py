@@ -1,0 +1,42 @@
+"""The layer's options, checked once."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..errors import InputError, check_choice, check_count, check_positive
+from ..linalg.laplacian import BACKENDS
+from ..losses import LossLike, _resolve
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `MultiIrrepSync`."""
+
+    lmax: int = 5
+    loss: LossLike = "cauchy"
+    eigensolver: str = "auto"
+    iterations: int = 1
+    scale: float | Tensor | str | None = None
+    taper: str | None = None
+    order_weight: Tensor | None = None
+    backend: str = "auto"
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("lmax", self.lmax)
+        check_count("iterations", self.iterations)
+        check_choice("eigensolver", self.eigensolver, ("auto", "eigh", "iterative"))
+        check_choice("backend", self.backend, BACKENDS)
+        _resolve(self.loss)
+        if self.taper is not None:
+            check_choice("taper", self.taper, ("fejer",))
+        if self.tolerance is not None:
+            check_positive("tolerance", self.tolerance)
+        if isinstance(self.scale, str):
+            check_choice("scale", self.scale, ("kappa",))
+        elif self.scale is not None:
+            check_positive("scale", self.scale.item() if isinstance(self.scale, Tensor) else self.scale)
+        weight = self.order_weight
+        if weight is not None and (weight.shape != (self.lmax,) or not (weight >= 0).all() or not weight.any()):
+            raise InputError(f"order_weight must be {self.lmax} numbers, none negative and not all zero")

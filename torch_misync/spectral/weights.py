@@ -1,0 +1,43 @@
+"""Each edge's weight in each order's Laplacian."""
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..graph import Graph, relative
+from ..linalg.segments import segment_mean, take
+from ..losses import _resolve
+from .settings import Settings
+
+
+def loss_scale(graph: Graph, settings: Settings) -> Tensor:
+    """λ per edge, or one for all. The policy λ ∝ 1/√κ sets the ratios; only `scale="kappa"` lets it set the level."""
+    loss, scale = _resolve(settings.loss), settings.scale
+    if isinstance(scale, str):
+        if graph.kappa is None:
+            raise InputError("scale='kappa' needs edge_kappa; add it, or give scale as a number")
+        return loss.policy(graph.kappa, graph.group.dim)
+    like = graph.weight
+    level = torch.as_tensor(loss.unit if scale is None else scale, dtype=like.dtype, device=like.device).reshape(1)
+    if graph.kappa is None:
+        return level
+    return level * relative(graph.kappa, graph.edge_component, graph.num_components).rsqrt()
+
+
+def order_weights(graph: Graph, settings: Settings) -> tuple[Tensor, Tensor]:
+    """Weights (lmax, E) of mean 1 in each component, and which orders (lmax, components) the loss leaves."""
+    spectrum = _resolve(settings.loss).spectrum(graph.group, loss_scale(graph, settings), settings.lmax)
+    spectrum = spectrum.expand(-1, graph.num_edges)
+    level = segment_mean(spectrum, graph.edge_component, graph.num_components)
+    active = level > 1e-11 * level.amax(0)
+    if not take(active.any(0), graph.edge_component).all():
+        raise InputError(f"the loss has no positive Fourier weight up to order {settings.lmax}; it must grow with x")
+    # The floor keeps a component connected at orders that vanish on some of its edges only.
+    return (spectrum / take(torch.where(active, level, 1), graph.edge_component)).clamp(min=1e-4), active
+
+
+def reweigh(graph: Graph, settings: Settings, denoised: Tensor) -> Tensor:
+    """The factor of reweighted least squares for each measurement's distance from its denoised value."""
+    group = graph.group
+    square = 2 * group.misfit(group.mul(group.inv(denoised), graph.rot))
+    return _resolve(settings.loss).slope(square / loss_scale(graph, settings).square()) + 1e-6
