@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError
 
 if TYPE_CHECKING:
-    from .functional import solve
     from .io import read_graph
     from .nn import MultiIrrepSync
+    from .pyg import solve
     from .solver import Solution
     from .spectral import Consensus
 
@@ -21,7 +21,7 @@ _HOMES = {
     "MultiIrrepSync": "nn",
     "Solution": "solver",
     "read_graph": "io",
-    "solve": "functional",
+    "solve": "pyg",
 }
 _MODULES = ("analysis", "datasets", "functional", "io", "losses", "nn", "transforms", "viz")
 

@@ -10,6 +10,7 @@ from .errors import InputError, check_count
 from .graph import Graph
 from .groups import GROUPS, Group
 from .linalg.segments import arange, chunks, join, rank_within, renumber, segment_sum, take, where
+from .linalg.topology import merge_parallel
 
 _ROUNDING = 0.03  # Frobenius distance from a rotation that is put down to rounding; bfloat16 stays inside it.
 _SAME = 1e-9  # The `misfit` under which two listings are the same rotation.
@@ -173,8 +174,8 @@ def mirrored_pairs(graph: Graph) -> tuple[Tensor, Tensor]:
     backward = i > j
     if backward.all() or not backward.any():
         return i[:0], i[:0]
-    keys, pair = (torch.minimum(i, j) * graph.num_nodes + torch.maximum(i, j)).unique(return_inverse=True)
-    ways = torch.bincount(2 * pair + backward, minlength=2 * len(keys)).view(-1, 2)
+    pairs, pair = merge_parallel(graph.index, graph.num_nodes)
+    ways = torch.bincount(2 * pair + backward, minlength=2 * pairs.shape[1]).view(-1, 2)
     both = where(take((ways > 0).all(1), pair))
     if not len(both):
         return both, both

@@ -68,20 +68,24 @@ class Graph:
             kappa=None if self.kappa is None else take(self.kappa, edges),
         )
 
-    def select_components(self, chosen: Tensor) -> tuple["Graph", Tensor, Tensor]:
-        """The subgraph of the components in a mask, and the positions here of its nodes and edges."""
-        inside = take(chosen, self.component)
-        nodes, edges = where(inside), where(take(chosen, self.edge_component))
+    def select_graphs(self, chosen: Tensor) -> tuple["Graph", Tensor]:
+        """The batch of the graphs in a mask, and the positions here of its edges."""
+        inside = take(chosen, self.batch)
+        nodes, edges = where(inside), where(take(chosen, self.edge_batch))
         part = self.select_edges(edges)
-        return replace(part, index=renumber(inside)[part.index], batch=self.batch[nodes]), nodes, edges
+        index, batch = renumber(inside)[part.index], renumber(chosen)[self.batch[nodes]]
+        return replace(part, index=index, batch=batch, num_graphs=int(chosen.sum())), edges
 
     def residual(self, rotations: Tensor) -> Tensor:
         return self.group.residual(rotations, self.index, self.rot)
 
-    def fix_gauge(self, rotations: Tensor) -> Tensor:
-        """Turn each component so that its first node is the identity."""
-        first = take(rotations, first_nodes(self.component, self.num_components))
-        return self.group.normalize(self.group.mul(take(self.group.inv(first), self.component), rotations))
+    def fix_gauge(self, rotations: Tensor, preferred: Tensor | None = None) -> Tensor:
+        """Turn each component so that its node in `preferred`, or else its first node, is the identity."""
+        first = first_nodes(self.component, self.num_components)
+        if preferred is not None:
+            first[self.component[preferred]] = preferred
+        turned = self.group.mul(take(self.group.inv(take(rotations, first)), self.component), rotations)
+        return self.group.normalize(turned).index_copy(1, first, self.group.identity(len(first), turned))
 
     def chain(self, preference: Tensor) -> Tensor:
         """Rotations that fit a spanning forest of the most preferred edges exactly."""

@@ -9,7 +9,7 @@ from .cg import conjugate_gradients
 from .direct import DenseFactor, SparseFactor
 from .segments import arange, scramble, segment_max, segment_sum, take
 from .sparse import Pattern, degrees, difference, divergence
-from .topology import crossing, first_nodes, merge_heaviest
+from .topology import crossing, first_nodes, merge_heaviest, merge_parallel
 
 BACKENDS = ("auto", "torch")
 DENSE_NODES = 512
@@ -107,11 +107,11 @@ class Multigrid:
             jitter = 1 + scramble(arange(len(weight), index)).to(weight.dtype) * 2.0**-33
             label, count, _ = merge_heaviest(index, weight * jitter, count)
             index, kept = crossing(index, label)
-            keys, pair = (torch.minimum(*index) * count + torch.maximum(*index)).unique(return_inverse=True)
+            index, pair = merge_parallel(index, count)
             target = take(torch.full_like(weight, -1, dtype=torch.long).scatter_(0, kept, pair), self.target)
             self.label, self.edges, self.target = take(label, self.label), self.edges[target >= 0], target[target >= 0]
-            index, weight = torch.stack([keys // count, keys % count]), segment_sum(weight[kept], pair, len(keys))
-            if 3 * len(keys) <= len(self.grouped_for) or 8 * count <= len(self.label):
+            weight = segment_sum(weight[kept], pair, index.shape[1])
+            if 3 * len(weight) <= len(self.grouped_for) or 8 * count <= len(self.label):
                 break
         self.coarse = Laplacian(index, segment_max(self.component, self.label, count), self.count, "torch")
 

@@ -22,6 +22,12 @@ def crossing(index: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
     return take(ends, kept), kept
 
 
+def merge_parallel(index: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
+    """The distinct unordered pairs (2, P), and each edge's pair."""
+    keys, pair = (torch.minimum(*index) * num_nodes + torch.maximum(*index)).unique(return_inverse=True)
+    return torch.stack([keys // num_nodes, keys % num_nodes]), pair
+
+
 def components(index: Tensor, num_nodes: int) -> tuple[Tensor, int]:
     """Each node's connected component, numbered in the order of first nodes, and their number."""
     nodes = parent = arange(num_nodes, index)

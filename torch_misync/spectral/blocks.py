@@ -49,8 +49,9 @@ def node_blocks(
             with torch.no_grad():
                 coarse = replace(problem, settings=replace(settings, tolerance=0.03))
                 local = _rotations(group, coarse.solve(local, weight[:1], False)[0][0])
+        used = active[:, bucket.members[problem.layout.member], None, None]
         for k, (block, values, settled) in enumerate(problem.solve(local, weight, exact_gap)):
-            phi[k] = phi[k].index_copy(0, bucket.nodes, block.index_select(0, bucket.slots))
+            phi[k] = phi[k].index_copy(0, bucket.nodes, (block * used[k]).index_select(0, bucket.slots))
             gap[k, bucket.members] = width = (values[:, -1] - values[:, -2]).clamp(min=0)
             scale = 0.02 * values[:, -1].abs() + problem.layout.resolution(like)
             clarity[k, bucket.members] = (width / scale).clamp(max=1)
@@ -79,7 +80,9 @@ class _Problem:
         real = bucket.pad(torch.ones_like(graph.batch, dtype=torch.bool)).view(bucket.count, bucket.size)
         layout = Layout(bucket.index, real)
         robust = active[1:].any(0) if settings.lmax > 1 else torch.full_like(active[0], settings.loss != "quadratic")
-        problem = _Problem(graph.group, layout, take(graph.rot, bucket.edges), robust[bucket.members][layout.member], settings)
+        problem = _Problem(
+            graph.group, layout, take(graph.rot, bucket.edges), robust[bucket.members][layout.member], settings
+        )
         if settings.eigensolver == "eigh":
             rows = bucket.size * graph.group.irrep_size(len(active))
             needed = 5 * bucket.count * rows**2 * graph.rot.element_size()

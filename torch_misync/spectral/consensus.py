@@ -1,5 +1,7 @@
 """What the layer returns, in the order of the user's edges."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from ..checks import Listing
 from ..groups.maximum import flatten
-from ..linalg.segments import join, segment_any, segment_max, take, where
+from ..linalg.segments import segment_any, segment_max, take, where
 from .synchronize import Spectrum
 
 
@@ -41,35 +43,25 @@ class Consensus:
         values = torch.nn.functional.pad(values, (0, width - values.shape[1]))
         return values.new_zeros(len(self.edge_rot), width).index_copy(0, self._edges, values).to(self._dtype)
 
-    def _series(self, part: slice) -> list[Tensor]:
-        used = take(self._spectrum.share > 0, take(self._listing.graph.component, self._index[0, part]))
-        return [block * mask[:, None, None] for block, mask in zip(self._spectrum.series(self._index[:, part]), used)]
-
-    @cached_property
-    def _agreement(self) -> Tensor:
-        """(2, orders, solved edges): of each order with the measured and with the denoised rotation."""
-        group, measured, parts = self._listing.graph.group, take(self._listing.rot, self._edges), []
-        with torch.set_grad_enabled(self._grad), torch.autocast(measured.device.type, enabled=False):
-            for part in self._spectrum.parts(len(self._edges)):
-                series, rows = self._series(part), []
-                for spinor in (measured, self._peak.spinor):
-                    pairs = zip(group.irreps(spinor[:, part], len(series)), series)
-                    rows.append(torch.stack([(at * block).sum((1, 2)) / block.shape[1] for at, block in pairs]))
-                parts.append(torch.stack(rows))
-            return join(parts)
+    @contextmanager
+    def _as_first_called(self) -> Iterator[None]:
+        with torch.set_grad_enabled(self._grad), torch.autocast(self._index.device.type, enabled=False):
+            yield
 
     @cached_property
     def edge_features(self) -> Tensor:
         """(E, lmax), in [-1, 1]: how well each order agrees with the edge's measurement. Frame-invariant."""
-        with torch.set_grad_enabled(self._grad):
-            return self._listed(self._agreement[0].T, self._lmax)
+        with self._as_first_called():
+            measured = take(self._listing.rot, self._edges)
+            return self._listed(self._spectrum.agreement(self._index, measured).T, self._lmax)
 
     @cached_property
     def edge_confidence(self) -> Tensor:
         """(E), in [0, 1]: how well the orders agree on `edge_rot`. It falls to 0 as gaps close or maxima tie."""
         component, blocks = take(self._listing.graph.component, self._index[0]), self._spectrum.blocks
-        with torch.set_grad_enabled(self._grad):
-            height = (self._agreement[1] * take(self._spectrum.share * blocks.clarity, component)).sum(0)
+        with self._as_first_called():
+            agreement = self._spectrum.agreement(self._index, self._peak.spinor)
+            height = (agreement * take(self._spectrum.share * blocks.clarity, component)).sum(0)
             lead = self._peak.margin / (0.1 * self._peak.height).clamp(min=1e-3)
             unique = lead.clamp(0, 1) * (self._peak.sharpness / 0.05).clamp(0, 1)
             return self._listed((height.clamp(0, 1) * unique)[:, None], 1)[:, 0]
@@ -78,9 +70,9 @@ class Consensus:
     def edge_irreps(self) -> Tensor:
         """(E, Σ m²): the blocks Φ_i Φ_jᵀ, flattened by rows. Without noise they are D^ℓ(R_iᵀ R_j)."""
         group = self._listing.graph.group
-        with torch.set_grad_enabled(self._grad), torch.autocast(self._index.device.type, enabled=False):
+        with self._as_first_called():
             width = sum(group.irrep_size(k + 1) ** 2 for k in range(self._lmax))
-            return self._listed(flatten(self._series(slice(None))), width)
+            return self._listed(flatten(self._spectrum.series(self._index)), width)
 
     @property
     def irreps(self) -> Any:

@@ -1,5 +1,6 @@
 """The layer from end to end: weights, eigenvectors, and each edge's maximum."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -22,17 +23,25 @@ class Spectrum:
     blocks: Blocks
     share: Tensor  # (orders, components): each order's part in the series.
 
-    def parts(self, count: int) -> list[slice]:
+    def _parts(self, count: int) -> Iterator[slice]:
         """Edges are taken a few at a time, so that the series need bounded memory."""
-        return list(chunks(count, (1 << 21) // sum(phi.shape[1] ** 2 for phi in self.blocks.phi)))
+        return chunks(count, (1 << 21) // sum(phi.shape[1] ** 2 for phi in self.blocks.phi))
 
     def series(self, index: Tensor) -> list[Tensor]:
         """Φ_i Φ_jᵀ at each order."""
         return [phi.index_select(0, index[0]) @ phi.index_select(0, index[1]).mT for phi in self.blocks.phi]
 
+    def agreement(self, index: Tensor, spinor: Tensor) -> Tensor:
+        """(orders, K), in [-1, 1]: how well each order agrees with `spinor` as the rotation between these nodes."""
+        found = []
+        for part in self._parts(index.shape[1]):
+            pairs = zip(self.graph.group.irreps(spinor[:, part], len(self.share)), self.series(index[:, part]))
+            found.append(torch.stack([(at * block).sum((1, 2)) / block.shape[1] for at, block in pairs]))
+        return join(found)
+
     def peaks(self, index: Tensor) -> Peak:
         group, found = self.graph.group, []
-        for part in self.parts(index.shape[1]):
+        for part in self._parts(index.shape[1]):
             ends = index[:, part]
             share = take(self.share, take(self.graph.component, ends[0]))
             found.append(maximize(group, self.series(ends), share, group.between(self.blocks.frame, ends)))
@@ -48,7 +57,7 @@ def estimate_memory(graph: Graph, lmax: int) -> int:
     return floats * graph.rot.element_size() + 8 * group.grid_size(lmax) * entries
 
 
-def denoise(graph: Graph, settings: Settings, frame: Tensor | None = None, exact_gap: bool = False) -> Spectrum:
+def denoise(graph: Graph, settings: Settings, exact_gap: bool = False) -> Spectrum:
     """Solve every order that the loss leaves, `settings.iterations` times."""
     what = f"lmax={settings.lmax} on {graph.num_nodes:,} nodes and {graph.num_edges:,} edges"
     require_memory(estimate_memory(graph, settings.lmax), graph.rot.device, what, "lower lmax or the batch size")
@@ -58,7 +67,7 @@ def denoise(graph: Graph, settings: Settings, frame: Tensor | None = None, exact
     share = _shares(graph, settings, orders)[:, None] * active
     share = share / share.sum(0).clamp(min=torch.finfo(share.dtype).tiny)
 
-    trust = graph.weight
+    trust, frame = graph.weight, None
     for remaining in reversed(range(settings.iterations)):
         largest = segment_max(trust.detach(), graph.edge_component, graph.num_components)
         # Only ratios matter. The floor keeps products of weights inside the dtype's range.

@@ -1,0 +1,165 @@
+"""The layer and the solver on bare tensors. The options are those of `MultiIrrepSync` and `solve`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .checks import Listing, check_graph, check_rotations, check_vector
+from .errors import InputError, check_choice, check_count, check_positive
+from .linalg.laplacian import BACKENDS
+from .linalg.segments import segment_any
+from .losses import LossLike, _resolve
+from .solver import Options, Solution, solve_listing
+from .spectral import Consensus, Settings, denoise
+
+__all__ = ["consensus", "multi_irrep_sync", "solve"]
+
+
+@contextmanager
+def _full_precision(tensor: Any) -> Iterator[None]:
+    with torch.autocast(tensor.device.type if isinstance(tensor, Tensor) else "cpu", enabled=False):
+        yield
+
+
+@torch.compiler.disable
+def _synchronize(problem: dict[str, Any], options: dict[str, Any], exact_gap: bool) -> Consensus:
+    settings, edge_rot = Settings(**options), problem["edge_rot"]
+    with _full_precision(edge_rot):
+        listing = check_graph(**problem)
+        return Consensus(listing, denoise(listing.graph, settings, exact_gap), settings.lmax, edge_rot.dtype)
+
+
+def multi_irrep_sync(
+    edge_index: Tensor,
+    edge_rot: Tensor,
+    *,
+    edge_weight: Tensor | None = None,
+    edge_kappa: Tensor | None = None,
+    num_nodes: int | None = None,
+    batch: Tensor | None = None,
+    **options: Any,
+) -> Tensor:
+    """Denoised rotations (E, d, d) from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
+
+    `options` are `lmax`, `loss`, `eigensolver`, `iterations`, `scale`, `taper`, `backend`, `tolerance`, and
+    `order_weight`: a tensor (lmax) of factors on the orders in the consensus.
+    """
+    problem = _problem(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None)
+    return _synchronize(problem, options, exact_gap=False).edge_rot
+
+
+def consensus(
+    edge_index: Tensor,
+    edge_rot: Tensor,
+    *,
+    edge_weight: Tensor | None = None,
+    edge_kappa: Tensor | None = None,
+    num_nodes: int | None = None,
+    batch: Tensor | None = None,
+    num_graphs: int | None = None,
+    **options: Any,
+) -> Consensus:
+    """Like `multi_irrep_sync`, with confidence, features and gaps."""
+    problem = _problem(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs)
+    return _synchronize(problem, options, exact_gap=True)
+
+
+def _problem(*values: Any) -> dict[str, Any]:
+    return dict(
+        zip(("edge_index", "edge_rot", "edge_weight", "edge_kappa", "num_nodes", "batch", "num_graphs"), values)
+    )
+
+
+@torch.compiler.disable
+def solve(
+    edge_index: Tensor,
+    edge_rot: Tensor,
+    *,
+    edge_weight: Tensor | None = None,
+    edge_kappa: Tensor | None = None,
+    num_nodes: int | None = None,
+    batch: Tensor | None = None,
+    num_graphs: int | None = None,
+    loss: LossLike = "auto",
+    lmax: int = 8,
+    noise_scale: float | Tensor | None = None,
+    trusted: Tensor | None = None,
+    fixed: tuple[Tensor, Tensor] | None = None,
+    initial: Solution | Tensor | None = None,
+    backend: str = "auto",
+    tolerance: float | None = None,
+) -> Solution:
+    """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E)."""
+    _check_solver_options(loss, lmax, backend, tolerance)
+    with _full_precision(edge_rot):
+        listing = check_graph(
+            edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, torch.float64
+        )
+        options = Options(
+            loss=loss.lower() if isinstance(loss, str) else loss,
+            lmax=lmax,
+            backend=backend,
+            tolerance=tolerance,
+            noise_scale=None if noise_scale is None else _check_noise_scale(listing, noise_scale),
+            trusted=None if trusted is None else _check_trusted(listing, trusted),
+            fixed=None if fixed is None else _check_fixed(listing, fixed),
+            initial=None if initial is None else _check_initial(listing, initial),
+        )
+        return solve_listing(listing, options, edge_rot.dtype)
+
+
+def _check_solver_options(loss: LossLike, lmax: int, backend: str, tolerance: float | None = None) -> None:
+    if loss != "auto":
+        _resolve(loss)
+    check_count("lmax", lmax)
+    check_choice("backend", backend, BACKENDS)
+    if tolerance is not None:
+        check_positive("tolerance", tolerance)
+
+
+def _check_noise_scale(listing: Listing, noise_scale: float | Tensor) -> Tensor:
+    graph = listing.graph
+    scale = torch.as_tensor(noise_scale, dtype=graph.rot.dtype, device=graph.rot.device).detach().reshape(-1)
+    if len(scale) not in (1, graph.num_graphs) or not ((scale > 0) & (scale < 1)).all():
+        raise InputError(
+            f"noise_scale must be one angle, or one per graph, in radians between 0 and 1, not {noise_scale}"
+        )
+    return scale.expand(graph.num_graphs).contiguous()
+
+
+def _check_trusted(listing: Listing, trusted: Tensor) -> Tensor:
+    trusted = check_vector(trusted, "trusted", len(listing.source), listing.rot, mask=True)
+    return segment_any(trusted & (listing.source >= 0), listing.source, listing.graph.num_edges)
+
+
+def _node_rotations(listing: Listing, matrix: Tensor, name: str, count: int) -> Tensor:
+    group = listing.graph.group
+    if not isinstance(matrix, Tensor) or matrix.shape != (count, group.dim, group.dim):
+        found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
+        raise InputError(f"{name} must be a tensor of shape ({count}, {group.dim}, {group.dim}), not {found}")
+    return check_rotations(matrix.to(listing.rot), name)[1]
+
+
+def _check_fixed(listing: Listing, fixed: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    if not isinstance(fixed, tuple | list) or len(fixed) != 2:
+        raise InputError("fixed must be a pair: K node numbers, and their rotations of shape (K, d, d)")
+    nodes, count = torch.as_tensor(fixed[0], device=listing.rot.device).reshape(-1), listing.graph.num_nodes
+    integers = not len(nodes) or not (nodes.is_floating_point() or nodes.dtype == torch.bool)
+    if not integers or ((nodes < 0) | (nodes >= count)).any() or len(nodes.unique()) < len(nodes):
+        raise InputError(f"the fixed nodes must be distinct integers from 0 to {count - 1}")
+    return nodes.long(), _node_rotations(listing, fixed[1], "the fixed rotations", len(nodes))
+
+
+def _check_initial(listing: Listing, initial: Solution | Tensor) -> tuple[Tensor, Tensor]:
+    """Rows of NaN, and rows missing at the end, are nodes that the earlier solution did not have."""
+    matrix, graph = initial.rotations if isinstance(initial, Solution) else initial, listing.graph
+    known = torch.zeros_like(graph.batch, dtype=torch.bool)
+    if isinstance(matrix, Tensor) and matrix.shape[1:] == (graph.group.dim,) * 2 and len(matrix) <= len(known):
+        given = matrix.detach().to(listing.rot)
+        known[: len(given)] = ~given.isnan().flatten(1).any(1)
+        matrix = graph.group.to_matrix(graph.group.identity(len(known), given))
+        matrix[known] = given[known[: len(given)]]
+    return _node_rotations(listing, matrix, "initial", len(known)), known

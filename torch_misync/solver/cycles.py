@@ -1,0 +1,148 @@
+"""Short cycles, and what their closing or not says of each edge."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..graph import Graph
+from ..linalg.segments import (
+    arange,
+    chunks,
+    expand_runs,
+    join,
+    rank_within,
+    scramble,
+    segment_mean,
+    segment_sum,
+    starts,
+    take,
+    where,
+)
+from .noise import Noise, fit_noise
+
+_LEAST_FAN = 8  # Edges per node that walks use, however large the graph.
+
+
+class Cycles(NamedTuple):
+    edges: Tensor  # (4, K); shorter cycles are filled up with E, the number of edges.
+    misfit: Tensor  # (K) of the product around each.
+    coverage: Tensor  # Per graph: the share of its walks that were looked at.
+
+    def select(self, chosen: Tensor) -> "Cycles":
+        return Cycles(take(self.edges, chosen), take(self.misfit, chosen), self.coverage)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum of per-edge `values` around each cycle."""
+        return self.gather(values).sum(0)
+
+    def gather(self, values: Tensor) -> Tensor:
+        return take(torch.cat([values, values.new_zeros(1)]), self.edges.view(-1)).view_as(self.edges)
+
+    def scatter(self, values: Tensor, num_edges: int) -> Tensor:
+        """The sum of `values` (4, K) or (K) over each edge's cycles."""
+        return segment_sum(values.expand_as(self.edges).reshape(-1), self.edges.view(-1), num_edges + 1)[:-1]
+
+
+def _walks(graph: Graph, budget: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Pairs of arcs that leave one node, `first` to the lower neighbour.
+
+    Arc e runs along edge e, and arc E + e against it. Also gives the nodes not all of whose arcs are used,
+    and each graph's coverage.
+    """
+    tail, head = graph.index.reshape(-1), graph.index.flip(0).reshape(-1)
+    ends = take(rank_within(graph.batch, graph.num_graphs), tail).view(2, -1)
+    lot = scramble(scramble(torch.minimum(*ends)) + torch.maximum(*ends)).repeat(2)
+    arcs = (tail << 31 | lot).sort(stable=True).indices
+    degree = torch.bincount(tail, minlength=graph.num_nodes)
+    linked = torch.bincount(graph.batch[degree > 1], minlength=graph.num_graphs).clamp(min=1)
+    fan = take((2 * budget / linked).sqrt().long().clamp(min=_LEAST_FAN), graph.batch)
+    centre, rank = expand_runs(torch.minimum(degree, fan))
+    arcs = take(arcs, take(starts(degree), centre) + rank)
+    later, back = expand_runs(rank)
+    first, second = take(arcs, later - 1 - back), take(arcs, later)
+    swap = take(head, first) > take(head, second)
+    used, possible = segment_sum(
+        torch.stack([torch.minimum(degree, fan), degree]).square(), graph.batch, graph.num_graphs
+    )
+    coverage = used.to(graph.rot.dtype) / possible.clamp(min=1)
+    return torch.where(swap, second, first), torch.where(swap, first, second), degree > fan, coverage
+
+
+def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
+    """Cycles of 2, 3 and 4 edges, as pairs of walks of one or two edges between the same two nodes.
+
+    All are found where that takes up to about `budget` (one per graph) walks and as many pairs. Beyond
+    that each node uses a fixed sample of its edges, so the work is bounded whatever the degrees.
+    """
+    group, count, nodes = graph.group, graph.num_edges, graph.num_nodes
+    tail, head = graph.index.reshape(-1), graph.index.flip(0).reshape(-1)
+    low, high = torch.minimum(*graph.index), torch.maximum(*graph.index)
+    first, second, sampled, coverage = _walks(graph, budget)
+
+    # A walk goes back along `first`, then out along `second`. In a single edge, `first` is 2E: it stays in place.
+    key = torch.cat([low * nodes + high, take(head, first) * nodes + take(head, second)])
+    first = torch.cat([torch.full_like(low, 2 * count), first])
+    second = torch.cat([arange(count, low) + count * (graph.index[0] > graph.index[1]), second])
+    key, order = key.sort(stable=True)
+    sizes = key.unique_consecutive(return_counts=True)[1]
+    bundle, rank = expand_runs(sizes)
+    shared = where((take(sizes, bundle) > 1) & (key % (nodes + 1) != 0))
+    order, rank, start = take(order, shared), take(rank, shared), take(key, shared) // nodes
+    first, second = take(first, order), take(second, order)
+
+    # Each walk meets a window of those before it, and the first of its bundle, which is an edge if there is one.
+    owner = take(graph.batch, start)
+    window = 2 * budget // torch.bincount(owner, minlength=graph.num_graphs).clamp(min=1)
+    window = take(window.clamp(1, 32), owner)
+    later, back = expand_runs(torch.minimum(rank, window + 1))
+    earlier = later - torch.where(back == take(window, later), take(rank, later), back + 1)
+
+    # Each cycle counts once: a square from its lowest node, a triangle from its lowest two. A triangle
+    # through a sampled node is lucky to be found at all, and is kept as it comes.
+    middle = torch.where(first == 2 * count, nodes, take(tail, second))
+    a, b = take(middle, earlier), take(middle, later)
+    square = (a != b) & (torch.minimum(a, b) > take(start, later))
+    short = (b > take(head, take(second, later))) | take(torch.cat([sampled, sampled.new_ones(1)]), b)
+    kept = where(torch.where(a == nodes, short, square))
+    earlier, later = take(earlier, kept), take(later, kept)
+
+    rot = torch.cat([graph.rot, group.inv(graph.rot), group.identity(1, graph.rot)], 1)
+    walk = join([group.mul(group.inv(take(rot, first[p])), take(rot, second[p])) for p in chunks(len(first), 1 << 16)])
+    misfit = [
+        group.misfit(group.mul(group.inv(take(walk, earlier[p])), take(walk, later[p])))
+        for p in chunks(len(later), 1 << 16)
+    ]
+    sides = torch.where(first == 2 * count, count, first % max(count, 1)), second % max(count, 1)
+    return Cycles(
+        torch.stack([take(side, which) for which in (earlier, later) for side in sides]), join(misfit), coverage
+    )
+
+
+def cycle_noise(graph: Graph, cycles: Cycles, spread: Tensor) -> tuple[Noise, Tensor]:
+    """The edges' noise as the cycles show it, and whether they show more than chance, per graph."""
+    label, graphs = take(graph.edge_batch, cycles.edges[1]), graph.num_graphs
+    total = cycles.total(spread)
+    typical = segment_mean(total.log(), label, graphs).exp()
+    noise, lead = fit_noise(
+        graph.group, cycles.misfit, total / take(typical, label), torch.ones_like(total), label, graphs
+    )
+    length = segment_mean(cycles.total(torch.ones_like(spread)), label, graphs).clamp(min=1)
+    odds = (noise.odds.sigmoid() ** (1 / length)).logit(1e-3)
+    return Noise(graph.group, noise.variance / typical, noise.tail, odds), lead > 5
+
+
+def cycle_support(graph: Graph, cycles: Cycles, noise: Noise, spread: Tensor, prior: Tensor, rounds: int = 3) -> Tensor:
+    """The log-odds that each edge is right, from `prior` log-odds, by belief propagation over the cycles.
+
+    A cycle that closes speaks for all its edges; one that does not speaks against an edge as far as
+    the others are believed.
+    """
+    ratio = noise.at(take(graph.edge_batch, cycles.edges[1]), cycles.total(spread)).log_ratio(cycles.misfit)
+    surplus, absent = ratio.clamp(max=12).expm1().float(), cycles.edges == graph.num_edges
+    odds, message = prior.float(), surplus.new_zeros(1)
+    for _ in range(rounds):
+        belief = (cycles.gather(odds) - message).sigmoid_().clamp_(1e-4, 0.97).masked_fill_(absent, 1)
+        message = (belief.prod(0) * surplus / belief).log1p_()
+        odds = prior.float() + cycles.scatter(message, graph.num_edges)
+    return odds.to(prior.dtype)

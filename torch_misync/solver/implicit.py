@@ -1,0 +1,65 @@
+"""The gradient of the solver's answer, from its stationarity alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.cg import conjugate_gradients
+from ..linalg.sparse import difference, divergence
+from .problem import Problem
+from .refine import descent, factor
+
+Weigh = Callable[[Tensor], Tensor]
+
+
+def attach_gradient(live: Problem, weigh_live: Weigh, problem: Problem, weigh: Weigh, rotations: Tensor) -> Tensor:
+    """`rotations`, which are stationary for `problem`, as a function of the inputs of its undetached twin `live`."""
+    group = problem.graph.group
+
+    def solve_hessian(rhs: Tensor) -> Tensor:
+        """With each component's first node held still. The caller's result must not depend on the gauge."""
+        with torch.enable_grad():
+            step = torch.zeros_like(rhs, requires_grad=True)
+            force, weight = _force(problem, weigh, group.mul(group.nudge(step), rotations))
+        laplacian = factor(problem, weight.detach())
+        floor = laplacian.weight - weight.detach()
+        free = torch.ones_like(rhs[0]).index_fill_(0, laplacian.anchors, 0)[:, None]
+
+        def hessian(x: Tensor) -> Tensor:
+            (change,) = torch.autograd.grad(force, step, x.T, retain_graph=True)
+            held = divergence(problem.graph.index, floor * difference(problem.graph.index, x.T), len(free))
+            return (held - change).T * free
+
+        return conjugate_gradients(
+            hessian,
+            lambda x: laplacian.precondition(x) * free,
+            rhs.T * free,
+            lambda a, b: laplacian.dot(a, b).sum(-1, keepdim=True),
+            torch.finfo(rhs.dtype).eps ** 0.6,
+            500,
+        ).T
+
+    return group.mul(group.nudge(_Step.apply(_force(live, weigh_live, rotations)[0], solve_hessian)), rotations)
+
+
+def _force(problem: Problem, weigh: Weigh, rotations: Tensor) -> tuple[Tensor, Tensor]:
+    residual = problem.graph.residual(rotations)
+    weight = problem.trust * weigh(problem.graph.group.misfit(residual))
+    return descent(problem, residual, weight), weight
+
+
+class _Step(torch.autograd.Function):
+    """The Newton step H⁻¹ · force, which is zero at the answer but has a derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, force: Tensor, solve_hessian: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.solve_hessian = solve_hessian
+        return torch.zeros_like(force)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        with torch.autocast(grad.device.type, enabled=False):
+            return ctx.solve_hessian(grad), None

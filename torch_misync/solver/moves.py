@@ -1,0 +1,131 @@
+"""Moves that reweighting cannot make: nodes and whole clusters jump to where their ties fit better."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.segments import (
+    arange,
+    chunks,
+    scramble,
+    segment_sum,
+    starts,
+    take,
+    where,
+)
+from ..linalg.topology import crossing, merge_heaviest, merge_parallel
+from .problem import Estimate
+
+ELSEWHERE = math.radians(10)  # Answers closer than this are no rivals.
+_RIVAL = 0.7  # A place with this share of the present one's support is a rival.
+_PROPOSALS = 48  # Rejected ties that a cluster tries, at most.
+
+
+def _kernel(misfit: Tensor, reach: Tensor) -> Tensor:
+    """1 for a tie that fits, falling off at `reach`.
+
+    Two faint skirts favour crowded places: one serves heavy tails, the other puts a node
+    whose ties all disagree on the most central of them.
+    """
+    scaled = misfit / reach
+    return 0.64 / (1 + scaled.square()) + 0.3 / (1 + scaled / 16) + 0.06 / (1 + misfit / 0.3)
+
+
+def _reach(estimate: Estimate) -> Tensor:
+    """The misfit at the edge of each tie's noise."""
+    return (estimate.edge_noise.variance * (estimate.noise.group.dof + 6)).expand_as(estimate.misfit)
+
+
+def approval(estimate: Estimate) -> Tensor:
+    """How far each edge is satisfied, in [0, 1]. Moves raise the sum of this, weighted by each edge's say."""
+    return _kernel(estimate.misfit, _reach(estimate))
+
+
+def _best_proposals(wanted: Tensor, reach: Tensor, say: Tensor, owner: Tensor, count: int) -> Tensor:
+    """For each cluster, the turn among its ties' `wanted` that most of them agree with. `owner` is sorted."""
+    size = torch.bincount(owner, minlength=count)
+    width = int(size.max().clamp(1, _PROPOSALS))
+    clusters, slots = where(size > 0), arange(width, owner)
+    best = wanted.new_zeros(len(wanted), count)
+    table = torch.cat([wanted, reach[None], say[None]]).T.contiguous()
+    first = starts(size)
+    for part in chunks(len(clusters), (1 << 18) // width**2):
+        chosen = clusters[part]
+        real = slots < size[chosen, None]
+        rows = table.index_select(0, (first[chosen, None] + slots * real).view(-1)).unflatten(0, (-1, width))
+        turns = rows[..., :-2]
+        agrees = _kernel((turns @ turns.mT).square_().mul_(-4).add_(4), 2 * rows[:, None, :, -2])
+        winner = (agrees @ (rows[..., -1] * real)[..., None])[..., 0].argmax(1)
+        best[:, chosen] = turns[arange(len(chosen), owner), winner].T
+    return best
+
+
+class Vote(NamedTuple):
+    """Per cluster."""
+
+    move: Tensor  # The turn to the best other place.
+    close: Tensor  # Whether that place has nearly as much support as the present one,
+    goes: Tensor  # and whether it has more, even if the neighbours move too.
+
+
+def vote(estimate: Estimate, index: Tensor, ties: Tensor, count: int, say: Tensor, fit: Tensor) -> Vote:
+    """The rejected ties of each cluster propose the turns that would fit them, and all its ties vote.
+
+    `index` holds the clusters at the ends of the edges `ties`; `say` and `fit` are per tie.
+    """
+    group, ends = estimate.noise.group, index.reshape(-1)
+    held, total = sum(segment_sum(torch.stack([say * fit, say]), end, count) for end in index)
+    arcs = where(take(total - held > _RIVAL * held, ends))  # No other cluster can have a rival.
+    owner, tie = take(ends, arcs), arcs % len(ties)
+    edge = take(ties, tie)
+    wanted = group.inv_where(arcs < len(ties), take(estimate.residual, edge))
+    reach, say, fit = take(_reach(estimate), edge), take(say, tie), take(fit, tie)
+
+    rejected = where(fit < 0.4)
+    rejected = take(rejected, (take(owner, rejected) << 31 | scramble(take(edge, rejected))).argsort())
+    move = _best_proposals(*(take(x, rejected) for x in (wanted, reach, say * (1 - fit), owner)), count)
+    # Centre the proposal among its voters, and count again just as `held` was counted.
+    cosine = (wanted * take(move, owner)).sum(0)
+    pull = (say * _kernel(4 - 4 * cosine.square(), 2 * reach)).square() * cosine.sign()
+    proposed = move.any(0)
+    move = torch.where(proposed, group.normalize(segment_sum(wanted * pull, owner, count)), group.identity(1, move))
+    votes = say * _kernel(4 - 4 * (wanted * take(move, owner)).sum(0).square(), reach)
+    rival = segment_sum(votes, owner, count) * proposed
+
+    # A cluster cannot count on the votes of neighbours that are keener to move.
+    lead = rival - 1.01 * held
+    other = take(ends, (arcs + len(ties)) % len(ends))
+    mine, theirs = take(lead, owner), take(lead, other)
+    keener = (theirs > mine) | ((theirs == mine) & (other < owner))
+    return Vote(move, rival > _RIVAL * held, lead > segment_sum(votes * keener, owner, count))
+
+
+def shift_clusters(estimate: Estimate, say: Tensor) -> tuple[Estimate, Tensor]:
+    """Move single nodes, then ever larger clusters grown along the strongest ties, to their best-supported place.
+
+    Also gives the nodes that are part of a cluster with a rival place nearly as good.
+    """
+    graph, group = estimate.problem.graph, estimate.noise.group
+    label, count = arange(graph.num_nodes, graph.index), graph.num_nodes
+    index, ties, fit = graph.index, arange(graph.num_edges, graph.index), approval(estimate)
+    contested, whole = torch.zeros_like(label, dtype=torch.bool), take(torch.bincount(graph.component), graph.component)
+    while len(ties):
+        move, close, goes = vote(estimate, index, ties, count, say, fit)
+        minor = 2 * take(torch.bincount(label), label) <= whole
+        contested |= take(close & (group.angle(move) > ELSEWHERE), label) & minor
+        if goes.any():
+            move = torch.where(goes, move, group.identity(1, move))
+            estimate = replace(estimate, rotations=group.mul(take(move, label), estimate.rotations))
+            fit = take(approval(estimate), ties)
+        strong = where(fit > 0.2)
+        if not len(strong):
+            break
+        pairs, pair = merge_parallel(take(index, strong), count)
+        strength = segment_sum(take(say * fit, strong), pair, pairs.shape[1])
+        merged, count, _ = merge_heaviest(pairs, strength, count)
+        label, (index, kept) = take(merged, label), crossing(index, merged)
+        ties, say, fit = take(ties, kept), take(say, kept), take(fit, kept)
+    return estimate, contested
