@@ -45,13 +45,19 @@ def check_rotations(matrix: Tensor, name: str, index: Tensor | None = None) -> t
     group = GROUPS[matrix.shape[1]]
     matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
     spinor = group.from_matrix(matrix)
-    with torch.no_grad():
-        parts = chunks(len(matrix), 1 << 16)
-        distance = join([(group.to_matrix(spinor[:, p]) - matrix[p]).square().sum((1, 2)).sqrt() for p in parts])
-    for k in where(~(distance <= _ROUNDING))[:1].tolist():
+    for k in non_rotations(matrix, spinor)[:1].tolist():
         place = f"{name}[{k}]" if index is None else f"{name} of {_edge(index, k)}"
         raise InputError(f"{place} {explain_non_rotation(matrix[k].detach(), in_graph=index is not None)}")
     return group, spinor
+
+
+@torch.no_grad()
+def non_rotations(matrix: Tensor, spinor: Tensor | None = None) -> Tensor:
+    """The positions of the matrices that are further than rounding from their nearest rotations, `spinor`."""
+    group = GROUPS[matrix.shape[1]]
+    spinor = group.from_matrix(matrix) if spinor is None else spinor
+    squares = [(group.to_matrix(spinor[:, p]) - matrix[p]).square().sum((1, 2)) for p in chunks(len(matrix), 1 << 16)]
+    return where(~(join(squares) <= _ROUNDING**2))
 
 
 def explain_non_rotation(matrix: Tensor, in_graph: bool = False) -> str:
@@ -217,3 +223,11 @@ def _merge_mirrors(graph: Graph) -> tuple[Graph, Tensor]:
         kappa=None if graph.kappa is None else segment_sum(graph.kappa, source, len(listings)) / listings,
     )
     return merged, source
+
+
+def check_node_rotations(listing: Listing, matrix: Tensor, name: str, count: int) -> Tensor:
+    group = listing.graph.group
+    if not isinstance(matrix, Tensor) or matrix.shape != (count, group.dim, group.dim):
+        found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
+        raise InputError(f"{name} must be a tensor of shape ({count}, {group.dim}, {group.dim}), not {found}")
+    return check_rotations(matrix.to(listing.rot), name)[1]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .checks import Listing, check_graph, check_rotations, check_vector
+from .checks import Listing, check_graph, check_node_rotations, check_vector
 from .errors import InputError, check_choice, check_count, check_positive
 from .linalg.laplacian import BACKENDS
 from .linalg.segments import segment_any
@@ -135,14 +135,6 @@ def _check_trusted(listing: Listing, trusted: Tensor) -> Tensor:
     return segment_any(trusted & (listing.source >= 0), listing.source, listing.graph.num_edges)
 
 
-def _node_rotations(listing: Listing, matrix: Tensor, name: str, count: int) -> Tensor:
-    group = listing.graph.group
-    if not isinstance(matrix, Tensor) or matrix.shape != (count, group.dim, group.dim):
-        found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
-        raise InputError(f"{name} must be a tensor of shape ({count}, {group.dim}, {group.dim}), not {found}")
-    return check_rotations(matrix.to(listing.rot), name)[1]
-
-
 def _check_fixed(listing: Listing, fixed: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     if not isinstance(fixed, tuple | list) or len(fixed) != 2:
         raise InputError("fixed must be a pair: K node numbers, and their rotations of shape (K, d, d)")
@@ -150,7 +142,7 @@ def _check_fixed(listing: Listing, fixed: tuple[Tensor, Tensor]) -> tuple[Tensor
     integers = not len(nodes) or not (nodes.is_floating_point() or nodes.dtype == torch.bool)
     if not integers or ((nodes < 0) | (nodes >= count)).any() or len(nodes.unique()) < len(nodes):
         raise InputError(f"the fixed nodes must be distinct integers from 0 to {count - 1}")
-    return nodes.long(), _node_rotations(listing, fixed[1], "the fixed rotations", len(nodes))
+    return nodes.long(), check_node_rotations(listing, fixed[1], "the fixed rotations", len(nodes))
 
 
 def _check_initial(listing: Listing, initial: Solution | Tensor) -> tuple[Tensor, Tensor]:
@@ -162,4 +154,4 @@ def _check_initial(listing: Listing, initial: Solution | Tensor) -> tuple[Tensor
         known[: len(given)] = ~given.isnan().flatten(1).any(1)
         matrix = graph.group.to_matrix(graph.group.identity(len(known), given))
         matrix[known] = given[known[: len(given)]]
-    return _node_rotations(listing, matrix, "initial", len(known)), known
+    return check_node_rotations(listing, matrix, "initial", len(known)), known

@@ -7,6 +7,7 @@ and a product costs a few vector operations. Tangent vectors are (dof, K).
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from ..linalg.segments import chunks, constant, join, take
 
-CHUNK = 1 << 15  # Spinors at a time, to keep temporaries in cache.
+CHUNK = 1 << 16  # Spinors at a time, to keep temporaries in cache.
 
 
 class Group(ABC):
@@ -77,6 +78,11 @@ class Group(ABC):
     def generators(self, order: int, like: Tensor) -> Tensor:
         return self.table("generator", like.dtype, like.device, order)
 
+    @constant
+    def stiffness(self, order: int) -> float:
+        """The curvature of the order's `character` at the identity."""
+        return float(self.generator_table(order)[0].square().sum()) / self.irrep_size(order)
+
     def identity(self, count: int, like: Tensor) -> Tensor:
         spinor = like.new_zeros(1 + self.dof, count)
         spinor[0] = 1
@@ -89,7 +95,17 @@ class Group(ABC):
         return join([self._bilinear(name, a[:, part], b[:, part]) for part in chunks(a.shape[1], CHUNK)])
 
     def mul(self, a: Tensor, b: Tensor) -> Tensor:
-        return self._bilinear("product", a, b)
+        if b.shape[1] < 4096 or a.requires_grad or b.requires_grad:
+            return self._bilinear("product", a, b)
+        product = a[0] * b  # More calls, but no temporary of C² rows.
+        for row, i, j, sign in self._product_terms:
+            product[row].addcmul_(a[i], b[j], value=sign)
+        return product
+
+    @cached_property
+    def _product_terms(self) -> list[tuple[int, int, int, float]]:
+        table = self.table("product", torch.float64, torch.device("cpu")).unflatten(1, (-1, 1 + self.dof))
+        return [(row, i, j, float(table[row, i, j])) for row, i, j in table.nonzero().tolist() if i]
 
     def inverse_table(self) -> Tensor:
         return torch.tensor([[1.0]] + [[-1.0]] * self.dof)
@@ -113,6 +129,10 @@ class Group(ABC):
             left = self.mul(take(rotations, index[0, part]), measured[:, part])
             parts.append(self.mul(left, take(inverse, index[1, part])))
         return join(parts)
+
+    def torque(self, residual: Tensor) -> Tensor:
+        """The gradient of half the `misfit`, for turns of the residual: sin θ · axis."""
+        return residual[1:] * (2 * residual[0])
 
     def exp(self, vector: Tensor) -> Tensor:
         half = (vector.square().sum(0, keepdim=True) / 4 + torch.finfo(vector.dtype).eps ** 2).sqrt()

@@ -129,9 +129,9 @@ def maximize(group: Group, blocks: list[Tensor], share: Tensor, seed: Tensor) ->
     finds is too low to be surely the highest. Only `spinor` has a gradient, by the implicit function theorem.
     """
     scaled = [block * (part / block.shape[1])[:, None, None] for block, part in zip(blocks, share)]
-    stiffness = [group.generators(k + 1, seed)[0].square().sum() / block.shape[1] for k, block in enumerate(blocks)]
+    stiffness = share.new_tensor([group.stiffness(k + 1) for k in range(len(blocks))])
     with torch.no_grad():
-        series = _Series(group, scaled, torch.stack(stiffness) @ share)
+        series = _Series(group, scaled, stiffness @ share)
         spinor, expansion = series.climb(seed)
         margin = torch.ones_like(spinor[0])
         unsure = where(expansion[0] < _ALONE)

@@ -12,7 +12,6 @@ from .sparse import Pattern, degrees, difference, divergence
 from .topology import crossing, first_nodes, merge_heaviest, merge_parallel
 
 BACKENDS = ("auto", "torch")
-DENSE_NODES = 512
 
 
 class Laplacian:
@@ -22,12 +21,12 @@ class Laplacian:
     "torch"), and all others are solved by conjugate gradients with a multigrid preconditioner.
     """
 
-    def __init__(self, index: Tensor, component: Tensor, count: int, backend: str) -> None:
+    def __init__(self, index: Tensor, component: Tensor, count: int, backend: str, dense_nodes: int = 512) -> None:
         self.index, self.component, self.count = index, component, count
         self.num_nodes = len(component)
         largest = int(torch.bincount(component, minlength=1).max())
         self.precondition: DenseFactor | SparseFactor | Multigrid
-        if largest <= DENSE_NODES:
+        if largest <= dense_nodes:
             self.precondition = DenseFactor(index, component, count)
             return
         pattern = Pattern(index, self.num_nodes)

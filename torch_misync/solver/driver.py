@@ -67,7 +67,7 @@ def _find(problem: Problem, options: Options, merged: Merged | None) -> tuple[Es
     rotations = from_relaxation(problem) if start is None else start.rotations
     rotations, _ = polish(problem, rotations, lambda misfit: 1 / problem.spread, 1e-4, _MAX_STEPS)
     estimate, redundancy = refit(Estimate(problem, rotations, residual_noise(problem, rotations)), robust=False)
-    verdict = judge(estimate, redundancy, rigid_parts(estimate), torch.zeros_like(graph.batch, dtype=torch.bool))
+    verdict = judge(estimate, redundancy, rigid_parts(estimate), torch.zeros_like(rotations[0]))
     return estimate, verdict, torch.ones_like(verdict.plausible, dtype=torch.long)
 
 

@@ -1,6 +1,5 @@
 """Moves that reweighting cannot make: nodes and whole clusters jump to where their ties fit better."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,10 +15,10 @@ from ..linalg.segments import (
     take,
     where,
 )
+from ..linalg.sparse import degrees
 from ..linalg.topology import crossing, merge_heaviest, merge_parallel
 from .problem import Estimate
 
-ELSEWHERE = math.radians(10)  # Answers closer than this are no rivals.
 _RIVAL = 0.7  # A place with this share of the present one's support is a rival.
 _PROPOSALS = 48  # Rejected ties that a cluster tries, at most.
 
@@ -44,13 +43,15 @@ def approval(estimate: Estimate) -> Tensor:
     return _kernel(estimate.misfit, _reach(estimate))
 
 
-def _best_proposals(wanted: Tensor, reach: Tensor, say: Tensor, owner: Tensor, count: int) -> Tensor:
-    """For each cluster, the turn among its ties' `wanted` that most of them agree with. `owner` is sorted."""
+def _best_proposals(ties: Tensor, owner: Tensor, count: int) -> Tensor:
+    """For each cluster, the turn that most of its ties agree with, among those that they want.
+
+    A column of `ties` is the spinor wanted, the reach and the say. They are sorted by `owner`.
+    """
     size = torch.bincount(owner, minlength=count)
     width = int(size.max().clamp(1, _PROPOSALS))
     clusters, slots = where(size > 0), arange(width, owner)
-    best = wanted.new_zeros(len(wanted), count)
-    table = torch.cat([wanted, reach[None], say[None]]).T.contiguous()
+    best, table = ties.new_zeros(len(ties) - 2, count), ties.T.contiguous()
     first = starts(size)
     for part in chunks(len(clusters), (1 << 18) // width**2):
         chosen = clusters[part]
@@ -77,7 +78,7 @@ def vote(estimate: Estimate, index: Tensor, ties: Tensor, count: int, say: Tenso
     `index` holds the clusters at the ends of the edges `ties`; `say` and `fit` are per tie.
     """
     group, ends = estimate.noise.group, index.reshape(-1)
-    held, total = sum(segment_sum(torch.stack([say * fit, say]), end, count) for end in index)
+    held, total = degrees(index, torch.stack([say * fit, say]), count)
     arcs = where(take(total - held > _RIVAL * held, ends))  # No other cluster can have a rival.
     owner, tie = take(ends, arcs), arcs % len(ties)
     edge = take(ties, tie)
@@ -86,7 +87,9 @@ def vote(estimate: Estimate, index: Tensor, ties: Tensor, count: int, say: Tenso
 
     rejected = where(fit < 0.4)
     rejected = take(rejected, (take(owner, rejected) << 31 | scramble(take(edge, rejected))).argsort())
-    move = _best_proposals(*(take(x, rejected) for x in (wanted, reach, say * (1 - fit), owner)), count)
+    move = _best_proposals(
+        take(torch.cat([wanted, reach[None], (say * (1 - fit))[None]]), rejected), take(owner, rejected), count
+    )
     # Centre the proposal among its voters, and count again just as `held` was counted.
     cosine = (wanted * take(move, owner)).sum(0)
     pull = (say * _kernel(4 - 4 * cosine.square(), 2 * reach)).square() * cosine.sign()
@@ -106,16 +109,17 @@ def vote(estimate: Estimate, index: Tensor, ties: Tensor, count: int, say: Tenso
 def shift_clusters(estimate: Estimate, say: Tensor) -> tuple[Estimate, Tensor]:
     """Move single nodes, then ever larger clusters grown along the strongest ties, to their best-supported place.
 
-    Also gives the nodes that are part of a cluster with a rival place nearly as good.
+    Also gives the angle from each node to its furthest rival: a place nearly as good for a cluster that it is in.
     """
     graph, group = estimate.problem.graph, estimate.noise.group
     label, count = arange(graph.num_nodes, graph.index), graph.num_nodes
     index, ties, fit = graph.index, arange(graph.num_edges, graph.index), approval(estimate)
-    contested, whole = torch.zeros_like(label, dtype=torch.bool), take(torch.bincount(graph.component), graph.component)
+    rival = torch.zeros_like(estimate.rotations[0])
+    whole = take(torch.bincount(graph.component), graph.component)
     while len(ties):
         move, close, goes = vote(estimate, index, ties, count, say, fit)
         minor = 2 * take(torch.bincount(label), label) <= whole
-        contested |= take(close & (group.angle(move) > ELSEWHERE), label) & minor
+        rival = torch.maximum(rival, take(close * group.angle(move), label) * minor)
         if goes.any():
             move = torch.where(goes, move, group.identity(1, move))
             estimate = replace(estimate, rotations=group.mul(take(move, label), estimate.rotations))
@@ -128,4 +132,4 @@ def shift_clusters(estimate: Estimate, say: Tensor) -> tuple[Estimate, Tensor]:
         merged, count, _ = merge_heaviest(pairs, strength, count)
         label, (index, kept) = take(merged, label), crossing(index, merged)
         ties, say, fit = take(ties, kept), take(say, kept), take(fit, kept)
-    return estimate, contested
+    return estimate, rival

@@ -24,7 +24,7 @@ def factor(problem: Problem, weight: Tensor) -> Laplacian:
 
 def descent(problem: Problem, residual: Tensor, weight: Tensor) -> Tensor:
     """The negated gradient of ½ Σ weight · misfit, for turns of the nodes in the world frame."""
-    return divergence(problem.graph.index, residual[1:] * (-2 * weight * residual[0]), problem.graph.num_nodes)
+    return divergence(problem.graph.index, problem.graph.group.torque(residual) * -weight, problem.graph.num_nodes)
 
 
 def turn(problem: Problem, rotations: Tensor, step: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ def refit(estimate: Estimate, robust: bool = True) -> tuple[Estimate, Tensor]:
     laplacian = factor(problem, weight)
     step = laplacian.solve(descent(problem, estimate.residual, weight).T, 0.05)
     misfit = graph.group.misfit(graph.residual(turn(problem, estimate.rotations, step.T)))
-    redundancy = laplacian.redundancy()
+    redundancy = laplacian.redundancy(4 if graph.num_edges > 4 * graph.num_nodes else 12)
     spread, count = problem.spread * redundancy.clamp(min=1e-6), redundancy * problem.trust.clamp(max=1)
     noise, _ = fit_noise(graph.group, misfit, spread, count, graph.edge_batch, graph.num_graphs)
     return replace(estimate, noise=problem.constrain(noise)), redundancy
@@ -84,7 +84,7 @@ def polish(
     count = graph.num_components
     direction = last_step = torch.zeros_like(rotations[1:])
     last_energy = direction.new_full((count,), math.inf)
-    for taken in range(max_steps):
+    for _ in range(max_steps):
         residual = graph.residual(rotations)
         misfit = graph.group.misfit(residual)
         weight = problem.trust * weigh(misfit)
@@ -101,7 +101,7 @@ def polish(
 
         # Along the line each misfit is nearly a parabola. Go to the reweighted minimum, then stretch by a secant.
         change = difference(graph.index, direction)
-        slope, bend = 2 * residual[0] * (residual[1:] * change).sum(0), change.square().sum(0)
+        slope, bend = (graph.group.torque(residual) * change).sum(0), change.square().sum(0)
         fall, curve = (segment_sum(weight * x, graph.edge_component, count) for x in (-slope, bend))
         length = (fall / curve).nan_to_num(0, 0, 0)
         along = take(length, graph.edge_component)

@@ -5,22 +5,24 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..linalg.segments import segment_mean, take
+from ..linalg.segments import segment_mean, segment_sum, take
 from ..linalg.topology import components
-from .moves import ELSEWHERE, approval, shift_clusters
+from .moves import approval, shift_clusters
 from .noise import Noise
 from .problem import Estimate, Problem
 from .refine import graduate, refine, refit
 from .rejoin import rejoin, rigid_parts
 from .reliability import say
 from .starts import Start, from_cycles, from_spectrum
-from .verdict import Verdict, judge, outside_main_part
+from .verdict import ELSEWHERE, Verdict, judge, outside_main_part
 
 STAGES = ("cycles", "kinship", "reliability", "rejoin", "shift", "thorough", "spectral", "graduate")
 """What `search` can leave out, for ablations."""
 
 _ROUNDS = 16
-_WORK = 3e6  # The most nodes × (block size)³ that an order above 1 may cost; ten times that while nothing fits.
+_WORK = (
+    2e7  # The most (edges + 4 nodes) × (block size)³ that an order above 1 may cost; ten times that while nothing fits.
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def settle(problem: Problem, start: Start, skip: frozenset[str], voice: Tensor |
             estimate, None if "reliability" in skip else parts.firm, None if "kinship" in skip else start.kinship
         )
     going = torch.ones_like(estimate.noise.odds, dtype=torch.bool)
-    contested = torch.zeros_like(problem.graph.batch, dtype=torch.bool)
+    rival = torch.zeros_like(estimate.rotations[0])
     for _ in range(_ROUNDS):
         trial = estimate
         if "rejoin" not in skip:
@@ -47,25 +49,28 @@ def settle(problem: Problem, start: Start, skip: frozenset[str], voice: Tensor |
             trial = refine(trial, 2).where(moved, trial) if moved.any() else trial
         if "shift" not in skip:
             trial, rivals = shift_clusters(trial, voice)
-            contested = torch.where(take(going, problem.graph.batch), rivals, contested)
+            rival = torch.where(take(going, problem.graph.batch), rivals, rival)
         if trial is estimate:
             break
         trial = refine(trial, 2)
         gain = problem.per_graph(voice * (approval(trial) - approval(estimate)))
         estimate = trial.where(going & (gain > 0), estimate)
-        going &= gain > 0.5 + 1e-4 * problem.per_graph(approval(estimate))
+        total = problem.per_graph(approval(estimate))
+        going &= gain > 0.5 + 2e-4 * total
         parts = rigid_parts(estimate)
         if not going.any():
             break
-        estimate = refit(estimate)[0].where(going, estimate)
+        changed = going & (gain > 0.02 * total)
+        if changed.any():
+            estimate = refit(estimate)[0].where(changed, estimate)
     estimate, redundancy = refit(estimate)
-    return Answer(estimate, judge(estimate, redundancy, parts, contested), voice)
+    return Answer(estimate, judge(estimate, redundancy, parts, rival), voice)
 
 
 def _unresolved(answer: Answer) -> Tensor:
     problem, verdict = answer.estimate.problem, answer.verdict
     graph = problem.graph
-    shares = torch.stack([verdict.contested, verdict.loose & (problem.degree > 2)]).float()
+    shares = torch.stack([verdict.rival > 3 * ELSEWHERE, verdict.loose & (problem.degree > 2)]).float()
     contested, loose = segment_mean(shares, graph.batch, graph.num_graphs)
     return ~verdict.plausible | ((contested > 0.08) | (loose > 0.25)) & problem.any_edge(answer.estimate.belief < 0.5)
 
@@ -90,7 +95,7 @@ def _challenge(answer: Answer, chosen: Tensor, rival: Answer) -> Answer:
     verdict = verdict.where(wins, graph.batch, answer.verdict)
     close = chosen & (lead.abs() < 0.15 * problem.per_graph(answer.say * (theirs - mine).abs()) + 0.5)
     differs = _disagreement(answer.estimate, other, noise)
-    verdict = replace(verdict, contested=verdict.contested | differs & take(close, graph.batch))
+    verdict = replace(verdict, rival=verdict.rival.masked_fill(differs & take(close, graph.batch), torch.pi))
     return Answer(other.where(wins, answer.estimate), verdict, answer.say)
 
 
@@ -109,14 +114,14 @@ def search(
     graph = problem.graph
     answer = settle(problem, start or from_cycles(problem, 0 if "cycles" in skip else 1), skip)
     used = torch.ones_like(answer.verdict.plausible, dtype=torch.long)
-    nodes = torch.bincount(graph.batch, minlength=graph.num_graphs)
+    size = segment_sum(4 + problem.degree / 2, graph.batch, graph.num_graphs)
     odds = problem.prior.clone()
     for order in [0, *sorted({1, min(4, lmax), lmax})]:
         if ("spectral" if order else "thorough") in skip:
             continue
         chosen = _unresolved(answer)
         if order > 1:
-            chosen &= nodes * graph.group.irrep_size(order) ** 3 <= torch.where(
+            chosen &= size * graph.group.irrep_size(order) ** 3 <= torch.where(
                 answer.verdict.plausible, _WORK, 10 * _WORK
             )
         if not chosen.any():

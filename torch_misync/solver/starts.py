@@ -71,7 +71,7 @@ def from_spectrum(problem: Problem, order: int, odds: Tensor) -> Start:
 def from_relaxation(problem: Problem) -> Tensor:
     """Plain spectral averaging."""
     settings = Settings(lmax=1, loss="quadratic", backend=problem.backend, tolerance=1e-3)
-    return denoise(problem.graph, settings).blocks.frame
+    return problem.graph.group.from_matrix(denoise(problem.graph, settings).blocks.phi[0].mT)
 
 
 def from_rotations(problem: Problem, rotations: Tensor, known: Tensor) -> Start:

@@ -10,6 +10,8 @@ from ..linalg.segments import segment_argmax, segment_mean, take
 from .problem import Estimate, Problem
 from .rejoin import Parts
 
+ELSEWHERE = math.radians(10)  # Answers closer than this are no rivals.
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -17,7 +19,11 @@ class Verdict:
     plausible: Tensor  # Per graph: better than chance.
     sigma: Tensor  # Per graph: the noise of the accepted edges, free of the model's grid.
     loose: Tensor  # Per node: not tied by cycles of accepted edges to its component's main part.
-    contested: Tensor  # Per node: another place fits about as well.
+    rival: Tensor  # Per node: the angle to another place that fits about as well, or 0.
+
+    @property
+    def contested(self) -> Tensor:
+        return self.rival > ELSEWHERE
 
     def scatter(self, graphs: Tensor, nodes: Tensor, part: "Verdict") -> "Verdict":
         """With `part` in place of the graphs and nodes in these masks."""
@@ -56,10 +62,10 @@ def outside_main_part(problem: Problem, label: Tensor) -> Tensor:
     return label != take(take(label, segment_argmax(size, graph.component, graph.num_components)), graph.component)
 
 
-def judge(estimate: Estimate, redundancy: Tensor, parts: Parts, contested: Tensor) -> Verdict:
+def judge(estimate: Estimate, redundancy: Tensor, parts: Parts, rival: Tensor) -> Verdict:
     problem, lead = estimate.problem, evidence(estimate, redundancy)
     # Trees and long thin loops can never show much. They pass if nothing in them disagrees.
     calm = ~problem.any_edge(estimate.belief < 0.5) & (estimate.noise.variance <= math.radians(20.1) ** 2)
     alone = take(torch.bincount(parts.label), parts.label) == 1
     loose = outside_main_part(problem, parts.label) | alone
-    return Verdict(lead, (lead > 0) | calm, noise_scale(estimate, redundancy), loose, contested)
+    return Verdict(lead, (lead > 0) | calm, noise_scale(estimate, redundancy), loose, rival)

@@ -12,7 +12,7 @@ from ..linalg.buckets import Bucket, make_buckets
 from ..linalg.laplacian import Laplacian
 from ..linalg.memory import require_memory
 from ..linalg.segments import segment_max, segment_sum, take
-from ..linalg.sparse import degrees
+from ..linalg.sparse import degrees, divergence
 from .operator import CEILING, Layout, Operator, Preconditioner
 from .settings import Settings
 from .subspace import Iteration, lowest_subspace
@@ -23,7 +23,7 @@ _DENSE_ENTRIES = 300**2  # Up to this many matrix entries in all, `eigh` beats t
 @dataclass(frozen=True)
 class Blocks:
     phi: list[Tensor]  # Per order (N, m, m). Without noise, Φ_i Φ_jᵀ = D(R_iᵀ R_j).
-    frame: Tensor  # Spinors of the order-1 answer.
+    frame: Tensor  # Spinors of a rough answer.
     gap: Tensor  # (orders, components)
     clarity: Tensor  # (orders, components): 1 for an open gap, 0 for a closed one.
     converged: Tensor  # (components)
@@ -45,10 +45,12 @@ def node_blocks(
     for bucket, problem in zip(buckets, problems):
         weight = take(weights, bucket.edges)
         local = group.identity(bucket.count * bucket.size, like).index_copy_(1, bucket.slots, frame[:, bucket.nodes])
-        if rough and not problem.is_dense(orders):
-            with torch.no_grad():
-                coarse = replace(problem, settings=replace(settings, tolerance=0.03))
+        with torch.no_grad():
+            if rough:
+                coarse = replace(problem, settings=replace(settings, tolerance=0.1))
                 local = _rotations(group, coarse.solve(local, weight[:1], False)[0][0])
+            local = problem.sharpen(local, weight[0])
+        frame[:, bucket.nodes] = take(local, bucket.slots)
         used = active[:, bucket.members[problem.layout.member], None, None]
         for k, (block, values, settled) in enumerate(problem.solve(local, weight, exact_gap)):
             phi[k] = phi[k].index_copy(0, bucket.nodes, (block * used[k]).index_select(0, bucket.slots))
@@ -56,8 +58,6 @@ def node_blocks(
             scale = 0.02 * values[:, -1].abs() + problem.layout.resolution(like)
             clarity[k, bucket.members] = (width / scale).clamp(max=1)
             converged[bucket.members] &= settled | ~active[k, bucket.members]
-            if k == 0:
-                frame[:, bucket.nodes] = take(_rotations(group, block), bucket.slots)
     return Blocks(phi, frame, gap * active, clarity, converged)
 
 
@@ -102,16 +102,29 @@ class _Problem:
         largest = take(segment_max(degree.detach(), layout.member, layout.count), layout.member)
         return degree, torch.where(self.by_degree & layout.real.view(-1), degree, largest)
 
-    def _preconditioner(self, residual: Tensor, weight: Tensor) -> Preconditioner:
-        """The Laplacian of the edges that the frames fit; the other edges add to its diagonal."""
+    def sharpen(self, frame: Tensor, weight: Tensor) -> Tensor:
+        """A few robust least-squares steps. The closer the frames fit the right edges, the faster all else runs."""
+        group, index = self.group, self.layout.index
+        _, mass = self._masses(weight)
+        scalar = self._scalar()
+        for width in (0.5, 0.2, 0.1, 0.05):
+            residual = group.residual(frame, index, self.rot)
+            fit = weight / (1 + group.misfit(residual) / width).square()
+            force = divergence(index, group.torque(residual) * -fit, len(mass))
+            step = scalar.factor(fit, 1e-4 * mass).precondition(force.T)
+            frame = group.mul(group.exp(step.T), frame)
+        return group.normalize(frame)
+
+    def _preconditioner(self, misfit: Tensor, weight: Tensor, order: int) -> Preconditioner:
+        """The scalar Laplacian with the true diagonal, in which each edge couples as far as the frames fit it."""
         layout, (_, mass) = self.layout, self._masses(weight)
-        fit = weight * (1e-3 + 1 / (1 + 2 * self.group.misfit(residual)).square()).clamp(max=1)
-        lost = degrees(layout.index, weight - fit, len(mass))
-        typical = segment_sum(lost, layout.member, layout.count) / segment_sum(mass, layout.member, layout.count)
+        fit = weight * (1e-3 + 0.999 / (1 + self.group.stiffness(order) * misfit / 2).square())
         floor = (1e3 * layout.resolution(mass)).clamp(max=1e-2)
-        shift = 0.5 * lost + mass * take(0.1 * typical + floor, layout.member)
-        scalar = Laplacian(layout.index, layout.member, layout.count, self.settings.backend)
-        return Preconditioner(scalar.factor(fit, shift), mass.sqrt()[:, None])
+        shift = degrees(layout.index, weight - fit, len(mass)).clamp(min=0) + mass * take(floor, layout.member)
+        return Preconditioner(self._scalar().factor(fit, shift), mass.sqrt()[:, None])
+
+    def _scalar(self) -> Laplacian:
+        return Laplacian(self.layout.index, self.layout.member, self.layout.count, self.settings.backend)
 
     def solve(self, frame: Tensor, weights: Tensor, exact_gap: bool) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Per order: the blocks, the eigenvalues and whether they converged. The work is done in `frame`."""
@@ -120,7 +133,7 @@ class _Problem:
         real = layout.real.view(-1)
         residual = group.residual(frame, layout.index, self.rot)
         tolerance = self.settings.tolerance or default_tolerance(frame.dtype, layout.size)
-        precondition = None if self.is_dense(orders) else self._preconditioner(residual.detach(), weights[0].detach())
+        misfit = group.misfit(residual.detach())
         results = []
         for k, (lifted, back) in enumerate(zip(group.irreps(residual, orders), group.irreps(frame, orders))):
             degree, mass = self._masses(weights[k])
@@ -128,7 +141,8 @@ class _Problem:
             coupling = lifted * (weights[k] * take(unit, i) * take(unit, j))[:, None, None]
             operator = Operator(layout, coupling, torch.where(real, degree / mass, CEILING))
             iteration = None
-            if precondition is not None and not self.is_dense(k + 1):
+            if not self.is_dense(k + 1):
+                precondition = self._preconditioner(misfit, weights[k].detach(), k + 1)
                 start = torch.diag_embed((real / unit.detach())[:, None].expand(-1, block))
                 iteration = Iteration(precondition, start.view(layout.count, -1, block), tolerance, exact_gap)
             vectors, values, converged = lowest_subspace(operator, iteration)

@@ -92,3 +92,13 @@ class Consensus:
         """(G): false where the iterative eigensolver stopped short of its tolerance."""
         graph = self._listing.graph
         return ~segment_any(~self._spectrum.blocks.converged, graph.component_batch, graph.num_graphs)
+
+    @property
+    def _orders(self) -> int:
+        return len(self._spectrum.share)
+
+    def _coefficients(self, edge: int) -> Tensor:
+        """The flattened series whose maximum is this edge's `edge_rot`; zero for an edge that was not solved."""
+        ends = self._listing.index[:, edge : edge + 1]
+        share = self._spectrum.share[:, self._listing.graph.component[ends[0, 0]]] * (self._edges == edge).any()
+        return flatten([block * part / block.shape[1] for block, part in zip(self._spectrum.series(ends), share)])[0]

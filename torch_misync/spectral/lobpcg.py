@@ -90,8 +90,8 @@ def lobpcg(
         basis = torch.cat([x, search, step], 2)
         basis_image = torch.cat([image, operator(search), step_image], 2)
         values, turn = _rayleigh_ritz(basis, basis_image, block + 1)
-        # The step is what the new vectors gained, made orthogonal to them through its coefficients.
         gain = torch.cat([torch.zeros_like(turn[:, : block + 1]), turn[:, block + 1 :]], 1)
         x, image = basis @ turn, basis_image @ turn
         step, step_image = basis @ gain, basis_image @ gain
+    result.converged[members[~finished]] = False
     return result

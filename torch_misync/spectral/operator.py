@@ -68,7 +68,7 @@ class Operator:
         half.index_put_((i, j % size), -self.coupling, accumulate=True)
         half = half.transpose(1, 2).reshape(count, size * block, size * block)
         matrix = half + half.mT
-        matrix.diagonal(0, 1, 2).copy_(self.diagonal.repeat_interleave(block).view(count, -1))
+        matrix.diagonal(0, 1, 2).add_(self.diagonal.repeat_interleave(block).view(count, -1))
         return matrix
 
     def select(self, chosen: Tensor) -> "Operator":

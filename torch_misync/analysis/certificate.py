@@ -1,0 +1,94 @@
+"""A certificate of global optimality for weighted chordal least squares, from Lagrangian duality."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..checks import check_node_rotations
+from ..errors import check_positive
+from ..graph import Graph
+from ..linalg.buckets import Bucket, make_buckets
+from ..linalg.laplacian import Laplacian
+from ..linalg.segments import arange, segment_any, segment_max, segment_sum, take, where
+from ..linalg.sparse import degrees
+from ..solver import Solution
+from ..spectral.lobpcg import lobpcg
+from ..spectral.operator import CEILING, Layout, Operator, Preconditioner
+from .network import listing_of, per_measurement
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Data
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Certificate:
+    """One entry per graph."""
+
+    certified: Tensor
+    """No rotations have a lower cost, to within the tolerance. False proves nothing."""
+    cost: Tensor
+    """Σ w ‖R_iᵀ R_j − R̃_ij‖²."""
+    lower_bound: Tensor
+    """No rotations have a cost below this."""
+    min_eigenvalue: Tensor
+    """Of the certificate matrix; zero at a certified optimum."""
+
+
+def _least_eigenvalue(graph: Graph, bucket: Bucket, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """Of S = Λ − W, where W has the blocks w R_i R̃_ij R_jᵀ and Λ the symmetric parts of its block row sums."""
+    dim, slots = graph.group.dim, bucket.count * bucket.size
+    real = bucket.pad(torch.ones_like(graph.batch, dtype=torch.bool))
+    layout = Layout(bucket.index, real.view(bucket.count, -1))
+    weight, (i, j) = take(graph.weight, bucket.edges), bucket.index
+    unit = segment_max(degrees(bucket.index, weight, slots), layout.member, bucket.count)
+    weight = weight / unit[layout.member[i]]
+    coupling = graph.group.to_matrix(take(residual, bucket.edges)) * weight[:, None, None]
+    own = coupling.new_zeros(slots, dim, dim).index_add_(0, i, coupling).index_add_(0, j, coupling)
+    # A self-loop's block is entered together with its transpose, which makes it symmetric.
+    index = torch.cat([bucket.index, arange(slots, i).expand(2, -1)], 1)
+    operator = Operator(replace(layout, index=index), torch.cat([coupling, -own / 2]), CEILING * (~real).to(own.dtype))
+    if bucket.size * dim <= 1000:
+        return torch.linalg.eigvalsh(operator.dense())[:, 0] * unit, torch.ones_like(layout.real[:, 0])
+    scalar = Laplacian(bucket.index, layout.member, bucket.count, "auto")
+    scalar.factor(weight, 1e3 * take(layout.resolution(weight), layout.member))
+    start = torch.diag_embed(real.to(own.dtype)[:, None].expand(-1, dim)).view(bucket.count, -1, dim)
+    found = lobpcg(operator, Preconditioner(scalar, torch.ones_like(own[:, :1, 0])), start, 1e-4, exact_gap=True)
+    return found.values[:, 0] * unit, found.converged
+
+
+@torch.no_grad()
+def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-5) -> Certificate:
+    """Test whether rotations are the global minimum of Σ w ‖R_iᵀ R_j − R̃_ij‖².
+
+    For a `Solution`, w is its `edge_precision`, under which rejected edges weigh next to nothing. For
+    bare rotations (N, d, d), w is `edge_kappa` times `edge_weight`. `tolerance` is relative to the cost.
+    This says nothing of whether the right edges were kept.
+    """
+    check_positive("tolerance", tolerance)
+    listing = listing_of(data)
+    graph = listing.graph
+    if isinstance(answer, Solution):
+        weight, answer = per_measurement(listing, answer.edge_precision, answer), answer.rotations
+    else:
+        weight = graph.weight if graph.kappa is None else graph.weight * graph.kappa
+    graph = replace(graph, weight=weight).select_edges(where(weight > 0))
+    residual = graph.residual(check_node_rotations(listing, answer, "the rotations", graph.num_nodes))
+    least = graph.weight.new_zeros(graph.num_components)
+    known = torch.ones_like(least, dtype=torch.bool)
+    for bucket in make_buckets(graph.index, graph.component, graph.num_components):
+        if bucket.size > 1:
+            least[bucket.members], known[bucket.members] = _least_eigenvalue(graph, bucket, residual)
+
+    owner, count = graph.component_batch, graph.num_graphs
+    terms = torch.stack([2 * graph.weight * graph.group.misfit(residual), graph.weight])
+    cost, mass = segment_sum(terms, graph.edge_batch, count)
+    gap = segment_sum(least.clamp(max=0).abs() * graph.group.dim * torch.bincount(graph.component), owner, count)
+    unknown = segment_any(~known, owner, count)
+    return Certificate(
+        certified=(gap <= tolerance * cost + 1e-12 * mass) & ~unknown,
+        cost=cost,
+        lower_bound=(cost - gap).clamp(min=0) * ~unknown,
+        min_eigenvalue=-segment_max(-least, owner, count),
+    )

@@ -1,0 +1,83 @@
+"""Errors of absolute rotations, with the gauge aligned."""
+
+import math
+from dataclasses import dataclass
+
+import roma
+import torch
+from torch import Tensor
+
+from ..checks import check_rotations, check_vector
+from ..errors import InputError
+from ..groups import Group
+from ..linalg.segments import arange, scramble, segment_argmax, segment_sum, take
+
+_GAUGE_TRIALS = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metrics:
+    mean_deg: float
+    median_deg: float
+    max_deg: float
+    d_f: float
+    """The paper's Frobenius distance, scaled to [0, 1]."""
+    d_inf: float
+    """The paper's worst-node distance, in the gauge of `d_f`, scaled to [0, 1]."""
+
+
+def _gauges(estimate: Tensor, truth: Tensor, component: Tensor | None) -> tuple[Group, Tensor, Tensor, int, Tensor]:
+    """The gauge that each node of known truth asks for, these nodes' components and their number, and the mask."""
+    if not isinstance(estimate, Tensor) or not isinstance(truth, Tensor) or estimate.shape != truth.shape:
+        raise InputError("the estimate and the reference must be tensors of one shape, (N, d, d)")
+    group, mine = check_rotations(estimate.detach().double(), "the estimate")
+    known = truth.isfinite().flatten(1).all(1)
+    if not known.any():
+        raise InputError("the reference has no rotations to compare with")
+    filled = torch.where(known[:, None, None], truth.detach().double(), estimate.detach().double())
+    wanted = group.mul(check_rotations(filled, "the reference")[1], group.inv(mine))[:, known]
+    label = known.long() if component is None else check_vector(component, "component", len(known), known)
+    names, label = label[known].unique(return_inverse=True)
+    return group, wanted, label, len(names), known
+
+
+def _mean(group: Group, spinor: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
+    total = segment_sum(group.to_matrix(spinor).permute(1, 2, 0) * weight, label, count).permute(2, 0, 1)
+    return group.from_matrix(roma.special_procrustes(total))
+
+
+def _seen_from(group: Group, gauge: Tensor, wanted: Tensor, label: Tensor) -> Tensor:
+    return group.mul(group.inv(take(gauge, label)), wanted)
+
+
+def node_errors(estimate: Tensor, truth: Tensor, component: Tensor | None = None) -> Tensor:
+    """Each node's error in radians, in the gauge (one per `component`, if given) that makes their sum least.
+
+    Nodes whose `truth` is NaN are left out, and get NaN.
+    """
+    group, wanted, label, count, known = _gauges(estimate, truth, component)
+    starts = [_mean(group, wanted, torch.ones_like(wanted[0]), label, count)]
+    lots = (scramble(arange(len(label), label), salt) for salt in range(_GAUGE_TRIALS))
+    starts += [take(wanted, segment_argmax(lot, label, count)) for lot in lots]
+    costs = torch.stack([segment_sum(group.angle(_seen_from(group, g, wanted, label)), label, count) for g in starts])
+    gauge = torch.stack(starts)[costs.argmin(0), :, arange(count, label)].T
+    for step in range(40):  # Weiszfeld's iteration, with a floor that lets it leave the node it starts on.
+        distance = group.misfit(_seen_from(group, gauge, wanted, label)).sqrt()
+        gauge = _mean(group, wanted, 1 / distance.clamp(min=1e-3 * 0.6**step), label, count)
+    errors = torch.full_like(known, math.nan, dtype=torch.float64)
+    return errors.masked_scatter(known, group.angle(_seen_from(group, gauge, wanted, label))).to(estimate.dtype)
+
+
+def evaluate(estimate: Tensor, truth: Tensor, component: Tensor | None = None) -> Metrics:
+    """Summaries of `node_errors`, and the paper's distances, which use the least-squares gauge."""
+    group, wanted, label, count, known = _gauges(estimate, truth, component)
+    gauge = _mean(group, wanted, torch.ones_like(wanted[0]), label, count)
+    scaled = (2 * group.misfit(_seen_from(group, gauge, wanted, label)) / (4 * group.dim)).sqrt()
+    degrees = node_errors(estimate.double(), truth, component)[known].rad2deg()
+    return Metrics(
+        mean_deg=float(degrees.mean()),
+        median_deg=float(degrees.quantile(0.5)),
+        max_deg=float(degrees.max()),
+        d_f=float(scaled.square().mean().sqrt()),
+        d_inf=float(scaled.max()),
+    )

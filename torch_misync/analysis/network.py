@@ -1,0 +1,107 @@
+"""A problem as a network of precisions: all that linearised uncertainty depends on. Private."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..checks import Listing, check_graph, check_index
+from ..errors import InputError
+from ..graph import Graph, relative
+from ..groups import group_of
+from ..linalg.direct import DenseFactor
+from ..linalg.laplacian import Laplacian
+from ..linalg.segments import segment_max, segment_mean, take, where
+from ..linalg.sparse import degrees, divergence
+from ..pyg import tensors_of
+from ..solver import Solution
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Data
+
+EXACT_NODES = 2000
+
+
+def listing_of(data: "Data", dim: int | None = None) -> Listing:
+    """The checked problem, in float64. Given `dim`, it may lack measurements."""
+    if dim is not None and getattr(data, "edge_rot", None) is None and hasattr(data, "edge_index"):
+        index, _ = check_index(data.edge_index, None, None)
+        eye = torch.eye(group_of(dim).dim, dtype=torch.float64, device=index.device)
+        data = copy.copy(data)
+        data.edge_rot = eye.expand(index.shape[1], -1, -1)
+    with torch.no_grad():
+        listing = check_graph(**tensors_of(data), dtype=torch.float64)
+    return replace(listing, graph=listing.graph.detach(), rot=listing.rot.detach())
+
+
+def per_measurement(listing: Listing, values: Tensor, solution: Solution) -> Tensor:
+    """From one of a solution's per-edge fields to a value per edge of `listing.graph`."""
+    if len(values) != len(listing.source) or len(solution.rotations) != listing.graph.num_nodes:
+        raise InputError("the solution belongs to another graph; pass the data that was solved")
+    used = where(listing.source >= 0)
+    return segment_max(values.detach()[used].double(), listing.source[used], listing.graph.num_edges)
+
+
+@dataclass(frozen=True)
+class Network:
+    graph: Graph  # Its `weight` is each edge's precision per axis, in 1/rad².
+    whole: Graph  # With the rejected edges too.
+
+    @staticmethod
+    def of(data: "Data", solution: Solution | None, dim: int) -> "Network":
+        """From the accepted edges and the estimated noise, or without a solution from `edge_kappa` as it stands."""
+        listing = listing_of(data, dim)
+        graph = listing.graph
+        if solution is None:
+            if graph.kappa is None:
+                raise InputError("without a solution the noise must be known; set edge_kappa = 1/(2σ²)")
+            return Network(replace(graph, weight=2 * graph.kappa * graph.weight), graph)
+        accepted = per_measurement(listing, solution.edge_inlier, solution) > 0
+        sigma = take(solution.noise_scale.detach().double(), graph.edge_batch).clamp(min=1e-12)
+        precision = sigma**-2
+        if graph.kappa is not None:
+            stated = precision * relative(graph.kappa, graph.edge_batch, graph.num_graphs)
+            precision = torch.where(sigma.isnan(), 2 * graph.kappa, stated)
+        return Network(replace(graph, weight=precision).select_edges(where(accepted & (precision > 0))), graph)
+
+    @cached_property
+    def laplacian(self) -> Laplacian:
+        graph = self.graph
+        return Laplacian(graph.index, graph.component, graph.num_components, "auto", EXACT_NODES).factor(graph.weight)
+
+    @property
+    def is_small(self) -> bool:
+        return isinstance(self.laplacian.precondition, DenseFactor)
+
+    def center(self, values: Tensor) -> Tensor:
+        """Take each component's mean off `values` (K, N)."""
+        graph = self.graph
+        return values - take(segment_mean(values, graph.component, graph.num_components), graph.component)
+
+    def pseudo_inverse(self, values: Tensor) -> Tensor:
+        """L⁺ applied to `values` (K, N)."""
+        return self.center(self.laplacian.solve(self.center(values).T, 1e-8).T)
+
+    def simulate(self, count: int) -> Tensor:
+        """Node errors (count, N) with the covariance L⁺, from fixed pseudo-random edge errors."""
+        graph, parts = self.graph, []
+        for salt in range(count // 16):
+            flow = self.laplacian.probes(16, salt) * graph.weight.sqrt()
+            parts.append(self.center(self.laplacian.solve(divergence(graph.index, flow, graph.num_nodes).T, 1e-3).T))
+        return torch.cat(parts)
+
+    def variance(self, samples: int = 256) -> Tensor:
+        """The diagonal of L⁺: exact for small components, else from `samples` simulated errors."""
+        graph, factor = self.graph, self.laplacian.precondition
+        if not isinstance(factor, DenseFactor):
+            return self.simulate(samples).square().mean(0)
+        size = take(torch.bincount(graph.component), graph.component).double()
+        diagonal = torch.empty_like(size)
+        for bucket, inverse in zip(factor.buckets, factor.inverses):
+            diagonal[bucket.nodes] = inverse.diagonal(0, 1, 2).reshape(-1)[bucket.slots]
+        row_mean = factor((1 / size)[:, None])[:, 0]
+        variance = diagonal - row_mean - self.center(row_mean)
+        return variance.clamp(min=0) * (degrees(graph.index, graph.weight, graph.num_nodes) > 0)

@@ -1,0 +1,40 @@
+"""`misync denoise`."""
+
+import sys
+from argparse import Namespace
+
+import numpy as np
+
+from ..errors import InputError
+from ..nn import MultiIrrepSync
+from . import shared
+from .console import notify, report, working
+
+_SUFFIXES = {".g2o": "g2o", ".csv": "csv", ".tsv": "csv", ".npz": "npz", ".db": "colmap"}
+
+
+def run(args: Namespace) -> int:
+    output = shared.destination(args.output, args.file, args.force)
+    if args.method == "layer" and (args.drop_outliers or args.trust_odometry or args.noise_deg):
+        raise InputError("--drop-outliers, --trust-odometry and --noise-deg need --method solve")
+    document, data = shared.read(args)
+    if output is None and document.format in ("npz", "colmap") and sys.stdout.isatty():
+        raise InputError("the output is binary; give a file with -o")
+    if output is not None and _SUFFIXES.get(output.suffix.lower(), document.format) != document.format:
+        notify(f"warning: {output} is written as {document.format}, like the input, whatever its name")
+    keep, status = np.ones(data.num_edges, bool), 0
+    if args.method == "layer":
+        with working("denoising"):
+            consensus = MultiIrrepSync(**shared.model_options(args)).consensus(data)
+        rot = consensus.edge_rot.numpy()
+        figures = {"edges": len(rot), "median_confidence": float(consensus.edge_confidence.median())}
+    else:
+        solution = shared.run_solver(args, document, data)
+        rot, figures, status = solution.edge_rot.numpy(), shared.summary(solution), shared.status(solution)
+        if args.drop_outliers:
+            keep = solution.edge_inlier.numpy()
+    with working("writing"):
+        content = document.rewrite(None if args.drop_outliers else rot, keep)
+    shared.emit(output, content)
+    report(figures, args.json, sys.stderr if output is None else None)
+    return status

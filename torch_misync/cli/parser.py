@@ -1,0 +1,158 @@
+"""The commands' arguments and help."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+_LOSSES = ("cauchy", "geman_mcclure", "huber", "quadratic")
+
+
+def _ranged(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        value = kind(text)
+        if not low <= value <= high or value == math.inf:
+            raise argparse.ArgumentTypeError(f"must be {f'at least {low}' if high == math.inf else f'{low} to {high}'}")
+        return value
+
+    convert.__name__ = kind.__name__
+    return convert
+
+
+def _input(parser: argparse.ArgumentParser, nargs: str | None = None) -> None:
+    formats = "g2o, TORO, 1DSfM, Redwood log, CSV/TSV, .npz or a COLMAP database; may be gzipped"
+    parser.add_argument("file", type=Path, nargs=nargs, metavar="FILE", help=f"the graph: {formats}")
+    _limit(parser)
+
+
+def _limit(parser: argparse.ArgumentParser) -> None:
+    text = "refuse files that unpack to more than this (default: 1 GiB)"
+    parser.add_argument("--max-bytes", type=_ranged(int, 1), default=1 << 30, metavar="N", help=text)
+
+
+def _output(parser: argparse.ArgumentParser, text: str, required: bool = False) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=required, metavar="OUT", help=text)
+
+
+def _force(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="allow OUT to be the input file")
+
+
+def _json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the figures as one JSON object")
+
+
+def _model(parser: argparse.ArgumentParser, method: str | None = None) -> None:
+    if method:
+        text = f"the full solver, or one pass of MultiIrrepSync (default: {method})"
+        parser.add_argument("--method", choices=("solve", "layer"), default=method, help=text)
+    text = "default: the solver fits a noise model (auto), the layer uses cauchy"
+    parser.add_argument("--loss", choices=("auto", *_LOSSES), default="auto", help=text)
+    parser.add_argument("--lmax", type=_ranged(int, 1), metavar="L", help="highest order (default: solver 8, layer 5)")
+
+
+def _noise(parser: argparse.ArgumentParser, default: str) -> None:
+    text = f"noise per axis of a typical right edge (default: {default})"
+    parser.add_argument("--noise-deg", type=_ranged(float, 1e-6, 45), metavar="DEG", help=text)
+
+
+def _solver(parser: argparse.ArgumentParser, method: str | None = None) -> None:
+    _model(parser, method)
+    _noise(parser, "estimated")
+    parser.add_argument("--trust-odometry", action="store_true", help="never reject edges between consecutive ids")
+
+
+def _trust(parser: argparse.ArgumentParser, subject: str) -> None:
+    group = parser.add_argument_group("how far to trust it")
+    group.add_argument("--uncertainty", action="store_true", help="each node's standard deviation")
+    group.add_argument("--bound", action="store_true", help="a bound on the error of the spectral estimate")
+    group.add_argument("--certify", action="store_true", help=f"test {subject} for global optimality")
+    group.add_argument("--suggest", type=_ranged(int, 1), metavar="K", help="the K most useful edges to measure next")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    style = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        prog="misync",
+        description="Robust rotation averaging: absolute orientations from noisy and partly wrong relative ones.",
+        epilog="example:\n  misync solve garage.g2o -o rotations.csv",
+        formatter_class=style,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"misync {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, example: str) -> argparse.ArgumentParser:
+        epilog = f"example:\n  misync {name} {example}"
+        return commands.add_parser(
+            name, help=text, description=text, epilog=epilog, formatter_class=style, allow_abbrev=False
+        )
+
+    sub = command("solve", "find each node's absolute rotation", "garage.g2o -o rotations.csv")
+    _input(sub)
+    _output(sub, "a .csv, .tsv, .npz or .g2o file, or that with .gz (default: CSV on standard output)")
+    sub.add_argument("--drop-outliers", action="store_true", help="leave rejected edges out of a .g2o file")
+    _force(sub)
+    _json(sub)
+    _solver(sub)
+    _trust(sub, "the solution")
+
+    sub = command("denoise", "clean a graph's edges, keeping its format", "garage.g2o -o clean.g2o --drop-outliers")
+    _input(sub)
+    _output(sub, "the file to write; .gz packs it (default: standard output)")
+    sub.add_argument(
+        "--drop-outliers", action="store_true", help="remove rejected edges, and leave the others as they are"
+    )
+    _force(sub)
+    _json(sub)
+    _solver(sub, "solve")
+
+    sub = command("info", "describe a graph without solving it", "garage.g2o --uncertainty --suggest 5")
+    _input(sub)
+    _json(sub)
+    _noise(sub, "what the file states")
+    _trust(sub, "the file's own vertices")
+
+    sub = command("evaluate", "compare rotations with a reference, by id", "rotations.csv truth.csv")
+    text = "a solution (.csv, .npz), or a file with vertices (g2o, TORO)"
+    sub.add_argument("estimate", type=Path, metavar="ESTIMATE", help=text)
+    sub.add_argument("reference", type=Path, metavar="REFERENCE", help="likewise, or an .npz with `truth`")
+    _limit(sub)
+    _json(sub)
+
+    sub = command("generate", "make a problem with a known answer", "-o graph.g2o --truth truth.csv --outliers 0.3")
+    _output(sub, "a .csv, .tsv, .npz or .g2o file (default: CSV on standard output)")
+    sub.add_argument("--truth", type=Path, metavar="FILE", help="also write the true rotations; an .npz OUT has them")
+    sub.add_argument("--graph", choices=("small-world", "random", "grid", "complete"), default="small-world")
+    sub.add_argument("--nodes", type=_ranged(int, 2), default=100, help="default: 100")
+    sub.add_argument("--degree", type=_ranged(int, 2), default=8, help="of small-world and random graphs (default: 8)")
+    sub.add_argument("--dim", type=int, choices=(2, 3), default=3, help="default: 3")
+    sub.add_argument(
+        "--noise-deg", type=_ranged(float, 0, 180), default=2.0, metavar="DEG", help="per axis (default: 2)"
+    )
+    sub.add_argument("--outliers", type=_ranged(float, 0, 1), default=0.2, metavar="SHARE", help="default: 0.2")
+    sub.add_argument("--seed", type=_ranged(int, 0, 2**32 - 1), default=0, help="default: 0")
+
+    sub = command("plot", "draw a graph, its residuals, a loss or a consensus", "garage.g2o -o graph.png")
+    _input(sub, "?")
+    _output(sub, "a .png, .svg or .pdf file", required=True)
+    text = "default: graph; loss needs no FILE"
+    sub.add_argument("--kind", choices=("graph", "residuals", "loss", "consensus"), default="graph", help=text)
+    text = "for consensus: the edge's place in the file, from 0 (default: the one changed most)"
+    sub.add_argument("--edge", type=_ranged(int, 0), metavar="K", help=text)
+    _solver(sub)
+
+    sub = command("preprocess", "denoise a folder of graphs into a PyG data set", "raw/ processed/ --workers 4")
+    sub.add_argument("input", type=Path, metavar="IN_DIR", help="searched recursively, but for hidden files")
+    sub.add_argument("output", type=Path, metavar="OUT_DIR", help="a new folder, or that of an earlier run")
+    sub.add_argument("--pattern", default="*", metavar="GLOB", help="take only the files with such a name")
+    place = sub.add_mutually_exclusive_group()
+    place.add_argument("--workers", type=_ranged(int, 1), metavar="N", help="processes (default: one per core)")
+    place.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _limit(sub)
+    _json(sub)
+    _model(sub, "solve")
+    return parser

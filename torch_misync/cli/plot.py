@@ -1,0 +1,42 @@
+"""`misync plot`."""
+
+import io
+from argparse import Namespace
+
+import torch
+
+from .. import viz
+from ..errors import InputError, import_extra
+from ..io import g2o
+from ..nn import MultiIrrepSync
+from . import shared
+from .console import working
+
+
+def run(args: Namespace) -> int:
+    import_extra("matplotlib", "plot")
+    kind = args.output.suffix[1:].lower()
+    if kind not in ("png", "svg", "pdf"):
+        raise InputError(f"{args.output}: end the name in .png, .svg or .pdf")
+    output, options, status = shared.destination(args.output, args.file), shared.model_options(args), 0
+    if args.kind == "loss":
+        figure = viz.plot_loss(**options)
+    elif args.file is None:
+        raise InputError(f"--kind {args.kind} needs a FILE")
+    else:
+        document, data = shared.read(args)
+        if args.kind == "consensus":
+            with working("denoising"):
+                figure = viz.plot_consensus(data, args.edge, MultiIrrepSync(**options))
+        else:
+            solution, positions = shared.run_solver(args, document, data), None
+            status = shared.status(solution)
+            if document.translation is not None and document.translation.any():
+                poses = g2o.place(document, solution.rotations.numpy(), solution.edge_inlier.numpy())
+                positions = torch.as_tensor(poses.position)
+            figure = viz.plot_graph(data, solution, positions) if args.kind == "graph" else viz.plot_residuals(solution)
+    picture = io.BytesIO()
+    with working("drawing"):
+        figure.savefig(picture, format=kind, dpi=130)
+    shared.emit(output, picture.getvalue())
+    return status

@@ -1,0 +1,52 @@
+"""To and from NetworkX, where an edge (u, v) has the attribute `rot` ≈ R_uᵀ R_v."""
+
+from numbers import Integral
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import torch
+from torch_geometric.data import Data
+
+from ..checks import check_graph
+from ..errors import InputError
+from ..pyg import tensors_of
+from .document import id_array
+from .source import Source
+from .writing import document_of
+
+_ATTRIBUTES = "rot", "kappa", "weight", "translation"
+
+
+def to_networkx(data: Data) -> nx.MultiDiGraph:
+    """Nodes are named by `node_id`. Edges have `rot`, and `kappa`, `weight` and `translation` if `data` has them."""
+    document, graph = document_of(data), nx.MultiDiGraph()
+    given = {name: values.copy() for name in _ATTRIBUTES if (values := getattr(document, name)) is not None}
+    graph.add_nodes_from(document.nodes)
+    for k, ends in enumerate(zip(*document.ends)):
+        graph.add_edge(*ends, **{name: values[k] for name, values in given.items()})
+    return graph
+
+
+def from_networkx(graph: nx.DiGraph) -> Data:
+    """The reverse of `to_networkx`. Nodes keep the graph's order; if all are integers they become `node_id`."""
+    if not graph.is_directed():
+        raise InputError("an undirected graph forgets which way each `rot` points; use a DiGraph or MultiDiGraph")
+    place, edges = {node: k for k, node in enumerate(graph)}, list(graph.edges(data=True))
+    index = np.array([(place[u], place[v]) for u, v, _ in edges], np.int64).reshape(-1, 2).T
+    data = Data(edge_index=torch.from_numpy(index.copy()), num_nodes=len(place))
+    for name in _ATTRIBUTES:
+        lacking = [(u, v) for u, v, attributes in edges if name not in attributes]
+        if name != "rot" and len(lacking) == len(edges):
+            continue
+        if lacking:
+            raise InputError(f"edge {lacking[0]} has no attribute {name!r}; give it to every edge")
+        try:
+            values = np.array([np.asarray(attributes[name], float) for *_, attributes in edges])
+        except (TypeError, ValueError):
+            raise InputError(f"the edges' {name!r} must be numbers of one shape") from None
+        data[f"edge_{name}"] = torch.from_numpy(values if edges else np.empty((0, 3, 3)))
+    if all(isinstance(node, Integral) for node in place):
+        data.node_id = torch.from_numpy(id_array(Source(Path(), "the graph"), list(map(int, place))))
+    check_graph(**tensors_of(data))
+    return data

@@ -1,0 +1,151 @@
+"""NumPy archives of graphs and of solutions. Nothing in them is ever unpickled."""
+
+import io
+import math
+import os
+import zipfile
+import zlib
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..groups import GROUPS
+from ..solver import Solution
+from .document import Document, Poses, check_matrices
+from .source import MAX_BYTES, Source
+
+VERSION = 1
+ZIP = b"PK"
+_GRAPH, _SOLUTION = "torch_misync.graph", "torch_misync.solution"
+
+
+def _arrays(source: Source) -> dict[str, np.ndarray]:
+    arrays = {}
+    try:
+        with zipfile.ZipFile(io.BytesIO(source.content)) as archive:
+            source.check_size(sum(member.file_size for member in archive.infolist()))
+            for member in (m for m in archive.infolist() if m.filename.endswith(".npy")):
+                with archive.open(member) as file:
+                    old = np.lib.format.read_magic(file) == (1, 0)
+                    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                    shape, _, dtype = header(file)
+                    if dtype.hasobject:
+                        raise ValueError(f"{member.filename} holds pickled objects, which are never loaded")
+                    if math.prod(shape) * dtype.itemsize > member.file_size:
+                        raise ValueError(f"{member.filename} is shorter than its header says")
+                    file.seek(0)
+                    array = np.lib.format.read_array(file, allow_pickle=False)
+                    arrays[member.filename.removesuffix(".npy")] = array.astype(dtype.newbyteorder("="), copy=False)
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+        if str(error).startswith(source.name):
+            raise
+        raise source.error(f"is not a readable .npz file: {error}; save plain arrays with numpy.savez") from None
+    version = arrays.get("format_version", np.array(VERSION))
+    if version.size != 1 or version.dtype.kind not in "iu" or version.item() > VERSION:
+        raise source.error(f"has format version {version}, newer than {VERSION}; upgrade torch_misync")
+    return arrays
+
+
+def _get(source: Source, arrays: dict[str, np.ndarray], name: str, kinds: str, *shape: int) -> np.ndarray | None:
+    """A checked array, or None; -1 in `shape` is any size. Where floats are allowed, it comes as float64."""
+    array = arrays.get(name)
+    if array is None:
+        return None
+    if (
+        array.dtype.kind not in kinds
+        or array.ndim != len(shape)
+        or any(w not in (-1, n) for w, n in zip(shape, array.shape))
+    ):
+        wanted = f"{'numbers' if 'f' in kinds else 'booleans' if kinds == 'b' else 'integers'} of shape {shape}"
+        raise source.error(f"{name} is {array.dtype} of shape {array.shape}; it must be {wanted.replace('-1', 'any')}")
+    return array.astype(float) if "f" in kinds else array
+
+
+def read(source: Source) -> Document:
+    arrays = _arrays(source)
+    name = next((name for name in ("edge_rot", "rotations", "truth") if name in arrays), None)
+    dim = arrays[name].shape[-1] if name and arrays[name].ndim else 0
+    if dim not in GROUPS:
+        raise source.error("needs the arrays edge_index (2, E) and edge_rot (E, d, d), with d = 2 or 3")
+    node_id = _get(source, arrays, "node_id", "iu", -1)
+    count = -1 if node_id is None else len(node_id)
+    tables = [_get(source, arrays, name, "fiu", count, dim, dim) for name in ("rotations", "truth")]
+    if count < 0:
+        stated = _get(source, arrays, "num_nodes", "iu")
+        count = next((len(table) for table in tables if table is not None), -1 if stated is None else int(stated))
+        source.check_size(64 * count)
+    ids = list(range(count)) if node_id is None else node_id.tolist()
+    if len(set(ids)) < len(ids) or any(table is not None and len(table) != count for table in tables):
+        raise source.error("node_id, rotations and truth must list each node once")
+
+    poses, truth = (None if table is None else _poses(source, ids, table) for table in tables)
+    index = _get(source, arrays, "edge_index", "iu", 2, -1)
+    edges = 0 if index is None else index.shape[1]
+    rot = None if index is None else _get(source, arrays, "edge_rot", "fiu", edges, dim, dim)
+    if index is None or rot is None:
+        return Document(
+            source, "npz", ([], []), np.empty((0, dim, dim)), lambda *_: source.content, poses=poses, truth=truth
+        )
+    for k in np.flatnonzero(((index < 0) | (index >= count)).any(0))[:1] if count >= 0 else ():
+        raise source.error(f"edge {k}: edge_index is out of range for {count} nodes")
+    first, second = (index if node_id is None else node_id[index]).tolist()
+
+    def rewrite(new: np.ndarray | None, keep: np.ndarray) -> bytes:
+        changed = arrays if new is None else arrays | {"edge_rot": new}
+        kept = {n: x[keep] if n.startswith("edge_") and x.shape[:1] == keep.shape else x for n, x in changed.items()}
+        return _archive(kept | {"edge_index": index[:, keep]})
+
+    return Document(
+        source,
+        "npz",
+        (first, second),
+        rot,
+        rewrite,
+        kappa=_get(source, arrays, "edge_kappa", "fiu", edges),
+        weight=_get(source, arrays, "edge_weight", "fiub", edges),
+        translation=_get(source, arrays, "edge_translation", "fiu", edges, dim),
+        trusted=_get(source, arrays, "edge_trusted", "b", edges),
+        nodes=ids,
+        poses=poses,
+        truth=truth,
+    )
+
+
+def _poses(source: Source, ids: list[int], table: np.ndarray) -> Poses:
+    known = np.flatnonzero(~np.isnan(table).any((1, 2)))
+    check_matrices(source, table[known], None, "rotation")
+    return Poses([ids[k] for k in known], table[known])
+
+
+def _archive(arrays: dict[str, np.ndarray]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def _dump(kind: str, tensors: dict[str, torch.Tensor]) -> bytes:
+    wide = {name: x.float() if x.dtype == torch.bfloat16 else x for name, x in tensors.items()}
+    arrays = {name: x.detach().cpu().numpy() for name, x in wide.items()}
+    return _archive({"format": np.array(kind), "format_version": np.array(VERSION), **arrays})
+
+
+def dump_graph(tensors: dict[str, torch.Tensor]) -> bytes:
+    return _dump(_GRAPH, tensors)
+
+
+def dump_solution(solution: Solution, extras: dict[str, torch.Tensor]) -> bytes:
+    return _dump(_SOLUTION, vars(solution) | extras)
+
+
+def read_solution(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Solution:
+    """A `Solution` from the `.npz` file that `write_solution` or `misync solve` wrote."""
+    source = Source(Path(path), os.fspath(path), max_bytes)
+    arrays = _arrays(source)
+    names = [field.name for field in fields(Solution)]
+    if str(arrays.get("format")) != _SOLUTION or any(
+        arrays.get(n, np.array("")).dtype.kind not in "fib" for n in names
+    ):
+        raise source.error("is not a whole solution; write one with `misync solve -o FILE.npz`")
+    return Solution(**{name: torch.from_numpy(arrays[name]) for name in names})

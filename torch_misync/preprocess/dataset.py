@@ -1,0 +1,67 @@
+"""The stored form of a preprocessed data set, and its loader."""
+
+import json
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch_geometric.data import Data, Dataset
+
+from ..errors import InputError
+
+FORMAT, VERSION = "torch_misync.dataset", 1
+MANIFEST, GRAPHS = "manifest.json", "graphs"
+
+OPTIONAL: dict[str, Callable[[Data], torch.Tensor]] = {
+    "edge_kappa": lambda data: torch.ones_like(data.edge_rot[:, 0, 0]),
+    "edge_weight": lambda data: torch.ones_like(data.edge_rot[:, 0, 0]),
+    "edge_trusted": lambda data: torch.zeros_like(data.edge_index[0], dtype=torch.bool),
+    "edge_translation": lambda data: torch.full_like(data.edge_rot[:, 0], math.nan),
+    "truth": lambda data: data.edge_rot.new_full((data.num_nodes, *data.edge_rot.shape[1:]), math.nan),
+}
+"""Stand-ins for what only some of the files had, so that all graphs can share a batch."""
+
+
+def read_manifest(root: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((root / MANIFEST).read_bytes())
+    except (OSError, ValueError):
+        manifest = None
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise InputError(f"{root} has no {MANIFEST} from `misync preprocess`; check the folder")
+    if manifest["format_version"] > VERSION:
+        raise InputError(
+            f"{root} has format version {manifest['format_version']}, newer than {VERSION}; upgrade torch_misync"
+        )
+    return manifest
+
+
+class PreprocessedDataset(Dataset):
+    """The graphs that `misync preprocess` wrote to `root`, in the order of their sources' names.
+
+    Each has the attributes that `SolveRotations` or `DenoiseRotations` gives, and `source`, its file's name.
+    """
+
+    def __init__(self, root: str | os.PathLike[str], transform: Callable[[Data], Data] | None = None) -> None:
+        self._folder = Path(root)
+        self._manifest = read_manifest(self._folder)
+        if not self._manifest["complete"]:
+            raise InputError(f"{root} is unfinished; run `misync preprocess` again to resume")
+        super().__init__(None, transform)
+
+    def len(self) -> int:
+        return len(self._manifest["graphs"])
+
+    def get(self, idx: int) -> Data:
+        stored = torch.load(self._folder / self._manifest["graphs"][idx]["file"], weights_only=True)
+        del stored["format_version"]
+        data = Data(**stored)
+        for name in self._manifest["optional"]:
+            if name == "wide_ids":
+                data.node_id = data.node_id.to(torch.uint64)
+            elif name not in data:
+                data[name] = OPTIONAL[name](data)
+        return data

@@ -1,0 +1,93 @@
+"""Running jobs in local processes or on Dask, a few at a time, and surviving the death of a worker."""
+
+import itertools
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+
+from ..errors import InputError, import_extra
+from .task import Job, Outcome, process
+
+Executor = Callable[[Iterator[Job]], Iterator[tuple[Job, Outcome]]]
+
+
+def _killed(job: Job) -> Outcome:
+    return Outcome(None, f"{job.name}: its worker died, perhaps for lack of memory")
+
+
+def _die_with_parent() -> None:
+    def watch() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _run_pool(jobs: Iterator[Job], workers: int, lost: list[Job]) -> Iterator[tuple[Job, Outcome]]:
+    """Until the jobs run out or a worker dies; the jobs then under way go to `lost`."""
+    running: dict[Future[Outcome], Job] = {}
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _die_with_parent) as pool:
+        try:
+            while True:
+                for job in itertools.islice(jobs, 2 * workers - len(running)):
+                    lost.append(job)
+                    running[pool.submit(process, job)] = lost.pop()
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    outcome = future.result()
+                    yield running.pop(future), outcome
+        except BrokenProcessPool:
+            lost += running.values()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def on_processes(workers: int) -> Executor:
+    def execute(jobs: Iterator[Job]) -> Iterator[tuple[Job, Outcome]]:
+        if workers == 1:
+            yield from ((job, process(job)) for job in jobs)
+            return
+        while True:
+            lost: list[Job] = []
+            yield from _run_pool(jobs, workers, lost)
+            if not lost:
+                return
+            for job in lost:  # One at a time, to find the one to blame.
+                yield from list(_run_pool(iter([job]), 1, [])) or [(job, _killed(job))]
+
+    return execute
+
+
+def on_dask(address: str) -> Executor:
+    distributed = import_extra("distributed", "dask")
+
+    def execute(jobs: Iterator[Job]) -> Iterator[tuple[Job, Outcome]]:
+        try:
+            client = distributed.Client(address, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Dask scheduler answers at {address} ({error}); check the address") from None
+        with client:
+            running: dict[object, Job] = {}
+            finished = distributed.as_completed(loop=client.loop)
+            while True:
+                room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
+                for job in itertools.islice(jobs, max(room, 0)):
+                    # The scheduler keeps the job, and hands it to another worker if its own dies.
+                    future = client.submit(process, job, pure=False)
+                    running[future] = job
+                    finished.add(future)
+                if not running:
+                    return
+                future = next(finished)
+                job = running.pop(future)
+                try:
+                    yield job, future.result()
+                except distributed.KilledWorker:
+                    yield job, _killed(job)
+
+    return execute

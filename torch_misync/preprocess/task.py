@@ -1,0 +1,60 @@
+"""The work on one file. It goes from bytes to bytes, so workers need no shared disk and never write."""
+
+import hashlib
+import io
+import json
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from ..io.formats import load
+from ..transforms import DenoiseRotations, SolveRotations
+from .dataset import VERSION
+
+
+@dataclass(frozen=True)
+class Recipe:
+    method: str
+    options: dict[str, Any]
+    max_bytes: int
+
+    @property
+    def transform(self) -> DenoiseRotations | SolveRotations:
+        return DenoiseRotations(**self.options) if self.method == "layer" else SolveRotations(**self.options)
+
+    def key(self, name: str, content: bytes) -> str:
+        """Changes with the file, its name, and the settings."""
+        return hashlib.sha256(json.dumps([VERSION, repr(self.transform), name]).encode() + content).hexdigest()[:32]
+
+
+class Job(NamedTuple):
+    name: str
+    content: bytes
+    recipe: Recipe
+
+
+class Outcome(NamedTuple):
+    content: bytes | None  # None for a failure.
+    message: str  # Why it failed, or what was assumed.
+
+
+def process(job: Job) -> Outcome:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # Sums then round alike on every worker.
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder) / "graph").write_bytes(job.content)
+            document = load(path, job.recipe.max_bytes, job.name)
+        data = job.recipe.transform(document.to_data())
+    except Exception as error:  # Whatever is wrong with one file must not stop the others.
+        cause = " ".join(str(error).splitlines()) or type(error).__name__
+        return Outcome(None, cause if cause.startswith(job.name) else f"{job.name}: {cause}")
+    finally:
+        torch.set_num_threads(threads)
+    notices = document.source.notices + ([] if getattr(data, "converged", True) else ["did not converge"])
+    buffer = io.BytesIO()
+    torch.save({"format_version": VERSION, "source": job.name, **data.to_dict()}, buffer)
+    return Outcome(buffer.getvalue(), f"{job.name}: {'; '.join(notices)}" if notices else "")

@@ -1,0 +1,134 @@
+"""PyG transforms. They return a shallow copy, without gradients, and leave their input alone."""
+
+import hashlib
+import inspect
+import marshal
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+from torch_geometric.transforms import BaseTransform
+
+from .checks import check_graph, mirrored_pairs
+from .errors import InputError
+from .functional import _check_solver_options
+from .graph import Graph
+from .losses import LossLike
+from .nn import MultiIrrepSync
+from .pyg import solve, tensors_of
+
+__all__ = ["DenoiseRotations", "MirrorEdges", "SolveRotations"]
+
+
+def _describe(value: Any) -> str:
+    """A repr that is the same in every process, since PyG compares it with that of a data set's cache."""
+    if not inspect.isfunction(value):
+        return repr(value)
+    cells = [_describe(cell.cell_contents) for cell in value.__closure__ or () if cell.cell_contents is not value]
+    code = value.__code__.replace(co_filename="", co_firstlineno=1, co_linetable=b"")
+    digest = hashlib.sha256(marshal.dumps(code, 2) + repr((cells, value.__defaults__)).encode()).hexdigest()
+    return f"{value.__qualname__}#{digest[:8]}"
+
+
+class _Configured(BaseTransform):
+    options: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={_describe(v)}' for k, v in self.options.items())})"
+
+
+class DenoiseRotations(_Configured):
+    """Replace `edge_rot` by the output of `MultiIrrepSync`, whose options these are.
+
+    The measurements are kept as `edge_rot_raw`, and the layer's `edge_confidence` is added.
+    """
+
+    def __init__(
+        self,
+        lmax: int = 5,
+        loss: LossLike = "cauchy",
+        eigensolver: str = "auto",
+        *,
+        iterations: int = 1,
+        scale: float | str | None = None,
+        taper: str | None = None,
+        backend: str = "auto",
+        tolerance: float | None = None,
+    ) -> None:
+        self.options = MultiIrrepSync(
+            lmax,
+            loss,
+            eigensolver,
+            iterations=iterations,
+            scale=scale,
+            taper=taper,
+            backend=backend,
+            tolerance=tolerance,
+        )._options()
+
+    @torch.no_grad()
+    def forward(self, data: Data) -> Data:
+        consensus = MultiIrrepSync(**self.options).consensus(data)
+        data.edge_rot_raw = getattr(data, "edge_rot_raw", data.edge_rot)
+        data.edge_rot, data.edge_confidence = consensus.edge_rot, consensus.edge_confidence
+        return data
+
+
+class SolveRotations(_Configured):
+    """Add the results of `solve`, whose options these are, and replace `edge_rot` by the solved R_iᵀ R_j.
+
+    The measurements are kept as `edge_rot_raw`. Added are `rotations`, `component`, `node_doubtful`,
+    `edge_inlier`, `edge_residual`, `converged`, `ambiguous` and `noise_scale`.
+    """
+
+    _FIELDS = (
+        *("rotations", "component", "node_doubtful"),
+        *("edge_rot", "edge_inlier", "edge_residual"),
+        *("converged", "ambiguous", "noise_scale"),
+    )
+
+    def __init__(
+        self, *, loss: LossLike = "auto", lmax: int = 8, noise_scale: float | None = None, backend: str = "auto"
+    ) -> None:
+        _check_solver_options(loss, lmax, backend)
+        self.options = {"loss": loss, "lmax": lmax, "noise_scale": noise_scale, "backend": backend}
+
+    @torch.no_grad()
+    def forward(self, data: Data) -> Data:
+        solution = solve(data, **self.options)
+        data.edge_rot_raw = getattr(data, "edge_rot_raw", data.edge_rot)
+        for name in self._FIELDS:
+            data[name] = getattr(solution, name)
+        return data
+
+
+class MirrorEdges(BaseTransform):
+    """List every edge in both directions, with the transposed rotation on the reverse. Use it for `ToUndirected`.
+
+    The new edges follow the old ones. Self-loops and edges that already have their mirror get none.
+    `edge_translation` is inverted; other edge attributes are copied.
+    """
+
+    def forward(self, data: Data) -> Data:
+        if data.batch is not None:
+            raise InputError("MirrorEdges works on single graphs; apply it before batching")
+        listing = check_graph(**tensors_of(data))
+        index, graph = listing.index, listing.graph
+        listed = Graph(graph.group, index, listing.rot, listing.rot[0], None, graph.batch, 1)
+        lacking = (index[0] != index[1]).index_fill_(0, torch.cat(mirrored_pairs(listed)), False)
+        rot = data.edge_rot[lacking]
+        for name in [name for name in data.edge_attrs() if name != "edge_index"]:
+            value = data[name]
+            if isinstance(value, Tensor):
+                axis = data.__cat_dim__(name, value)
+                added = value.index_select(axis, lacking.nonzero()[:, 0])
+                if name in ("edge_rot", "edge_rot_raw"):
+                    added = added.mT
+                elif name == "edge_translation":
+                    added = -(rot.mT @ added[..., None])[..., 0]
+                data[name] = torch.cat([value, added], axis)
+            else:
+                data[name] = [*value, *(item for item, lacks in zip(value, lacking.tolist()) if lacks)]
+        data.edge_index = torch.cat([index, index[:, lacking].flip(0)], 1)
+        return data

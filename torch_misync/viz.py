@@ -1,0 +1,157 @@
+"""Pictures. Each function returns a matplotlib `Figure`; matplotlib is the extra `plot`."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import networkx as nx
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+from torch_geometric.data import Data
+
+from .checks import check_rotations
+from .errors import InputError, import_extra
+from .groups import Group
+from .groups.maximum import flatten
+from .losses import LossLike, _resolve, fourier_weights
+from .nn import MultiIrrepSync
+from .solver import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["plot_consensus", "plot_graph", "plot_loss", "plot_residuals"]
+
+_KEPT, _REJECTED, _DOUBTFUL = "#4477aa", "#cc3311", "#ee9900"
+
+
+def _figure(width: float, height: float) -> "Figure":
+    return import_extra("matplotlib.figure", "plot").Figure(figsize=(width, height), layout="constrained")
+
+
+def _numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
+def _layout(nodes: int, edges: np.ndarray) -> np.ndarray:
+    if nodes > 2000:  # A force layout would take minutes.
+        angle = np.linspace(0, 2 * math.pi, nodes, endpoint=False)
+        return np.stack([np.cos(angle), np.sin(angle)], 1)
+    graph = nx.empty_graph(nodes)
+    graph.add_edges_from(edges.tolist())
+    return np.array(list(nx.spring_layout(graph, seed=0).values()))
+
+
+def plot_graph(data: Data, solution: Solution, positions: Tensor | None = None) -> "Figure":
+    """The graph with its rejected edges and doubtful nodes marked, at `positions` (N, 2 or 3) or laid out."""
+    figure = _figure(6.5, 6)
+    lines, axes = import_extra("matplotlib.collections", "plot").LineCollection, figure.add_subplot()
+    edges, kept = data.edge_index.T.cpu().numpy(), solution.edge_inlier.cpu().numpy()
+    place = _layout(len(solution.rotations), edges[kept]) if positions is None else _numpy(positions)
+    if place.shape[1] > 2:  # Look along the axis of least spread.
+        place = place @ np.linalg.svd(place - place.mean(0), full_matrices=False)[2][:2].T
+    for mask, colour, name, style in ((kept, _KEPT, "kept", "-"), (~kept, _REJECTED, "rejected", "--")):
+        alpha = float(np.clip(30 / math.sqrt(mask.sum() + 1), 0.05, 0.8))
+        axes.add_collection(lines(place[edges[mask]], colors=colour, linewidths=0.7, linestyles=style, alpha=alpha))
+        axes.plot([], [], style, color=colour, label=f"{mask.sum():,} {name} edges")
+    doubtful, size = solution.node_doubtful.cpu().numpy(), float(np.clip(1500 / len(place), 0.5, 16))
+    axes.scatter(place[~doubtful, 0], place[~doubtful, 1], s=size, color="#222222", linewidths=0, zorder=3)
+    if doubtful.any():
+        label = f"{doubtful.sum():,} doubtful nodes"
+        axes.scatter(
+            place[doubtful, 0], place[doubtful, 1], s=3 * size + 6, color=_DOUBTFUL, linewidths=0, zorder=4, label=label
+        )
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def plot_residuals(solution: Solution) -> "Figure":
+    """A histogram of the angles between the measured and the solved edges."""
+    figure = _figure(6.5, 3.8)
+    axes, kept = figure.add_subplot(), solution.edge_inlier.cpu().numpy()
+    degrees = np.degrees(_numpy(solution.edge_residual))
+    low = float(np.clip(np.quantile(degrees, 0.01) / 2, 1e-4, 1)) if len(degrees) else 1
+    degrees, bins = degrees.clip(low, 180), np.geomspace(low, 180, 60)
+    labels = [f"{kept.sum():,} kept", f"{(~kept).sum():,} rejected"]
+    axes.hist([degrees[kept], degrees[~kept]], bins.tolist(), stacked=True, color=[_KEPT, _REJECTED], label=labels)
+    axes.set(xscale="log", xlabel="residual (degrees)", ylabel="edges")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_loss(loss: LossLike = "cauchy", lmax: int = 8, *, scale: float | None = None, dim: int = 3) -> "Figure":
+    """A loss over the residual's angle, beside its Fourier weights."""
+    weights, resolved = _numpy(fourier_weights(loss, lmax, scale=scale, dim=dim)), _resolve(loss)
+    scale, angle = scale or resolved.unit, torch.linspace(0, math.pi, 300, dtype=torch.float64, device="cpu")
+    figure = _figure(8, 3.4)
+    left, right = figure.subplots(1, 2)
+    left.plot(_numpy(angle.rad2deg()), _numpy(resolved(math.sqrt(8) * (angle / 2).sin(), scale)), color=_KEPT)
+    left.set(xlabel="residual (degrees)", ylabel="loss", xticks=range(0, 181, 45))
+    left.set_title(f"{getattr(loss, '__name__', loss)}, λ = {scale:g}")
+    right.bar(range(1, lmax + 1), np.where(weights > 1e-11 * weights.max(), weights, 0), color=_KEPT)
+    right.set(xlabel="order ℓ", ylabel="weight", yscale="log", title=f"Fourier weights on SO({dim})")
+    right.xaxis.get_major_locator().set_params(integer=True)
+    return figure
+
+
+@torch.no_grad()
+def plot_consensus(data: Data, edge: int | None = None, layer: MultiIrrepSync | None = None) -> "Figure":
+    """One edge's consensus density: the normalised square of its series' positive part.
+
+    For SO(2) it is a curve. For SO(3) it is a Mollweide map of where the rotation takes the x axis, with
+    the turn about that axis integrated out. `edge` defaults to the one that the layer changes most.
+    """
+    consensus = (MultiIrrepSync() if layer is None else layer).consensus(data)
+    count = len(consensus.edge_rot)
+    if edge is None and count:
+        edge = int(((consensus.edge_rot - data.edge_rot).square().sum((1, 2)) * consensus.edge_confidence).argmax())
+    if edge is None or not 0 <= edge < count:
+        raise InputError(f"there is no edge {edge}; the graph has edges 0 to {count - 1}")
+    series = consensus._coefficients(edge).cpu().double()
+    marks = torch.stack([data.edge_rot[edge], consensus.edge_rot[edge]]).cpu().double()
+    group, _ = check_rotations(marks, "edge_rot")
+
+    def density(spinor: Tensor) -> np.ndarray:
+        parts = [flatten(group.irreps(part, consensus._orders)) @ series for part in spinor.split(8192, 1)]
+        return _numpy(torch.cat(parts).clamp(min=0).square())
+
+    figure = _figure(7, 4.2)
+    spots = (_draw_curve if group.dof == 1 else _draw_map)(figure, group, density, _numpy(marks))
+    axes = figure.axes[0]
+    for spot, marker, colour, name in zip(spots, "Xo", (_REJECTED, _DOUBTFUL), ("measured", "denoised")):
+        axes.plot(*spot, marker, color=colour, markeredgecolor="white", markersize=9, label=name, clip_on=False)
+    i, j = (getattr(data, "node_id", torch.arange(data.num_nodes)).cpu().tolist()[n] for n in data.edge_index[:, edge])
+    axes.set_title(f"consensus on edge {i} → {j}, confidence {float(consensus.edge_confidence[edge]):.2f}", pad=12)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _draw_curve(
+    figure: "Figure", group: Group, density: Callable[[Tensor], np.ndarray], marks: np.ndarray
+) -> np.ndarray:
+    degrees = np.linspace(-180, 180, 721)
+    values = density(group.exp(torch.from_numpy(np.radians(degrees))[None]))
+    values /= max(np.trapezoid(values, degrees), 1e-300)
+    axes = figure.add_subplot(xlabel="angle (degrees)", ylabel="density per degree", xticks=range(-180, 181, 45))
+    axes.plot(degrees, values, color=_KEPT)
+    at = np.degrees(np.arctan2(marks[:, 1, 0], marks[:, 0, 0]))
+    return np.stack([at, np.interp(at, degrees, values)], 1)
+
+
+def _draw_map(figure: "Figure", group: Group, density: Callable[[Tensor], np.ndarray], marks: np.ndarray) -> np.ndarray:
+    east, north = np.linspace(-math.pi, math.pi, 121), np.linspace(-math.pi / 2, math.pi / 2, 61)
+    spin = np.linspace(0, 2 * math.pi, 32, endpoint=False)
+    angles = np.stack(np.meshgrid(east, -north, spin), -1).reshape(-1, 3)
+    spinor = torch.from_numpy(Rotation.from_euler("ZYX", angles).as_quat()).roll(1, 1).T.contiguous()
+    values = density(spinor).reshape(len(north), len(east), -1).mean(2)
+    values /= max(np.trapezoid(np.trapezoid(values, east) * np.cos(north), north), 1e-300)
+    axes = figure.add_subplot(projection="mollweide", xticklabels=[])
+    mesh = axes.pcolormesh(east, north, values, cmap="Blues", shading="gouraud", rasterized=True)
+    axes.grid(alpha=0.3)
+    figure.colorbar(mesh, shrink=0.6, label="density of the x axis, per steradian")
+    return np.stack([np.arctan2(marks[:, 1, 0], marks[:, 0, 0]), np.arcsin(marks[:, 2, 0].clip(-1, 1))], 1)
