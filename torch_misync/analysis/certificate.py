@@ -14,6 +14,8 @@ from ..linalg.laplacian import Laplacian
 from ..linalg.segments import arange, segment_any, segment_max, segment_sum, take, where
 from ..linalg.sparse import degrees
 from ..solver import Solution
+from ..solver.polish import polish
+from ..solver.problem import Problem
 from ..spectral.lobpcg import lobpcg
 from ..spectral.operator import CEILING, Layout, Operator, Preconditioner
 from .network import listing_of, per_measurement
@@ -59,7 +61,7 @@ def _least_eigenvalue(graph: Graph, bucket: Bucket, residual: Tensor) -> tuple[T
 
 
 @torch.no_grad()
-def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-5) -> Certificate:
+def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-4) -> Certificate:
     """Test whether rotations are the global minimum of Σ w ‖R_iᵀ R_j − R̃_ij‖².
 
     For a `Solution`, w is its `edge_precision`, under which rejected edges weigh next to nothing. For
@@ -74,7 +76,10 @@ def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-5)
     else:
         weight = graph.weight if graph.kappa is None else graph.weight * graph.kappa
     graph = replace(graph, weight=weight).select_edges(where(weight > 0))
-    residual = graph.residual(check_node_rotations(listing, answer, "the rotations", graph.num_nodes))
+    rotations = check_node_rotations(listing, answer, "the rotations", graph.num_nodes)
+    # Any rotations give a lower bound; the nearest stationary ones give the best.
+    problem = Problem(replace(graph, kappa=None), None, None, "auto")
+    residual = graph.residual(polish(problem, rotations, torch.ones_like, 1e-8)[0])
     least = graph.weight.new_zeros(graph.num_components)
     known = torch.ones_like(least, dtype=torch.bool)
     for bucket in make_buckets(graph.index, graph.component, graph.num_components):
@@ -82,9 +87,10 @@ def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-5)
             least[bucket.members], known[bucket.members] = _least_eigenvalue(graph, bucket, residual)
 
     owner, count = graph.component_batch, graph.num_graphs
-    terms = torch.stack([2 * graph.weight * graph.group.misfit(residual), graph.weight])
-    cost, mass = segment_sum(terms, graph.edge_batch, count)
-    gap = segment_sum(least.clamp(max=0).abs() * graph.group.dim * torch.bincount(graph.component), owner, count)
+    costs = [2 * graph.weight * graph.group.misfit(x) for x in (graph.residual(rotations), residual)]
+    cost, best, mass = segment_sum(torch.stack([*costs, graph.weight]), graph.edge_batch, count)
+    slack = least.clamp(max=0).abs() * graph.group.dim * torch.bincount(graph.component)
+    gap = (cost - best + segment_sum(slack, owner, count)).clamp(min=0)
     unknown = segment_any(~known, owner, count)
     return Certificate(
         certified=(gap <= tolerance * cost + 1e-12 * mass) & ~unknown,

@@ -9,17 +9,16 @@ from ..checks import Listing
 from ..linalg.segments import segment_any, take
 from ..losses import LossLike, _resolve
 from .fixed import Merged, merge_fixed, restore
-from .implicit import Weigh, attach_gradient
+from .implicit import attach_gradient
 from .noise import Noise
+from .polish import Weigh, polish
 from .problem import Estimate, Problem
-from .refine import polish, refit
+from .refine import refit
 from .rejoin import rigid_parts
 from .search import search
 from .solution import Solution
 from .starts import from_relaxation, from_rotations, residual_noise
 from .verdict import Verdict, judge
-
-_MAX_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def _find(problem: Problem, options: Options, merged: Merged | None) -> tuple[Es
         return answer.estimate, answer.verdict, order
 
     rotations = from_relaxation(problem) if start is None else start.rotations
-    rotations, _ = polish(problem, rotations, lambda misfit: 1 / problem.spread, 1e-4, _MAX_STEPS)
+    rotations, _ = polish(problem, rotations, lambda misfit: 1 / problem.spread, 1e-4)
     estimate, redundancy = refit(Estimate(problem, rotations, residual_noise(problem, rotations)), robust=False)
     verdict = judge(estimate, redundancy, rigid_parts(estimate), torch.zeros_like(rotations[0]))
     return estimate, verdict, torch.ones_like(verdict.plausible, dtype=torch.long)
@@ -86,9 +85,11 @@ def solve_listing(listing: Listing, options: Options, dtype: torch.dtype) -> Sol
         estimate, verdict, order = _find(problem, options, merged)
         estimate = replace(estimate, noise=estimate.noise.widened())
         weigh = _weigh(problem, estimate.noise, options.loss)
-        rotations, stride = polish(problem, estimate.rotations, weigh, tolerance, _MAX_STEPS)
+        exact = differentiate or options.tolerance is not None or options.loss == "quadratic"
+        enough = None if exact else 0.01 * estimate.noise.variance.sqrt()
+        rotations, settled = polish(problem, estimate.rotations, weigh, tolerance, enough)
         estimate = replace(estimate, rotations=rotations)
-        unsettled = segment_any(~(stride <= max(tolerance, 1e-6)), graph.component_batch, graph.num_graphs)
+        unsettled = segment_any(~settled, graph.component_batch, graph.num_graphs)
         doubtful = verdict.loose | verdict.contested | take(~verdict.plausible, graph.batch)
     if differentiate:
         rotations = attach_gradient(live, _weigh(live, estimate.noise, options.loss), problem, weigh, rotations)

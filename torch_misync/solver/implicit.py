@@ -8,10 +8,9 @@ from torch import Tensor
 
 from ..linalg.cg import conjugate_gradients
 from ..linalg.sparse import difference, divergence
+from .polish import Weigh
 from .problem import Problem
 from .refine import descent, factor
-
-Weigh = Callable[[Tensor], Tensor]
 
 
 def attach_gradient(live: Problem, weigh_live: Weigh, problem: Problem, weigh: Weigh, rotations: Tensor) -> Tensor:

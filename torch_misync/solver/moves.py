@@ -30,7 +30,8 @@ def _kernel(misfit: Tensor, reach: Tensor) -> Tensor:
     whose ties all disagree on the most central of them.
     """
     scaled = misfit / reach
-    return 0.64 / (1 + scaled.square()) + 0.3 / (1 + scaled / 16) + 0.06 / (1 + misfit / 0.3)
+    core = scaled.square().add_(1).reciprocal_().mul_(0.64)
+    return core.add_(scaled.add_(16).reciprocal_(), alpha=0.3 * 16).add_((misfit + 0.3).reciprocal_(), alpha=0.06 * 0.3)
 
 
 def _reach(estimate: Estimate) -> Tensor:
@@ -51,16 +52,16 @@ def _best_proposals(ties: Tensor, owner: Tensor, count: int) -> Tensor:
     size = torch.bincount(owner, minlength=count)
     width = int(size.max().clamp(1, _PROPOSALS))
     clusters, slots = where(size > 0), arange(width, owner)
-    best, table = ties.new_zeros(len(ties) - 2, count), ties.T.contiguous()
+    best, table = ties.new_zeros(len(ties) - 2, count), ties.T.float().contiguous()
     first = starts(size)
     for part in chunks(len(clusters), (1 << 18) // width**2):
         chosen = clusters[part]
         real = slots < size[chosen, None]
         rows = table.index_select(0, (first[chosen, None] + slots * real).view(-1)).unflatten(0, (-1, width))
         turns = rows[..., :-2]
-        agrees = _kernel((turns @ turns.mT).square_().mul_(-4).add_(4), 2 * rows[:, None, :, -2])
+        agrees = _kernel((turns @ turns.mT).square_().mul_(-4).add_(4), (2 * rows[:, None, :, -2]).clamp(min=1e-5))
         winner = (agrees @ (rows[..., -1] * real)[..., None])[..., 0].argmax(1)
-        best[:, chosen] = turns[arange(len(chosen), owner), winner].T
+        best[:, chosen] = turns[arange(len(chosen), owner), winner].T.to(best.dtype)
     return best
 
 

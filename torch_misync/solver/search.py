@@ -20,9 +20,8 @@ STAGES = ("cycles", "kinship", "reliability", "rejoin", "shift", "thorough", "sp
 """What `search` can leave out, for ablations."""
 
 _ROUNDS = 16
-_WORK = (
-    2e7  # The most (edges + 4 nodes) × (block size)³ that an order above 1 may cost; ten times that while nothing fits.
-)
+# The most (edges + 4 nodes) × (block size)³ that an order above 1 may cost; ten times that while nothing fits.
+_WORK = 2e7
 
 
 @dataclass(frozen=True)
