@@ -1,0 +1,104 @@
+"""Other people's averagers, each as a function from `Data` to rotations."""
+
+import time
+
+import gtsam
+import numpy as np
+import pycolmap
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+from torch_geometric.data import Data
+
+from .baselines import spatial, spectral
+
+pycolmap.logging.minloglevel = 2
+
+
+def _planar_again(rotations: np.ndarray, data: Data) -> Tensor:
+    """Planar problems are given to the peers as turns about z."""
+    if data.edge_rot.shape[1] == 3:
+        return torch.from_numpy(rotations)
+    about_z = Rotation.from_matrix(rotations[0].T @ rotations).as_euler("zyx")[:, :1]
+    return torch.from_numpy(Rotation.from_euler("z", about_z).as_matrix()[:, :2, :2].copy())
+
+
+def _edges(data: Data, sigma: float) -> list[tuple[int, int, gtsam.Rot3, gtsam.noiseModel.Base]]:
+    """With isotropic noise: `sigma` on a typical edge, and the others in proportion to `edge_kappa`."""
+    kappa = data.edge_kappa.numpy() if "edge_kappa" in data else np.ones(data.num_edges)
+    models = [gtsam.noiseModel.Isotropic.Sigma(3, s) for s in sigma * np.sqrt(np.median(kappa) / kappa)]
+    rots = map(gtsam.Rot3, Rotation.from_matrix(spatial(data.edge_rot)).as_matrix())
+    return list(zip(data.edge_index[0].tolist(), data.edge_index[1].tolist(), rots, models))
+
+
+def _values(rotations: Tensor) -> gtsam.Values:
+    values = gtsam.Values()
+    for node, rot in enumerate(spatial(rotations)):
+        values.insert(node, gtsam.Rot3(rot))
+    return values
+
+
+def _rotations(values: gtsam.Values, data: Data) -> Tensor:
+    return _planar_again(np.array([values.atRot3(node).matrix() for node in range(data.num_nodes)]), data)
+
+
+def _shonan_problem(data: Data) -> gtsam.ShonanAveraging3:
+    steps = gtsam.LevenbergMarquardtParams.CeresDefaults()
+    steps.setRelativeErrorTol(1e-9)
+    steps.setMaxIterations(100)
+    measurements = [gtsam.BinaryMeasurementRot3(*edge) for edge in _edges(data, 1)]
+    return gtsam.ShonanAveraging3(measurements, gtsam.ShonanAveragingParameters3(steps))
+
+
+def shonan(data: Data) -> Tensor:
+    """GTSAM's Shonan averaging, from the spectral estimate, with ranks up to 10."""
+    return _rotations(_shonan_problem(data).run(_values(spectral(data)), 3, 10)[0], data)
+
+
+def shonan_certifies(data: Data, rotations: Tensor) -> bool:
+    lifted = gtsam.Values()
+    for node, rot in enumerate(spatial(rotations)):
+        lifted.insert(node, gtsam.SOn.FromMatrix(rot))
+    return bool(_shonan_problem(data).checkOptimality(lifted))
+
+
+def gnc(data: Data, sigma: float) -> Tensor:
+    """GTSAM's graduated non-convexity with its truncated loss, from the spectral estimate, told the true noise."""
+    start, factors = _values(spectral(data)), gtsam.NonlinearFactorGraph()
+    factors.add(gtsam.PriorFactorRot3(0, start.atRot3(0), gtsam.noiseModel.Isotropic.Sigma(3, sigma)))
+    for edge in _edges(data, sigma):
+        factors.add(gtsam.BetweenFactorRot3(*edge))
+    parameters = gtsam.GncLMParams()
+    parameters.setKnownInliers([0])
+    return _rotations(gtsam.GncLMOptimizer(factors, start, parameters).optimize(), data)
+
+
+def colmap_timed(data: Data) -> tuple[Tensor, float]:
+    """COLMAP's L1 and reweighted averaging with its defaults, and the seconds that its solver call took.
+
+    Its filter on edges is off, since that would drop nodes. Nodes that it leaves unplaced get the identity.
+    """
+    scene, graph = pycolmap.Reconstruction(), pycolmap.PoseGraph()
+    scene.add_camera_with_trivial_rig(pycolmap.Camera.create_from_model_name(1, "SIMPLE_PINHOLE", 1.0, 2, 2))
+    for image in range(1, data.num_nodes + 1):
+        scene.add_image_with_trivial_frame(pycolmap.Image(name=f"{image}", camera_id=1, image_id=image))
+    backwards = Rotation.from_matrix(spatial(data.edge_rot)).inv().as_quat()
+    for k, (i, j) in enumerate(data.edge_index.T.tolist()):
+        edge = pycolmap.PoseGraphEdge()
+        edge.cam2_from_cam1 = pycolmap.Rigid3d(pycolmap.Rotation3d(backwards[k]), np.ones(3))
+        edge.num_matches = 1 + int(data.edge_kappa[k]) if "edge_kappa" in data else 100  # Ranks its spanning tree.
+        graph.add_edge(i + 1, j + 1, edge)
+    options = pycolmap.RotationEstimatorOptions(max_rotation_error_deg=0, random_seed=0)
+    began = time.perf_counter()
+    succeeded = pycolmap.run_rotation_averaging(options, graph, scene, [])
+    seconds = time.perf_counter() - began
+    if not succeeded:
+        raise RuntimeError("COLMAP's rotation averaging failed")
+    rotations = np.tile(np.eye(3), (data.num_nodes, 1, 1))
+    for image in scene.reg_image_ids():
+        rotations[image - 1] = scene.images[image].cam_from_world().rotation.inverse().matrix()
+    return _planar_again(rotations, data), seconds
+
+
+def colmap(data: Data) -> Tensor:
+    return colmap_timed(data)[0]

@@ -1,0 +1,79 @@
+"""Problems and small references that several test files use."""
+
+import math
+from pathlib import Path
+
+import networkx as nx
+import pytest
+import torch
+from torch_geometric.data import Data
+
+from torch_misync.analysis import node_errors
+from torch_misync.datasets import synthetic
+from torch_misync.groups import group_of
+
+ROOT = Path(__file__).parents[1]
+
+
+def rng(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def small_world(nodes=30, degree=6, seed=0):
+    return nx.connected_watts_strogatz_graph(nodes, degree, 0.3, seed=seed)
+
+
+def problem(graph=None, dim=3, noise=2.0, outliers=0.0, seed=0, dtype=torch.float64):
+    """`noise` is in degrees."""
+    graph = small_world(seed=seed) if graph is None else graph
+    sigma = noise * (math.pi / 180)
+    return synthetic(graph, generator=rng(seed), dim=dim, sigma=sigma, outliers=outliers, dtype=dtype)
+
+
+def changed(data, **attributes):
+    return Data(**(data.to_dict() | attributes))
+
+
+def uniform(count, dim=3, seed=1):
+    group = group_of(dim)
+    return group.to_matrix(group.uniform(count, rng(seed)))
+
+
+def turns(angles, dim=3):
+    """Rotations in the first two axes."""
+    angles = torch.as_tensor(angles, dtype=torch.float64)
+    rot = torch.eye(dim, dtype=torch.float64).repeat(len(angles), 1, 1)
+    rot[:, :2, :2] = torch.stack([angles.cos(), -angles.sin(), angles.sin(), angles.cos()], 1).view(-1, 2, 2)
+    return rot
+
+
+def between(rotations, index):
+    return rotations[index[0]].mT @ rotations[index[1]]
+
+
+def degrees_apart(a, b):
+    return (2 * ((a.double() - b.double()).norm(dim=(1, 2)) / 8**0.5).clamp(max=1).asin()).rad2deg()
+
+
+def edge_error(edge_rot, data):
+    return degrees_apart(edge_rot, between(data.truth, data.edge_index))
+
+
+def node_error(solution, data):
+    return node_errors(solution.rotations, data.truth, solution.component).rad2deg()
+
+
+def chordal_cost(rotations, data):
+    weight = data.edge_kappa if "edge_kappa" in data else 1
+    return float((weight * (between(rotations, data.edge_index) - data.edge_rot).square().sum((1, 2))).sum())
+
+
+def close(a, b, atol):
+    torch.testing.assert_close(a, b, atol=atol, rtol=0)
+
+
+def public_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip("the public data sets are not beside the checkout")
+    return path

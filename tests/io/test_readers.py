@@ -1,0 +1,225 @@
+import gzip
+import math
+import warnings
+
+import gtsam
+import networkx as nx
+import numpy as np
+import pycolmap
+import pytest
+import torch
+from helpers import between, close, problem, public_data, turns
+from scipy.spatial.transform import Rotation
+
+from torch_misync import InputError, read_graph, solve
+from torch_misync.io import from_networkx, to_networkx
+
+INFO = "1 0 0 0 0 0 1 0 0 0 0 1 0 0 0 400 0 0 400 0 100"
+A, B = "0.5 0.5 -0.5 0.5", "0.0 0.6 0.0 0.8"
+G2O = f"VERTEX_SE3:QUAT 5 0 0 0 0 0 0 1\nEDGE_SE3:QUAT 5 9 1.5 2 3 {A} {INFO}\nEDGE_SE3:QUAT 9 7 0 0 1 {B} {INFO}\n"
+CSV = "i,j,qx,qy,qz,qw,kappa\n5,9,0.5,0.5,-0.5,0.5,25\n9,7,0.0,0.6,0.0,0.8,25\n"
+ROT = torch.tensor(
+    [[[0, 1, 0], [0, 0, -1], [-1, 0, 0]], [[0.28, 0, 0.96], [0, 1, 0], [-0.96, 0, 0.28]]], dtype=torch.float64
+)
+ROWS = [" ".join(map(str, rot.flatten().tolist())) for rot in ROT]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (path := tmp_path / "graph").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_graph(path, **options)
+
+    return read
+
+
+def check(data):
+    assert data.node_id[data.edge_index].T.tolist() == [[5, 9], [9, 7]]
+    close(data.edge_rot, ROT, 1e-12)
+
+
+@pytest.mark.parametrize("text", [G2O, CSV], ids=["g2o", "csv"])
+@pytest.mark.parametrize(
+    "resave",
+    [
+        str.encode,
+        str.lower,
+        str.upper,
+        str.rstrip,
+        lambda text: text.replace("\n", "\r\n"),
+        lambda text: text.replace("\n", "\r"),
+        lambda text: text.replace("\n", "\n\n# a comment\n"),
+        lambda text: text.replace(",", "\t").replace(" ", "\t"),
+        lambda text: text.replace(",", ";").replace(" ", ";").replace(".", ","),
+        lambda text: text.replace("-", "\u2212"),
+        lambda text: text.encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.encode("utf-16-be"),
+        lambda text: ("Messung März\n\n" + text).encode("cp1252"),
+        lambda text: gzip.compress(text.encode()),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*skipped 1 records")
+def test_however_it_was_saved(read, text, resave):
+    data = read(resave(text))
+    check(data)
+    assert data.edge_kappa.tolist() == pytest.approx([25, 25])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        G2O.replace(f" {INFO}", ""),
+        G2O.replace(f" {INFO}", f"\n{INFO}"),
+        G2O + "FIX 5\n",
+        f"5 9 {ROWS[0]} 1 0 0\n9 7 {ROWS[1]} 0 1 0\n",
+        "5\t9\t10\n0 1 0 1\n0 0 -1 2\n-1 0 0 3\n0 0 0 1\n9 7 10\n.28 0 .96 0\n0 1 0 0\n-.96 0 .28 0\n0 0 0 1\n",
+        f"source target r11 r12 r13 r21 r22 r23 r31 r32 r33\n5 9 {ROWS[0]}\n9 7 {ROWS[1]}\n",
+        'note,To,From,W,X,Y,Z\n"a, b",9.0,5,0.5,0.5,0.5,-0.5\n,,,,,,\n,7,9,0.8,0,0.6,0\n',
+    ],
+)
+def test_other_forms(read, text):
+    check(read(text))
+
+
+def test_planar_tables(read):
+    close(read("i;j;Angle (°)\n0;1;22,5\n").edge_rot, turns([math.pi / 8], 2), 1e-12)
+    with pytest.warns(UserWarning, match="read as radians"):
+        close(read("i,j,theta\n0,1,0.5\n").edge_rot, turns([0.5], 2), 1e-12)
+
+
+def test_huge_ids_are_exact(read):
+    ids = [3, 2**64 - 2, 2**64 - 1]
+    data = read(f"EDGE_SE2 {ids[2]} {ids[1]} 0 0 0.1\nEDGE_SE2 3 {ids[1]} 0 0 0.1\n")
+    assert data.node_id.tolist() == ids
+    assert data.edge_index.tolist() == [[2, 0], [1, 1]]
+
+
+def test_unknown_records_give_one_counted_notice(read):
+    with pytest.warns(UserWarning, match="skipped 3 records") as notices:
+        check(read(G2O + "VERTEX_TRACKXYZ 1 0 0 0\n" * 2 + "PARAMS 0\n"))
+    assert len(notices) == 1
+
+
+def test_the_meaning_of_odd_information(read):
+    matrices = ["1 0 0 1 0 8", "0 0 0 0 0 0", "1 0 0 1 0 -3", "1 0 0 1 0 0"]
+    with pytest.warns(UserWarning, match="1 edges have information on position alone.*2 edges .* median precision"):
+        data = read("".join(f"EDGE_SE2 0 1 0 0 0 {matrix}\n" for matrix in matrices))
+    assert data.edge_kappa.tolist() == [4, 4, 4, 0]
+
+
+def test_toro_orders_its_planar_information_differently(read):
+    assert read("EDGE2 0 1 0 0 0.5 1 0 1 50 0 0\n").edge_kappa.tolist() == [25]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (G2O[:-20], "line 3: .*cut off"),
+        (G2O.rstrip().removesuffix(INFO), "line 3: .*cut off"),
+        (G2O + "EDGE_SE", "line 4: .*cut off"),
+        (G2O + "EDGE_SE2 1 2 0 0 0\n", "line 4: EDGE_SE2 is 2-D"),
+        (G2O.replace("0.6", "nan"), "line 3: 'nan'"),
+        (G2O.replace("0.6", "6"), "line 3: the quaternion"),
+        (G2O.replace(" 9 7", f" 9 {2**64}"), "line 3: .*64 bits"),
+        (G2O.splitlines()[0], "no pose edges"),
+        ("", "no pose edges"),
+        (CSV.replace("qx,qy,qz,qw", "q0,q1,q2,q3"), "line 1: the quaternion's order"),
+        (CSV.replace("qw", "scalar"), "line 1: the header"),
+        (CSV.partition("\n")[2], "line 1: .*no header"),
+        (CSV[:-8], "line 3: .*cut off"),
+        (CSV.replace("9,7", "6.98959E+18,7"), "line 3: the id"),
+        (CSV.replace(",25", ",-25"), "line 2: kappa"),
+        ("i,j,angle\n0,1,90\n", "line 2: .*degrees"),
+        ("0 1 -1 0 0 0 1 0 0 0 1 0 0 1\n", "line 1: .*reflection"),
+        ("0 1 2\n1 0 0 0\n0 1 0 0\n", "line 3: .*cut off"),
+        (b"\x80\x04\x95\0\0\0\0\0\0\0}" + bytes(range(256)), "binary"),
+        (gzip.compress(G2O.encode(), mtime=0)[:-9], "gzip"),
+        (b"PK\3\4 torn", "npz"),
+    ],
+)
+def test_broken_files_name_the_line_and_cause(read, content, message):
+    with pytest.raises(InputError, match=f"graph.*{message}"):
+        read(content)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_the_size_limit(read, pack):
+    with pytest.raises(InputError, match="over 5,000 bytes"):
+        read(pack(G2O.encode() * 100), max_bytes=5000)
+
+
+def test_npz_is_checked_and_never_unpickled(tmp_path):
+    path, arrays = tmp_path / "graph.npz", {"edge_index": np.array([[5, 9], [9, 7]]), "edge_rot": ROT.numpy()}
+    np.savez(path, **arrays)
+    check(read_graph(path))
+    for extra, message in [
+        ({"note": np.array([{}])}, "pickled"),
+        ({"format_version": 2}, "upgrade"),
+        ({"edge_kappa": np.ones(3)}, "edge_kappa"),
+        ({"num_nodes": 8}, "out of range"),
+        ({"num_nodes": 10**15}, "limit"),
+    ]:
+        np.savez(path, **arrays, **extra)
+        with pytest.raises(InputError, match=message):
+            read_graph(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "load"),
+    [
+        (G2O, lambda path: gtsam.readG2o(path, True)),
+        (f"EDGE3 0 1 1 2 3 0.3 -0.7 1.9 {INFO}\n", gtsam.load3D),
+        ("EDGE_SE2 0 1 1 2 0.7 1 0 0 1 0 9\n", lambda path: gtsam.readG2o(path, False)),
+    ],
+)
+def test_conventions_are_gtsams(read, tmp_path, text, load):
+    data, factors = read(text), load(str(tmp_path / "graph"))[0]
+    assert factors.size() == data.num_edges
+    for k in range(data.num_edges):
+        assert factors.at(k).keys() == data.node_id[data.edge_index[:, k]].tolist()
+        np.testing.assert_allclose(data.edge_rot[k], factors.at(k).measured().rotation().matrix(), atol=1e-9)
+        np.testing.assert_allclose(data.edge_translation[k], factors.at(k).measured().translation())
+
+
+def test_a_colmap_database_gives_colmaps_poses(tmp_path):
+    from torch_misync.cli import main
+
+    path, options = tmp_path / "scene.db", pycolmap.SyntheticDatasetOptions(two_view_geometry_has_relative_pose=True)
+    with pycolmap.Database.open(path) as database:
+        scene = pycolmap.synthesize_dataset(options, database)
+    before, data = path.read_bytes(), read_graph(path)
+    truth = torch.tensor(
+        np.array([scene.images[k].cam_from_world().rotation.matrix().T for k in data.node_id.tolist()])
+    )
+    close(solve(data).rotations, truth[0].T @ truth, 1e-8)
+    assert main(["denoise", str(path), "-o", str(tmp_path / "clean.db")]) == 0
+    close(read_graph(tmp_path / "clean.db").edge_rot, between(truth, data.edge_index), 1e-8)
+    assert path.read_bytes() == before
+
+
+def test_networkx_both_ways():
+    data = problem(noise=torch.linspace(1, 2, 90))
+    data.node_id = torch.arange(30) * 7
+    back = from_networkx(to_networkx(data))
+    for name in ("edge_index", "edge_rot", "edge_kappa", "node_id"):
+        assert torch.equal(back[name], data[name])
+    with pytest.raises(InputError, match="undirected"):
+        from_networkx(nx.Graph([(0, 1, {"rot": Rotation.identity().as_matrix()})]))
+
+
+@pytest.mark.parametrize(
+    ("name", "twin"),
+    [
+        ("sphere2500.toro.txt", "files/sphere2500.g2o"),
+        ("hotel_uc.log", "graphs/scan_hotel_uc.npz"),
+        ("bicocca.g2o", "graphs/bicocca.npz"),
+    ],
+)
+def test_public_files_match_their_twins(name, twin):
+    with warnings.catch_warnings(action="error"):
+        data, other = read_graph(public_data(f"files/{name}")), read_graph(public_data(twin))
+    assert torch.equal(data.edge_index, other.edge_index)
+    close(data.edge_rot, other.edge_rot, 1e-4)
+    if "edge_kappa" in other:
+        torch.testing.assert_close(data.edge_kappa, other.edge_kappa, rtol=0.05, atol=0)

@@ -1,0 +1,95 @@
+import os
+
+import gtsam
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, changed, close, problem, rng, small_world
+
+from torch_misync import read_graph, solve
+from torch_misync.cli import main
+from torch_misync.io import read_rotations, read_solution, write_graph, write_solution
+
+NAMES = ["a.csv", "a.tsv", "a.npz", "a.g2o", "a.csv.gz"]
+
+
+def posed(dim, **options):
+    data = problem(small_world(30, 8), dim, **options)
+    data.position = 10 * torch.randn(30, dim, generator=rng(), dtype=torch.float64)
+    i, j = data.edge_index
+    data.edge_translation = (data.truth[i].mT @ (data.position[j] - data.position[i])[..., None])[..., 0]
+    return data
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_graphs_round_trip(tmp_path, dim, name):
+    data = changed(posed(dim, noise=torch.linspace(1, 2, 120)), node_id=torch.arange(30) * 3 + 1)
+    write_graph(tmp_path / name, data)
+    back = read_graph(tmp_path / name)
+    for key in ("edge_index", "edge_rot", "edge_kappa", "edge_translation", "node_id"):
+        torch.testing.assert_close(back[key], data[key])
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_solutions_round_trip_by_id(tmp_path, dim, name):
+    data = changed(problem(dim=dim), node_id=torch.tensor([2**64 - 1 - k for k in range(30)], dtype=torch.uint64))
+    solution = solve(data)
+    write_solution(tmp_path / name, solution, data)
+    ids, rotations = read_rotations(tmp_path / name)
+    close(rotations[[ids.tolist().index(k) for k in data.node_id.tolist()]], solution.rotations, 1e-12)
+    if name.endswith("npz"):
+        torch.testing.assert_close(vars(read_solution(tmp_path / name)), vars(solution))
+        assert np.array_equal(np.load(tmp_path / name)["edge_index"], data.edge_index)
+
+
+def test_files_of_format_version_1_still_open():
+    folder = ROOT / "tests" / "stored" / "v1"
+    data, stored = read_graph(folder / "graph.npz"), read_solution(folder / "solution.npz")
+    close(stored.rotations, data.truth[0].T @ data.truth, 0.1)
+    assert torch.equal(stored.edge_inlier, ~torch.from_numpy(np.load(folder / "graph.npz")["edge_outlier"]))
+    close(read_rotations(folder / "solution.csv")[1], stored.rotations, 1e-12)
+
+
+def test_positions_are_exact_without_noise_and_ignore_rejected_edges(tmp_path, dim):
+    data = posed(dim, noise=0, outliers=0.1)
+    data.edge_translation[data.edge_outlier] += 50
+    write_solution(tmp_path / "a.g2o", solve(data), data)
+    values = gtsam.readG2o(str(tmp_path / "a.g2o"), dim == 3)[1]
+    found = torch.tensor(
+        np.array([(values.atPose3 if dim == 3 else values.atPose2)(k).translation() for k in range(30)])
+    )
+    close(found, (data.position - data.position[0]) @ data.truth[0], 1e-4)
+
+
+def test_gtsam_converges_from_the_output(tmp_path, dim):
+    data = posed(dim, noise=torch.full((120,), 2.0), outliers=0.2)
+    write_graph(tmp_path / "in.g2o", data)
+    assert main(["solve", str(tmp_path / "in.g2o"), "-o", str(tmp_path / "out.g2o"), "--drop-outliers"]) == 0
+    factors, start = gtsam.readG2o(str(tmp_path / "out.g2o"), dim == 3)
+    pose = gtsam.Pose3 if dim == 3 else gtsam.Pose2
+    truth = gtsam.Values()
+    for k, (rot, position) in enumerate(zip(data.truth.numpy(), data.position.numpy())):
+        truth.insert(k, pose(gtsam.Rot3(rot) if dim == 3 else gtsam.Rot2(np.arctan2(rot[1, 0], rot[0, 0])), position))
+    ours, best = (gtsam.LevenbergMarquardtOptimizer(factors, values) for values in (start, truth))
+    assert factors.error(ours.optimize()) == pytest.approx(factors.error(best.optimize()), rel=1e-3)
+    assert ours.iterations() <= 6
+
+
+def test_unknown_records_pass_through_and_fix_keeps_its_pose(tmp_path):
+    lines = ["# mine", "VERTEX_SE2 1 0 0 0", "VERTEX_SE2 2 4 5 1.5", "VERTEX_XY 9 1 1", "FIX 2", "EDGE_SE2 1 2 1 0 1.5"]
+    (tmp_path / "in.g2o").write_text("\n".join(lines))
+    assert main(["solve", str(tmp_path / "in.g2o"), "-o", str(tmp_path / "out.g2o")]) == 0
+    out = (tmp_path / "out.g2o").read_text().splitlines()
+    assert out[2:5] == ["# mine", "VERTEX_XY 9 1 1", "FIX 2"]
+    assert [float(x) for line in out[:2] for x in line.split()[1:]] == pytest.approx([1, 3, 5, 0, 2, 4, 5, 1.5])
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "a.csv").write_text("old")
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match=r"No space.*a\.csv"):
+        write_graph(tmp_path / "a.csv", problem())
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
