@@ -82,6 +82,19 @@ def test_the_eigensolvers_agree(dim):
         close(getattr(iterative, name), getattr(dense, name), 1e-6)
 
 
+@pytest.mark.parametrize("seed", [5, 9, 25, 49])
+def test_the_iteration_stays_stable_while_only_the_gap_is_left_to_find(seed):
+    graphs = [
+        problem(nx.complete_graph(5), outliers=0.1, seed=9 * seed),
+        problem(small_world(12, 4, seed), outliers=0.1, seed=9 * seed + 5),
+    ]
+    dense, iterative = (
+        MultiIrrepSync(3, "cauchy", name, iterations=2).consensus(Batch.from_data_list(graphs))
+        for name in ("eigh", "iterative")
+    )
+    close(iterative.gaps, dense.gaps, 1e-4)
+
+
 def test_the_eigensolvers_agree_on_a_long_graph(backend):
     data = problem(nx.grid_2d_graph(6, 90), dim=2, noise=1)
     close(

@@ -27,7 +27,7 @@ class Listing:
 
     def spread(self, values: Tensor, fill: float) -> Tensor:
         """From a value per measurement to a value per listed edge."""
-        return torch.cat([values, values.new_full((1,), fill)])[self.source]
+        return torch.cat([values, values.new_full((1, *values.shape[1:]), fill)])[self.source]
 
     def joined(self, component: Tensor) -> Tensor:
         """Which listed edges have both ends in one component."""

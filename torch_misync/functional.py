@@ -1,6 +1,6 @@
 """The layer and the solver on bare tensors. The options are those of `MultiIrrepSync` and `solve`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,9 +13,10 @@ from .linalg.laplacian import BACKENDS
 from .linalg.segments import segment_any
 from .losses import LossLike, _resolve
 from .solver import Options, Solution, solve_listing
+from .solver.cycles import count_cycles
 from .spectral import Consensus, Settings, denoise
 
-__all__ = ["consensus", "multi_irrep_sync", "solve"]
+__all__ = ["consensus", "cycle_features", "multi_irrep_sync", "solve"]
 
 
 @contextmanager
@@ -65,6 +66,25 @@ def consensus(
     """Like `multi_irrep_sync`, with confidence, features and gaps."""
     problem = _problem(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs)
     return _synchronize(problem, options, exact_gap=True)
+
+
+@torch.no_grad()
+def cycle_features(
+    edge_index: Tensor,
+    edge_rot: Tensor,
+    angles: Sequence[float],
+    *,
+    num_nodes: int | None = None,
+    batch: Tensor | None = None,
+) -> Tensor:
+    """(E, 2, A): how many triangles, and how many squares, through each edge close to within each of `angles`.
+
+    Angles are in radians; π counts all cycles. Dense graphs are sampled. Frame-invariant, without gradient.
+    """
+    with _full_precision(edge_rot):
+        listing = check_graph(edge_index, edge_rot, num_nodes=num_nodes, batch=batch)
+        counts = count_cycles(listing.graph, listing.rot.new_tensor(angles))
+        return listing.spread(counts, 0).to(edge_rot.dtype)
 
 
 def _problem(*values: Any) -> dict[str, Any]:

@@ -219,7 +219,8 @@ def test_networkx_both_ways():
 def test_public_files_match_their_twins(name, twin):
     with warnings.catch_warnings(action="error"):
         data, other = read_graph(public_data(f"files/{name}")), read_graph(public_data(twin))
-    assert torch.equal(data.edge_index, other.edge_index)
-    close(data.edge_rot, other.edge_rot, 1e-4)
+    mine, theirs = ((x.edge_index[0] * x.num_nodes + x.edge_index[1]).argsort(stable=True) for x in (data, other))
+    assert torch.equal(data.edge_index[:, mine], other.edge_index[:, theirs])
+    close(data.edge_rot[mine], other.edge_rot[theirs], 1e-4)
     if "edge_kappa" in other:
-        torch.testing.assert_close(data.edge_kappa, other.edge_kappa, rtol=0.05, atol=0)
+        torch.testing.assert_close(data.edge_kappa[mine], other.edge_kappa[theirs], rtol=0.05, atol=0)

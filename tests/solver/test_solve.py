@@ -150,9 +150,9 @@ def test_a_given_scale_decides_what_is_an_outlier():
 
 
 def test_an_earlier_solution_picks_the_basin_and_may_lack_nodes():
-    data = two_rooms(2)
-    for start in (data.truth, torch.cat([data.truth[:9], turns([math.pi / 2]) @ data.truth[9:]])):
-        close(solve(data, initial=start[:-1], lmax=1).edge_rot, between(start, data.edge_index), 0.05)
+    data = problem(nx.complete_graph(60), noise=6, outliers=0.88)
+    assert node_error(solve(data, lmax=1), data).median() > 30
+    assert node_error(solve(data, initial=data.truth[:-1], lmax=1), data).median() < 6
     data = problem(outliers=0.1)
     earlier = solve(data)
     close(solve(data, initial=earlier).rotations, earlier.rotations, 1e-3)

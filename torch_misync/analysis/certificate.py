@@ -56,7 +56,7 @@ def _least_eigenvalue(graph: Graph, bucket: Bucket, residual: Tensor) -> tuple[T
     scalar = Laplacian(bucket.index, layout.member, bucket.count, "auto")
     scalar.factor(weight, 1e3 * take(layout.resolution(weight), layout.member))
     start = torch.diag_embed(real.to(own.dtype)[:, None].expand(-1, dim)).view(bucket.count, -1, dim)
-    found = lobpcg(operator, Preconditioner(scalar, torch.ones_like(own[:, :1, 0])), start, 1e-4, exact_gap=True)
+    found = lobpcg(operator, Preconditioner(scalar, torch.ones_like(own[:, :1, 0])), start, 1e-8, exact_gap=True)
     return found.values[:, 0] * unit, found.converged
 
 

@@ -21,6 +21,7 @@ from ..linalg.segments import (
 )
 from .noise import Noise, fit_noise
 
+BUDGET = 30_000  # Walks per graph that count as cheap.
 _LEAST_FAN = 8  # Edges per node that walks use, however large the graph.
 
 
@@ -31,6 +32,9 @@ class Cycles(NamedTuple):
 
     def select(self, chosen: Tensor) -> "Cycles":
         return Cycles(take(self.edges, chosen), take(self.misfit, chosen), self.coverage)
+
+    def lengths(self, num_edges: int) -> Tensor:
+        return (self.edges < num_edges).sum(0)
 
     def total(self, values: Tensor) -> Tensor:
         """The sum of per-edge `values` around each cycle."""
@@ -119,6 +123,15 @@ def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
     )
 
 
+def count_cycles(graph: Graph, angles: Tensor) -> Tensor:
+    """(E, 2, A): the triangles and the squares through each edge that close to within each angle."""
+    cycles = find_cycles(graph, graph.batch.new_full((graph.num_graphs,), BUDGET))
+    closure, lengths = 2 * (cycles.misfit.sqrt() / 2).clamp(max=1).asin(), cycles.lengths(graph.num_edges)
+    marks = [(lengths == length) & (closure <= angle) for length in (3, 4) for angle in angles]
+    counts = [cycles.scatter(mark.to(angles.dtype), graph.num_edges) for mark in marks]
+    return torch.stack(counts, 1).unflatten(1, (2, len(angles)))
+
+
 def cycle_noise(graph: Graph, cycles: Cycles, spread: Tensor) -> tuple[Noise, Tensor]:
     """The edges' noise as the cycles show it, and whether they show more than chance, per graph."""
     label, graphs = take(graph.edge_batch, cycles.edges[1]), graph.num_graphs
@@ -127,7 +140,7 @@ def cycle_noise(graph: Graph, cycles: Cycles, spread: Tensor) -> tuple[Noise, Te
     noise, lead = fit_noise(
         graph.group, cycles.misfit, total / take(typical, label), torch.ones_like(total), label, graphs
     )
-    length = segment_mean(cycles.total(torch.ones_like(spread)), label, graphs).clamp(min=1)
+    length = segment_mean(cycles.lengths(graph.num_edges).to(total.dtype), label, graphs).clamp(min=1)
     odds = (noise.odds.sigmoid() ** (1 / length)).logit(1e-3)
     return Noise(graph.group, noise.variance / typical, noise.tail, odds), lead > 5
 

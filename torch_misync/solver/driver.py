@@ -83,21 +83,21 @@ def solve_listing(listing: Listing, options: Options, dtype: torch.dtype) -> Sol
 
     with torch.no_grad():
         estimate, verdict, order = _find(problem, options, merged)
-        estimate = replace(estimate, noise=estimate.noise.widened())
-        weigh = _weigh(problem, estimate.noise, options.loss)
+        wide = estimate.noise.widened()
+        weigh = _weigh(problem, wide, options.loss)
         exact = differentiate or options.tolerance is not None or options.loss == "quadratic"
-        enough = None if exact else 0.01 * estimate.noise.variance.sqrt()
+        enough = None if exact else 0.01 * wide.variance.sqrt()
         rotations, settled = polish(problem, estimate.rotations, weigh, tolerance, enough)
         estimate = replace(estimate, rotations=rotations)
         unsettled = segment_any(~settled, graph.component_batch, graph.num_graphs)
         doubtful = verdict.loose | verdict.contested | take(~verdict.plausible, graph.batch)
     if differentiate:
-        rotations = attach_gradient(live, _weigh(live, estimate.noise, options.loss), problem, weigh, rotations)
+        rotations = attach_gradient(live, _weigh(live, wide, options.loss), problem, weigh, rotations)
     rotations = graph.fix_gauge(rotations) if merged is None else restore(merged, rotations)
     if options.fixed is not None:
         doubtful = doubtful.index_fill(0, options.fixed[0], False)
 
-    inlier, precision = estimate.belief > 0.5, problem.trust * weigh(estimate.misfit)
+    inlier, precision = estimate.inlier, problem.trust * weigh(estimate.misfit)
     if merged is not None:
         # Edges between two fixed nodes had no part in the search.
         whole = listing.graph

@@ -115,3 +115,9 @@ class Estimate:
     @cached_property
     def belief(self) -> Tensor:
         return self.edge_noise.belief(self.misfit)
+
+    @cached_property
+    def inlier(self) -> Tensor:
+        """Likelier right than wrong, and not both over 5° off and so far out in a heavy tail as to be ignored."""
+        model = self.edge_noise
+        return (self.belief > 0.5) & (self.misfit < (300 * model.tail * model.variance).clamp(min=0.087**2))

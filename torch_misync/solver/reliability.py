@@ -18,8 +18,7 @@ def kinship(problem: Problem, cycles: Cycles, noise: Noise) -> Tensor:
     Views that really overlap see the same other views; look-alikes mostly do not.
     """
     graph = problem.graph
-    triangle = (cycles.edges[0] == graph.num_edges) & (cycles.edges[2] < graph.num_edges)
-    cycles = cycles.select(where(triangle))
+    cycles = cycles.select(where(cycles.lengths(graph.num_edges) == 3))
     variance = noise.at(take(graph.edge_batch, cycles.edges[1]), cycles.total(problem.spread)).variance
     closes = 1 / (1 + cycles.misfit / (variance * (graph.group.dof + 6)))
     shared, closed = (cycles.scatter(count, graph.num_edges) for count in (torch.ones_like(closes), closes))

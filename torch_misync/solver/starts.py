@@ -10,7 +10,7 @@ from ..graph import chain_forest
 from ..linalg.segments import take
 from ..linalg.topology import spanning_forest
 from ..spectral import Settings, denoise
-from .cycles import cycle_noise, cycle_support, find_cycles
+from .cycles import BUDGET, cycle_noise, cycle_support, find_cycles
 from .noise import Noise, fit_noise
 from .problem import Problem
 from .reliability import kinship
@@ -38,7 +38,7 @@ def from_cycles(problem: Problem, effort: int) -> Start:
     """Chain the edges that short cycles support best. `effort` 1 samples the cycles, 2 takes many more, 0 none."""
     graph = problem.graph
     nodes = torch.bincount(graph.batch, minlength=graph.num_graphs)
-    cycles = find_cycles(graph, (100 * nodes).clamp(min=2_000_000) if effort == 2 else torch.full_like(nodes, 30_000))
+    cycles = find_cycles(graph, (100 * nodes).clamp(min=2_000_000) if effort == 2 else torch.full_like(nodes, BUDGET))
     if not effort:
         cycles = cycles.select(nodes[:0])
     noise, telling = cycle_noise(graph, cycles, problem.spread)

@@ -49,7 +49,7 @@ def evidence(estimate: Estimate, redundancy: Tensor) -> Tensor:
 def noise_scale(estimate: Estimate, redundancy: Tensor) -> Tensor:
     """The root mean square error per axis of the accepted edges; NaN where they close no cycle."""
     problem = estimate.problem
-    weight = (estimate.belief > 0.5) * problem.trust.clamp(max=1)
+    weight = estimate.inlier * problem.trust.clamp(max=1)
     squares, freedom = problem.per_graph(weight * torch.stack([estimate.misfit / problem.spread, redundancy]))
     return torch.where(freedom > 0.1, squares / (freedom * estimate.noise.group.dof), math.nan).sqrt()
 

@@ -16,6 +16,7 @@ from ..linalg.sparse import degrees, divergence
 from .operator import CEILING, Layout, Operator, Preconditioner
 from .settings import Settings
 from .subspace import Iteration, lowest_subspace
+from .weights import is_robust
 
 _DENSE_ENTRIES = 300**2  # Up to this many matrix entries in all, `eigh` beats the iteration's overhead.
 
@@ -72,14 +73,14 @@ class _Problem:
     group: Group
     layout: Layout
     rot: Tensor
-    by_degree: Tensor  # Per slot. A loss with order 1 alone is least squares, whose relaxation is not normalised.
+    by_degree: Tensor  # Per slot. False for least squares, whose plain relaxation is not normalised.
     settings: Settings
 
     @staticmethod
     def of(graph: Graph, bucket: Bucket, active: Tensor, settings: Settings) -> "_Problem":
         real = bucket.pad(torch.ones_like(graph.batch, dtype=torch.bool)).view(bucket.count, bucket.size)
         layout = Layout(bucket.index, real)
-        robust = active[1:].any(0) if settings.lmax > 1 else torch.full_like(active[0], settings.loss != "quadratic")
+        robust = is_robust(active, settings)
         problem = _Problem(
             graph.group, layout, take(graph.rot, bucket.edges), robust[bucket.members][layout.member], settings
         )

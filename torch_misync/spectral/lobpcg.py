@@ -9,6 +9,7 @@ from ..linalg.segments import arange, scramble
 from .operator import CEILING, Operator, Preconditioner
 
 MAX_STEPS = 300
+_DEGREE = 16  # Of the polynomial that smooths the start.
 
 
 class Eigenpairs(NamedTuple):
@@ -38,60 +39,75 @@ def _lengths(vectors: Tensor) -> Tensor:
     return vectors.square().sum(1).sqrt()
 
 
-def _with_guard(start: Tensor, operator: Operator) -> Tensor:
-    """Append a pseudo-random column, which finds the next eigenvalue and any low one that `start` misses."""
+def _first_vectors(start: Tensor, operator: Operator) -> tuple[Tensor, Tensor]:
+    """`start` and one pseudo-random column, which finds the next eigenvalue and any low one that `start` misses.
+
+    A Chebyshev polynomial damps their high frequencies. On well-connected graphs that does most of
+    the work, at a fraction of the cost of LOBPCG's steps. Also gives the residual of `start`.
+    """
     real = operator.layout.real.repeat_interleave(operator.block, 1)
     guard = (scramble(arange(start.shape[1], start)).to(start.dtype) * 2.0**-30 - 1) * real
-    return torch.cat([start, guard[..., None]], 2)
+    before = torch.cat([start, guard[..., None]], 2)
+    before /= _lengths(before)[:, None]
+    image = operator(before)
+    quotient = (before * image).sum(1)
+    error = _lengths(torch.addcmul(image, before, quotient[:, None], value=-1))[:, :-1].amax(1)
+    low = (quotient[:, :-1].mean(1) + 0.15).clamp(max=1.2)[:, None, None]
+    middle, width = (CEILING + low) / 2, (CEILING - low) / 2
+    x = (middle * before - image) / width
+    for _ in range(_DEGREE - 1):
+        before, x = x, before.neg_().addcmul_(operator(x).addcmul_(middle, x, value=-1), 2 / width, value=-1)
+    x /= _lengths(x)[:, None]
+    kept, guard = x[..., :-1], x[..., -1:]
+    guard -= kept @ torch.linalg.solve_ex(kept.mT @ kept, kept.mT @ guard).result
+    return x, error
 
 
 def lobpcg(
     operator: Operator, precondition: Preconditioner, start: Tensor, tolerance: float, exact_gap: bool
 ) -> Eigenpairs:
-    """Iterate until each residual is `tolerance` times the smaller of its first value and the gap.
+    """Iterate until each residual is `tolerance` times the smaller of its largest value and the gap.
 
     With `exact_gap`, go on until the next eigenvalue has settled too; the vectors are the same either way.
     """
     block = start.shape[2]
     floor = 50 * torch.finfo(start.dtype).eps
-    x = _with_guard(start, operator)
+    x, worst = _first_vectors(start, operator)
     image = operator(x)
     values, turn = _rayleigh_ritz(x, image, block + 1)
     x, image = x @ turn, image @ turn
-    step = step_image = x[..., :0]
+    step = x[..., :0]
     members = arange(len(x), x)
     result = Eigenpairs(values.clone(), x[..., :block].clone(), torch.zeros_like(members, dtype=torch.bool))
-    finished, first = result.converged.clone(), None
+    finished = result.converged.clone()
 
     for taken in range(MAX_STEPS + 1):
         residual = torch.addcmul(image, x, values[:, None], value=-1)
         lengths = _lengths(residual)
         error, gap = lengths[:, :block].amax(1), values[:, block] - values[:, block - 1]
-        first = error if first is None else first
-        settled = error <= (tolerance * torch.minimum(first[members], gap)).clamp(min=floor)
+        worst[members] = torch.maximum(worst[members], error)
+        settled = error <= (tolerance * torch.minimum(worst[members], gap)).clamp(min=floor)
         # A start can be an invariant subspace but not the lowest: only zero is known to be lowest at once.
-        settled &= (values[:, block - 1] <= floor) | (lengths[:, block] <= gap.clamp(min=floor**0.5) / 4)
+        settled &= (values[:, block - 1] <= floor) | (lengths[:, block] <= gap.clamp(min=floor**0.5) / 2)
         fresh = ~result.converged[members] & (settled | (taken == MAX_STEPS))
         result.vectors[members[fresh]] = x[fresh, :, :block]
         result.converged[members[fresh]] = settled[fresh]
         result.values[members[~finished]] = values[~finished]
-        gap_known = lengths[:, block] <= (tolerance**0.5 * values[:, block]).clamp(min=floor)
+        gap_known = lengths.amax(1) <= (tolerance**0.5 * values.abs().amax(1)).clamp(min=floor)
         finished |= result.converged[members] & (gap_known | (not exact_gap))
         if finished.all() or taken == MAX_STEPS:
             break
-        if 2 * finished.sum() >= len(finished):
+        if 4 * finished.sum() >= 3 * len(finished):
             going = ~finished
             operator = operator.select(going)
-            state = x, image, residual, step, step_image, members, finished
-            x, image, residual, step, step_image, members, finished = (part[going] for part in state)
+            state = x, image, residual, step, members, finished
+            x, image, residual, step, members, finished = (part[going] for part in state)
 
-        search = precondition(residual, members)
-        search = torch.baddbmm(search, x, x.mT @ search, alpha=-1)
-        basis = torch.cat([x, search, step], 2)
-        basis_image = torch.cat([image, operator(search), step_image], 2)
+        # Directions are made orthogonal to x, and their image is computed anew: carried along, its error would grow.
+        search = torch.cat([precondition(residual, members), step], 2)
+        search.baddbmm_(x, x.mT @ search, alpha=-1)
+        basis, basis_image = torch.cat([x, search], 2), torch.cat([image, operator(search)], 2)
         values, turn = _rayleigh_ritz(basis, basis_image, block + 1)
-        gain = torch.cat([torch.zeros_like(turn[:, : block + 1]), turn[:, block + 1 :]], 1)
-        x, image = basis @ turn, basis_image @ turn
-        step, step_image = basis @ gain, basis_image @ gain
+        x, image, step = basis @ turn, basis_image @ turn, search @ turn[:, block + 1 :]
     result.converged[members[~finished]] = False
     return result

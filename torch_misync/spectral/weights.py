@@ -25,15 +25,22 @@ def loss_scale(graph: Graph, settings: Settings) -> Tensor:
 
 
 def order_weights(graph: Graph, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Weights (lmax, E) of mean 1 in each component, and which orders (lmax, components) the loss leaves."""
+    """Weights (lmax, E) of about 1 in each component, and which orders (lmax, components) the loss leaves."""
     spectrum = _resolve(settings.loss).spectrum(graph.group, loss_scale(graph, settings), settings.lmax)
     spectrum = spectrum.expand(-1, graph.num_edges)
     level = segment_mean(spectrum, graph.edge_component, graph.num_components)
     active = level > 1e-11 * level.amax(0)
     if not take(active.any(0), graph.edge_component).all():
         raise InputError(f"the loss has no positive Fourier weight up to order {settings.lmax}; it must grow with x")
-    # The floor keeps a component connected at orders that vanish on some of its edges only.
-    return (spectrum / take(torch.where(active, level, 1), graph.edge_component)).clamp(min=1e-4), active
+    weights = spectrum / take(torch.where(active, level, 1), graph.edge_component)
+    # A wrong edge may claim any precision, so under a robust loss κ only tilts the weights, by 3 to 1 at most.
+    robust = take(is_robust(active, settings), graph.edge_component)
+    return torch.where(robust, 1 + 0.5 * (weights - 1) / (weights + 1), weights.clamp(min=1e-12)), active
+
+
+def is_robust(active: Tensor, settings: Settings) -> Tensor:
+    """Per component. A loss that leaves order 1 alone is least squares."""
+    return active[1:].any(0) if settings.lmax > 1 else torch.full_like(active[0], settings.loss != "quadratic")
 
 
 def reweigh(graph: Graph, settings: Settings, denoised: Tensor) -> Tensor:

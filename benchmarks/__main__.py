@@ -1,0 +1,40 @@
+"""Print the tables in docs/benchmarks.md and docs/trust.md, as Markdown."""
+
+import argparse
+from importlib import import_module
+from pathlib import Path
+
+_SUITES = {
+    "speed": "time beside COLMAP and e3nn, the layer's cost, and scaling",
+    "paper": "the paper's experiments, beside the baselines; driven by --config",
+    "real": "public graphs, beside the peers; needs --data",
+    "ablation": "the solver without each of its stages",
+    "trust": "inlier labels, coverage, the error bound and suggested edges",
+    "learned": "what a trained edge-trust model does for `solve`; needs --data and --checkpoint",
+    "pictures": "draw docs/images",
+}
+
+
+def main(argv: list[str] | None = None) -> None:
+    epilog = "\n".join(f"{name:10}{text}" for name, text in _SUITES.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", description=__doc__, epilog=epilog, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("suite", choices=_SUITES)
+    parser.add_argument("--data", type=Path, help="the folder of public graphs; rows that need it are skipped without")
+    parser.add_argument("--device", default="cpu", help="for `speed`; the peers stay on the CPU")
+    parser.add_argument("--config", type=Path, default=Path("configs/benchmarks/paper.yaml"))
+    parser.add_argument("--only", default="", help="for `paper`: the experiments whose name contains this")
+    parser.add_argument("--plot", type=Path, help="for `paper`: also draw the errors into this file")
+    parser.add_argument("--checkpoint", type=Path)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args(argv)
+    if args.suite in ("real", "learned") and args.data is None:
+        parser.error(f"{args.suite} needs --data")
+    if args.suite == "learned" and args.checkpoint is None:
+        parser.error("learned needs --checkpoint")
+    import_module(f".{args.suite}", __package__).run(args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""What the recipes share: seeded data, the rotation loss, the optimiser and versioned checkpoints."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule, LightningModule
+from torch import Tensor
+from torch.utils.data import Dataset
+from torch_geometric.data import Batch, Data
+from torch_geometric.loader import DataLoader
+from torch_geometric.utils import scatter
+
+CHECKPOINT_VERSION = 1
+
+
+def mlp(*sizes: int) -> torch.nn.Sequential:
+    layers = [layer for pair in zip(sizes, sizes[1:]) for layer in (torch.nn.Linear(*pair), torch.nn.SiLU())]
+    return torch.nn.Sequential(*layers[:-1])
+
+
+def _per_graph_mean(values: Tensor, batch: Batch) -> Tensor:
+    """Each graph counts alike, so the mean over processes is the mean over all their graphs."""
+    return scatter(values, batch.batch[batch.edge_index[0]], dim_size=batch.num_graphs, reduce="mean").mean()
+
+
+def _squared_error(edge_rot: Tensor, batch: Batch) -> Tensor:
+    i, j = batch.edge_index
+    return (edge_rot - batch.truth[i].mT @ batch.truth[j]).square().sum((1, 2))
+
+
+def rotation_loss(edge_rot: Tensor, batch: Batch) -> Tensor:
+    """The mean chordal distance from the true relative rotations, smoothed at zero."""
+    return _per_graph_mean((_squared_error(edge_rot, batch) + 1e-4).sqrt(), batch)
+
+
+def error_deg(edge_rot: Tensor, batch: Batch) -> Tensor:
+    return _per_graph_mean(2 * (_squared_error(edge_rot, batch) / 8).sqrt().clamp(max=1).asin().rad2deg(), batch)
+
+
+class Recipe(LightningModule):
+    """Subclasses give `loss` and `outputs`."""
+
+    def __init__(self, learning_rate: float) -> None:
+        super().__init__()
+        self.learning_rate = learning_rate
+
+    def loss(self, batch: Batch) -> Tensor:
+        raise NotImplementedError
+
+    def outputs(self, batch: Batch) -> dict[str, Tensor]:
+        """Edge rotations by name: the model's own as "error", and those to compare it with."""
+        raise NotImplementedError
+
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        loss = self.loss(batch)
+        self.log("train/loss", loss, batch_size=batch.num_graphs, prog_bar=True)
+        return loss
+
+    def _score(self, stage: str, batch: Batch) -> None:
+        errors = {f"{stage}/{name}_deg": error_deg(rot, batch) for name, rot in self.outputs(batch).items()}
+        self.log_dict(errors, batch_size=batch.num_graphs, sync_dist=True)
+
+    def validation_step(self, batch: Batch, _: int) -> None:
+        self._score("val", batch)
+
+    def test_step(self, batch: Batch, _: int, dataloader_idx: int = 0) -> None:
+        self._score("test", batch)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate)
+        steps = max(self.trainer.estimated_stepping_batches, 1)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: max(1 - step / steps, 0.02))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format_version"] = CHECKPOINT_VERSION
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint["format_version"] > CHECKPOINT_VERSION:
+            raise ValueError(f"the checkpoint has format version {checkpoint['format_version']}; upgrade the recipes")
+
+
+class _Samples(Dataset):
+    def __init__(self, source: "GeneratedData", stream: Sequence[int], count: int, size: int | None) -> None:
+        self.source, self.stream, self.count, self.size = source, stream, count, size
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, item: int) -> Data:
+        return self.source.sample(np.random.default_rng([*self.stream, item]), self.size)
+
+
+class GeneratedData(LightningDataModule):
+    """Samples made on demand, each from its own seed. The training, validation and test streams never overlap.
+
+    Args:
+        train_size: Samples per epoch.
+        eval_size: Samples for validation, and for each test set.
+        test_nodes: One test set per entry, of graphs with that many nodes.
+    """
+
+    def __init__(
+        self,
+        batch_size: int = 8,
+        train_size: int = 4000,
+        eval_size: int = 64,
+        test_nodes: tuple[int, ...] = (50,),
+        seed: int = 0,
+        workers: int = 0,
+    ) -> None:
+        super().__init__()
+        self.batch_size, self.train_size, self.eval_size = batch_size, train_size, eval_size
+        self.test_nodes, self.seed, self.workers = test_nodes, seed, workers
+
+    def sample(self, rng: np.random.Generator, nodes: int | None) -> Data:
+        """One graph with `truth`; of a training size unless `nodes` is given."""
+        raise NotImplementedError
+
+    def _loader(self, stream: Sequence[int], count: int, nodes: int | None = None, shuffle: bool = False) -> DataLoader:
+        return DataLoader(_Samples(self, stream, count, nodes), self.batch_size, shuffle, num_workers=self.workers)
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader((0, self.seed), self.train_size, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader:
+        return self._loader((1, self.seed), self.eval_size)
+
+    def test_dataloader(self) -> list[DataLoader]:
+        return [self._loader((2, self.seed), self.eval_size, nodes) for nodes in self.test_nodes]
