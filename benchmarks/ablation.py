@@ -1,5 +1,6 @@
 """The solver's mean error without each stage of its search."""
 
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -19,12 +20,9 @@ def _cases(args: Namespace) -> dict[str, list[Data]]:
     seeds = range(20 * args.seed, 20 * args.seed + 20)
     cases = {
         "k = 4, 20%": [small_world(50, 4, 0.2, seed) for seed in seeds],
-        "k = 8, 50%": [small_world(50, 8, 0.5, seed) for seed in seeds],
-        "dense, 85%": [dense(100, 0.5, 0.85, seed) for seed in seeds[:4]],
-        "dense, 10°, 78%": [dense(100, 0.5, 0.78, seed, 10) for seed in seeds[:4]],
-        "random, 10°, 50%": [
-            measure(nx.random_regular_graph(12, 600, seed), 0.5, seed, noise_deg=10) for seed in seeds[:2]
-        ],
+        "dense, 88%": [dense(100, 0.5, 0.88, seed) for seed in seeds[:3]],
+        "SO(2), dense, 80%": [measure(nx.gnp_random_graph(100, 0.5, seed), 0.8, seed, 2, 5) for seed in seeds[:6]],
+        "SO(2), sparse, 50%": [measure(nx.random_regular_graph(10, 1000, seed), 0.5, seed, 2, 5) for seed in seeds[:2]],
     }
     for data in public(args.data, "manhattan3500").values():
         loops = (data.edge_index[0] - data.edge_index[1]).abs() > 1
@@ -42,9 +40,11 @@ def _error(graphs: list[Data], skip: frozenset[str]) -> str:
 
 def _rows(cases: dict[str, list[Data]]) -> Iterator[list[str]]:
     for stage in ("nothing", *STAGES):
-        yield [stage, *(_error(graphs, frozenset([stage])) for graphs in cases.values())]
+        began = time.perf_counter()
+        errors = [_error(graphs, frozenset([stage])) for graphs in cases.values()]
+        yield [stage, *errors, f"{time.perf_counter() - began:.0f} s"]
 
 
 def run(args: Namespace) -> None:
     cases = _cases(args)
-    table("Ablation", ["left out", *cases], _rows(cases))
+    table("Ablation", ["left out", *cases, "time"], _rows(cases))

@@ -9,12 +9,12 @@ data:
   class_path: training.views.Views
   init_args:
     batch_size: 8
-    train_size: 4000
+    train_size: 2400
     eval_size: 256
     test_nodes: [10]
 trainer:
   default_root_dir: runs/pose
-  max_epochs: 3
+  max_epochs: 2
   gradient_clip_val: 1.0
   log_every_n_steps: 20
   num_sanity_val_steps: 0

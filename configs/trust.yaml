@@ -5,6 +5,7 @@ model:
   class_path: training.trust.EdgeTrust
   init_args:
     lmax: 5
+    train_lmax: 1
     attr_channels: 0
 data:
   class_path: training.rooms.Rooms
@@ -14,7 +15,7 @@ data:
     test_nodes: [25, 50, 100, 200]
 trainer:
   default_root_dir: runs/trust
-  max_epochs: 3
+  max_epochs: 2
   gradient_clip_val: 1.0
   log_every_n_steps: 20
   num_sanity_val_steps: 0

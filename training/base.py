@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset
 from torch_geometric.data import Batch, Data
-from torch_geometric.loader import DataLoader
 from torch_geometric.utils import scatter
 
 CHECKPOINT_VERSION = 1
@@ -120,7 +119,8 @@ class GeneratedData(LightningDataModule):
         raise NotImplementedError
 
     def _loader(self, stream: Sequence[int], count: int, nodes: int | None = None, shuffle: bool = False) -> DataLoader:
-        return DataLoader(_Samples(self, stream, count, nodes), self.batch_size, shuffle, num_workers=self.workers)
+        samples = _Samples(self, stream, count, nodes)
+        return DataLoader(samples, self.batch_size, shuffle, num_workers=self.workers, collate_fn=Batch.from_data_list)
 
     def train_dataloader(self) -> DataLoader:
         return self._loader((0, self.seed), self.train_size, shuffle=True)

@@ -73,7 +73,7 @@ class EdgeTrust(Recipe):
         edge = self.embed(self.features(data))
         for block in self.blocks:
             edge = block(edge, data.edge_index, data.num_nodes)
-        return self.head(edge)[:, 0].sigmoid() + 1e-3  # The floor keeps the graph connected.
+        return self.head(edge)[:, 0].sigmoid() + 0.01  # The floor lets the higher orders overrule a mistake.
 
     def denoise(self, data: Data) -> Tensor:
         weighted = copy.copy(data)

@@ -1,8 +1,11 @@
+import math
+
 import networkx as nx
 import pytest
 import torch
-from helpers import problem, small_world
+from helpers import problem, small_world, turns
 
+from torch_misync import functional
 from torch_misync.checks import check_graph
 from torch_misync.solver.cycles import find_cycles
 
@@ -25,6 +28,13 @@ def test_each_short_cycle_is_found_once_with_its_misfit():
     assert len(found.misfit) == len(expected)
     keys = (frozenset(edges) - {data.num_edges} for edges in found.edges.T.tolist())
     assert dict(zip(keys, found.misfit.tolist())) == pytest.approx(expected)
+
+
+def test_cycle_features_count_closures():
+    data = problem(nx.complete_graph(4), noise=0)
+    data.edge_rot[0] = data.edge_rot[0] @ turns([1.0])[0]
+    counts = functional.cycle_features(data.edge_index, data.edge_rot, [0.5, math.pi])
+    assert counts[[0, 1, 5]].tolist() == [[[0, 2], [0, 2]], [[1, 2], [1, 2]], [[2, 2], [0, 2]]]
 
 
 @pytest.mark.parametrize(

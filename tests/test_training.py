@@ -1,0 +1,83 @@
+import csv
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, changed, close, problem, uniform
+from lightning.pytorch import Callback
+
+from training.__main__ import main
+from training.pose import PoseEstimator
+from training.trust import EdgeTrust
+from training.views import Views
+
+CONFIGS = sorted((ROOT / "configs").glob("*.yaml"))
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+
+def arguments(config, folder, *more):
+    sizes = ["--data.train_size=4", "--data.eval_size=2", "--data.batch_size=2", "--trainer.max_epochs=1"]
+    quiet = ["--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu", "--trainer.log_every_n_steps=1"]
+    return ["fit", f"--config={config}", f"--trainer.default_root_dir={folder}", *sizes, *quiet, *more]
+
+
+@pytest.fixture(autouse=True)
+def no_arguments(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["training"])
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+def test_each_config_trains_logs_and_resumes(tmp_path, config):
+    first = main(arguments(config, tmp_path))
+    (last,) = tmp_path.rglob("last.ckpt")
+    assert torch.load(last, weights_only=True)["format_version"] == 1
+    with next(tmp_path.rglob("metrics.csv")).open() as log:
+        assert any(row["val/error_deg"] for row in csv.DictReader(log))
+    resumed = main(arguments(config, tmp_path, "--trainer.max_epochs=2", f"--ckpt_path={last}"))
+    assert (first.trainer.global_step, resumed.trainer.global_step) == (2, 4)
+    again = main(arguments(config, tmp_path / "again"))
+    torch.testing.assert_close(again.model.state_dict(), first.model.state_dict())
+
+
+def test_a_mistyped_key_is_an_error(tmp_path, capsys):
+    (path := tmp_path / "typo.yaml").write_text(CONFIGS[0].read_text().replace("batch_size", "bach_size"))
+    with pytest.raises(SystemExit):
+        main(["fit", f"--config={path}"])
+    assert "bach_size" in capsys.readouterr().err
+
+
+def test_trust_is_gauge_invariant_and_reads_edge_attr():
+    data, model = changed(problem(outliers=0.2), edge_attr=torch.ones(90, 1)), EdgeTrust(attr_channels=1)
+    left, right = uniform(30)[data.edge_index]
+    moved = changed(data, edge_index=data.edge_index.flip(0), edge_rot=(left.mT @ data.edge_rot @ right).mT)
+    close(model(moved), model(data), 1e-4)
+    assert not torch.equal(model(changed(data, edge_attr=-data.edge_attr)), model(data))
+
+
+def test_the_pose_network_is_equivariant():
+    torch.manual_seed(0)
+    data, model, frames = Views().sample(np.random.default_rng(0), 5), PoseEstimator(), uniform(5).float()
+    left, right = frames[data.edge_index]
+    close(model(changed(data, cloud=data.cloud @ frames)), left.mT @ model(data) @ right, 5e-3)
+
+
+class SaveGradients(Callback):
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        gradients = {name: parameter.grad for name, parameter in module.named_parameters()}
+        torch.save(gradients, os.path.join(trainer.default_root_dir, f"{trainer.world_size}-{trainer.global_rank}.pt"))
+
+
+def test_two_gloo_processes_have_one_processs_gradients(tmp_path):
+    common = arguments(ROOT / "configs" / "trust.yaml", tmp_path, "--trainer.callbacks+=test_training.SaveGradients")
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    environment = os.environ | loopback | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+    for more in (["--data.batch_size=4"], ["--trainer.devices=2", "--trainer.strategy=ddp"]):
+        subprocess.run([sys.executable, "-m", "training", *common, *more], env=environment, check=True, timeout=240)
+    alone = torch.load(tmp_path / "1-0.pt")
+    largest = max(gradient.abs().max() for gradient in alone.values())
+    assert largest > 1e-4
+    for rank in range(2):
+        close(torch.load(tmp_path / f"2-{rank}.pt"), alone, 0.01 * largest)
