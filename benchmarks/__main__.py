@@ -25,6 +25,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--device", default="cpu", help="for `speed`; the peers stay on the CPU")
     parser.add_argument("--config", type=Path, default=Path("configs/benchmarks/paper.yaml"))
     parser.add_argument("--only", default="", help="for `paper`: the experiments whose name contains this")
+    parser.add_argument("--trials", type=int, help="for `paper`: in place of the number in the config")
     parser.add_argument("--plot", type=Path, help="for `paper`: also draw the errors into this file")
     parser.add_argument("--checkpoint", type=Path)
     parser.add_argument("--seed", type=int, default=0)

@@ -60,7 +60,7 @@ def _methods(experiment: Experiment) -> dict[str, Callable[[Data], Tensor]]:
     methods: dict[str, Callable[[Data], Tensor]] = {
         "spectral": baselines.spectral,
         "Weiszfeld L1": baselines.weiszfeld,
-        "Shonan": peers.shonan,
+        "Shonan": partial(peers.shonan, certify=False),
         "GNC": partial(peers.gnc, sigma=math.radians(experiment.noise_deg)),
         "COLMAP": peers.colmap,
     }
@@ -89,7 +89,8 @@ def _score(method: Callable[[Data], Tensor], problems: list[Data]) -> tuple[floa
 
 
 def _problems(experiment: Experiment, share: float, args: Namespace) -> list[Data]:
-    seeds = range(args.seed * experiment.trials, (args.seed + 1) * experiment.trials)
+    trials = args.trials or experiment.trials
+    seeds = range(args.seed * trials, (args.seed + 1) * trials)
     if experiment.file is None:
         return [small_world(experiment.nodes, experiment.degree, share, seed, experiment.dim) for seed in seeds]
     data = public(args.data, experiment.file)[experiment.file]

@@ -42,17 +42,21 @@ def _rotations(values: gtsam.Values, data: Data) -> Tensor:
     return _planar_again(np.array([values.atRot3(node).matrix() for node in range(data.num_nodes)]), data)
 
 
-def _shonan_problem(data: Data) -> gtsam.ShonanAveraging3:
+def _shonan_problem(data: Data, certify: bool = True) -> gtsam.ShonanAveraging3:
     steps = gtsam.LevenbergMarquardtParams.CeresDefaults()
-    steps.setRelativeErrorTol(1e-9)
-    steps.setMaxIterations(100)
-    measurements = [gtsam.BinaryMeasurementRot3(*edge) for edge in _edges(data, 1)]
-    return gtsam.ShonanAveraging3(measurements, gtsam.ShonanAveragingParameters3(steps))
+    if certify:
+        steps.setRelativeErrorTol(1e-9)
+    parameters = gtsam.ShonanAveragingParameters3(steps)
+    parameters.setCertifyOptimality(certify)
+    return gtsam.ShonanAveraging3([gtsam.BinaryMeasurementRot3(*edge) for edge in _edges(data, 1)], parameters)
 
 
-def shonan(data: Data) -> Tensor:
-    """GTSAM's Shonan averaging, from the spectral estimate, with ranks up to 10."""
-    return _rotations(_shonan_problem(data).run(_values(spectral(data)), 3, 10)[0], data)
+def shonan(data: Data, certify: bool = True) -> Tensor:
+    """GTSAM's Shonan averaging from the spectral estimate, raising the rank up to 10 until it is certified.
+
+    Among wrong edges that takes minutes or fails, so without `certify` it returns its optimum at rank 3.
+    """
+    return _rotations(_shonan_problem(data, certify).run(_values(spectral(data)), 3, 10)[0], data)
 
 
 def shonan_certifies(data: Data, rotations: Tensor) -> bool:

@@ -30,7 +30,12 @@ def _rows(args: Namespace) -> Iterator[list[str]]:
         solution = solve(data)
         off = node_errors(solution.rotations, data.truth).rad2deg() > 10
         chained = solve(data, trusted=(data.edge_index[0] - data.edge_index[1]).abs() == 1)
-        methods = peers.colmap, partial(peers.gnc, sigma=float(solution.noise_scale)), peers.shonan, baselines.weiszfeld
+        methods = (
+            peers.colmap,
+            partial(peers.gnc, sigma=float(solution.noise_scale)),
+            partial(peers.shonan, certify=False),
+            baselines.weiszfeld,
+        )
         yield [
             name,
             summarize(solution.rotations, data),
