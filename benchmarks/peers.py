@@ -56,7 +56,7 @@ def shonan(data: Data, certify: bool = True) -> Tensor:
 
     Among wrong edges that takes minutes or fails, so without `certify` it returns its optimum at rank 3.
     """
-    return _rotations(_shonan_problem(data, certify).run(_values(spectral(data)), 3, 10)[0], data)
+    return _rotations(_shonan_problem(data, certify).run(_values(spectral(data)), 3, 10 if certify else 3)[0], data)
 
 
 def shonan_certifies(data: Data, rotations: Tensor) -> bool:

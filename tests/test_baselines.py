@@ -10,6 +10,7 @@ METHODS = {
     "spectral": baselines.spectral,
     "weiszfeld": baselines.weiszfeld,
     "shonan": peers.shonan,
+    "uncertified": lambda data: peers.shonan(data, certify=False),
     "gnc": lambda data: peers.gnc(data, math.radians(2)),
     "colmap": peers.colmap,
 }
