@@ -3,9 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-# On Linux, PyPI's torch is the CUDA build, of several GB. Unless pip already knows where to find
-# wheels, the CPU build comes from PyTorch's own index.
-TORCH_INDEX ?= $(if $(PIP_FIND_LINKS),,https://download.pytorch.org/whl/cpu)
+# On Linux, PyPI's torch is the CUDA build, of several GB. Set this to the address of PyTorch's
+# CPU wheel index to avoid it. A CPU wheel that pip already finds is preferred without it.
+TORCH_INDEX ?=
 
 .PHONY: demo test lint bench
 
@@ -25,7 +25,7 @@ bench: .venv/.dev
 
 .venv/.base: setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
-	$(PIP) $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) torch || $(PIP) torch
+	$(PIP) $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) torch
 	$(PIP) --editable .
 	touch $@
 

@@ -5,17 +5,18 @@ model:
   class_path: training.trust.EdgeTrust
   init_args:
     lmax: 5
-    train_lmax: 1
+    train_lmax: 2
     attr_channels: 0
 data:
   class_path: training.rooms.Rooms
   init_args:
     batch_size: 8
-    train_size: 4000
+    train_size: 3200
+    eval_size: 128
     test_nodes: [25, 50, 100, 200]
 trainer:
   default_root_dir: runs/trust
-  max_epochs: 2
+  max_epochs: 3
   gradient_clip_val: 1.0
   log_every_n_steps: 20
   num_sanity_val_steps: 0

@@ -30,7 +30,12 @@ def _synchronize(problem: dict[str, Any], options: dict[str, Any], exact_gap: bo
     settings, edge_rot = Settings(**options), problem["edge_rot"]
     with _full_precision(edge_rot):
         listing = check_graph(**problem)
-        return Consensus(listing, denoise(listing.graph, settings, exact_gap), settings.lmax, edge_rot.dtype)
+        found = Consensus(listing, denoise(listing.graph, settings, exact_gap), settings.lmax, edge_rot.dtype)
+    if not listing.graph.num_edges:  # Training loops expect a gradient, if only of zero.
+        for value in (problem["edge_weight"], problem["edge_kappa"], settings.scale, settings.order_weight):
+            if isinstance(value, Tensor):
+                found.edge_rot = found.edge_rot + 0 * value.sum().to(found.edge_rot)
+    return found
 
 
 def multi_irrep_sync(
@@ -142,6 +147,8 @@ def _check_solver_options(loss: LossLike, lmax: int, backend: str, tolerance: fl
 
 def _check_noise_scale(listing: Listing, noise_scale: float | Tensor) -> Tensor:
     graph = listing.graph
+    if not isinstance(noise_scale, Tensor):
+        check_positive("noise_scale", noise_scale)
     scale = torch.as_tensor(noise_scale, dtype=graph.rot.dtype, device=graph.rot.device).detach().reshape(-1)
     if len(scale) not in (1, graph.num_graphs) or not ((scale > 0) & (scale < 1)).all():
         raise InputError(

@@ -1,6 +1,7 @@
 """What the recipes share: seeded data, the rotation loss, the optimiser and versioned checkpoints."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ CHECKPOINT_VERSION = 1
 
 
 def mlp(*sizes: int) -> torch.nn.Sequential:
-    layers = [layer for pair in zip(sizes, sizes[1:]) for layer in (torch.nn.Linear(*pair), torch.nn.SiLU())]
+    layers = [layer for pair in pairwise(sizes) for layer in (torch.nn.Linear(*pair), torch.nn.SiLU())]
     return torch.nn.Sequential(*layers[:-1])
 
 

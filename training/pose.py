@@ -15,7 +15,9 @@ from .views import COLOURS
 
 def _nearest_rotation(matrix: Tensor) -> Tensor:
     """roma's damping is absolute, so the matrix is normalised first."""
-    return roma.special_procrustes(matrix / (matrix.norm(dim=(1, 2), keepdim=True) + 1e-9), gradient_eps=1e-2)
+    return roma.special_procrustes(
+        matrix / (matrix.norm(dim=(1, 2), keepdim=True) + 1e-9), gradient_eps=1e-2, method="svd"
+    )
 
 
 class PointEncoder(torch.nn.Module):

@@ -30,7 +30,7 @@ class Rooms(GeneratedData):
     """
 
     def __init__(
-        self, min_nodes: int = 30, max_nodes: int = 60, max_run: int = 3, edge_attr: bool = False, **kwargs: Any
+        self, min_nodes: int = 20, max_nodes: int = 60, max_run: int = 3, edge_attr: bool = False, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
         self.min_nodes, self.max_nodes, self.max_run, self.edge_attr = min_nodes, max_nodes, max_run, edge_attr

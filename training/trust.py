@@ -1,4 +1,4 @@
-"""Learned edge trust: a gauge-invariant GNN predicts `edge_weight`, and learns from the layer's rotation error alone."""
+"""Learned edge trust: a gauge-invariant GNN predicts `edge_weight`, and learns from rotation errors alone."""
 
 import copy
 import math
@@ -43,7 +43,7 @@ class EdgeTrust(Recipe):
     def __init__(
         self,
         lmax: int = 5,
-        train_lmax: int = 1,
+        train_lmax: int = 2,
         width: int = 48,
         depth: int = 3,
         attr_channels: int = 0,

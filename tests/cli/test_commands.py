@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import networkx as nx
 import pytest
 import torch
 from helpers import edge_error, problem, public_data, small_world
@@ -44,6 +45,13 @@ def test_generate_solve_evaluate(misync, output):
     figures = json.loads(misync(f"solve g.g2o -o {output} --json").out)
     assert (figures["nodes"], figures["rejected_edges"], figures["converged"]) == (30, 36, True)
     assert json.loads(misync(f"evaluate {output} truth.csv --json").out)["mean_deg"] < 1.5
+
+
+@pytest.mark.parametrize("output", ["s.csv", "s.npz", "s.g2o"])
+def test_evaluate_aligns_each_component(misync, output):
+    write_graph("two.npz", problem(nx.disjoint_union(nx.complete_graph(6), nx.complete_graph(6))))
+    misync(f"solve two.npz -o {output}")
+    assert json.loads(misync(f"evaluate {output} two.npz --json").out)["max_deg"] < 4
 
 
 def test_data_goes_to_stdout_and_messages_to_stderr(misync):

@@ -83,6 +83,7 @@ def test_other_forms(read, text):
 
 
 def test_planar_tables(read):
+    assert read("i;j;angle_deg;kappa\n0;1;30;1,250\n").edge_kappa.tolist() == [1.25]
     close(read("i;j;Angle (°)\n0;1;22,5\n").edge_rot, turns([math.pi / 8], 2), 1e-12)
     with pytest.warns(UserWarning, match="read as radians"):
         close(read("i,j,theta\n0,1,0.5\n").edge_rot, turns([0.5], 2), 1e-12)
@@ -129,7 +130,9 @@ def test_toro_orders_its_planar_information_differently(read):
         (CSV.partition("\n")[2], "line 1: .*no header"),
         (CSV[:-8], "line 3: .*cut off"),
         (CSV.replace("9,7", "6.98959E+18,7"), "line 3: the id"),
+        (CSV.replace("9,7", "#N/A,7"), "line 3: the id"),
         (CSV.replace(",25", ",-25"), "line 2: kappa"),
+        ("i,j,ux,uy,uz,angle_rad\n0,1,1,0,0,1\n", "line 1: the header"),
         ("i,j,angle\n0,1,90\n", "line 2: .*degrees"),
         ("0 1 -1 0 0 0 1 0 0 0 1 0 0 1\n", "line 1: .*reflection"),
         ("0 1 2\n1 0 0 0\n0 1 0 0\n", "line 3: .*cut off"),

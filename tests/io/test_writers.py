@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import ROOT, changed, close, problem, rng, small_world
 
-from torch_misync import read_graph, solve
+from torch_misync import InputError, read_graph, solve
 from torch_misync.cli import main
 from torch_misync.io import read_rotations, read_solution, write_graph, write_solution
 
@@ -93,3 +93,27 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"No space.*a\.csv"):
         write_graph(tmp_path / "a.csv", problem())
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_removed_edges_stay_removed_in_g2o(tmp_path):
+    data = problem(outliers=0.2)
+    write_graph(tmp_path / "a.g2o", changed(data, edge_weight=(~data.edge_outlier).double()))
+    with pytest.warns(UserWarning, match="position alone"):
+        assert torch.equal(read_graph(tmp_path / "a.g2o").edge_kappa == 0, data.edge_outlier)
+
+
+def test_an_edge_on_position_alone_is_kept_and_used(tmp_path):
+    edges = ["0 1 1 0 0 1 0 0 1 0 100", "1 2 1 0 0 1 0 0 1 0 100", "0 2 5 0 0 1000 0 0 1000 0 0"]
+    (tmp_path / "in.g2o").write_text("".join(f"EDGE_SE2 {edge}\n" for edge in edges))
+    assert main(["solve", str(tmp_path / "in.g2o"), "-o", str(tmp_path / "out.g2o"), "--drop-outliers"]) == 0
+    lines = (tmp_path / "out.g2o").read_text().splitlines()
+    assert (len(lines), float(lines[2].split()[2])) == (6, pytest.approx(5, abs=0.01))
+
+
+def test_unknown_translations_are_not_written(tmp_path):
+    data = changed(problem(), edge_translation=torch.full((90, 3), torch.nan))
+    write_graph(tmp_path / "a.csv", data)
+    assert "edge_translation" not in read_graph(tmp_path / "a.csv")
+    data.edge_translation[0] = 0
+    with pytest.raises(InputError, match="edge 1: the translation"):
+        write_graph(tmp_path / "a.csv", data)

@@ -205,3 +205,27 @@ def test_dtype_device_and_autocast(graph, backend):
     assert solution.rotations.dtype == torch.float32
     close(solution.rotations, expected.rotations, 0.02)
     assert data.edge_rot.grad.isfinite().all()
+
+
+def test_a_poor_start_leaves_no_doubt_once_it_is_overcome():
+    solution = solve(problem(nx.grid_2d_graph(7, 7)), initial=turns(torch.zeros(49)))
+    assert solution.edge_inlier.all()
+    assert not solution.node_doubtful.any()
+
+
+@pytest.mark.parametrize("spread", ["one heavy", "lognormal"])
+def test_a_wide_range_of_weights(spread):
+    data = problem(small_world(40, 12), outliers=0.25)
+    data.edge_weight = (2 * torch.randn(240, generator=rng()) * (spread == "lognormal")).exp()
+    data.edge_weight[(~data.edge_outlier).nonzero()[0]] = 1e6
+    solution = solve(data)
+    assert solution.converged
+    assert node_error(solution, data).max() < 10
+    assert 1.5 < solution.noise_scale.rad2deg() < 3.5
+
+
+def test_edges_between_fixed_nodes_are_judged_too():
+    data = problem(nx.complete_graph(8), noise=6, outliers=0.15)
+    fixed = torch.arange(8), data.truth
+    assert torch.equal(solve(data, fixed=fixed).edge_inlier, ~data.edge_outlier)
+    assert solve(data, fixed=fixed, trusted=torch.ones(28, dtype=torch.bool)).edge_inlier.all()

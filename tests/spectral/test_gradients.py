@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 
 import networkx as nx
 import pytest
@@ -110,3 +112,21 @@ def saved_numbers(nodes, tolerance):
 def test_backward_memory_is_linear_and_blind_to_the_iteration_count():
     assert saved_numbers(40, 1e-2) == saved_numbers(40, 1e-10)
     assert saved_numbers(160, 1e-2) <= 4 * saved_numbers(40, 1e-2)
+
+
+def test_training_after_a_first_call_in_inference_mode():
+    code = """
+import torch, torch_misync
+index, rot = torch.tensor([[0, 1, 2], [1, 2, 0]]), torch.eye(3).repeat(3, 1, 1)
+with torch.inference_mode():
+    torch_misync.functional.multi_irrep_sync(index, rot, lmax=2)
+torch_misync.functional.multi_irrep_sync(index, rot.requires_grad_(), lmax=2).sum().backward()
+assert rot.grad.isfinite().all()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_weights_that_remove_every_edge_get_a_zero_gradient():
+    data = changed(problem(), edge_weight=torch.zeros(90, requires_grad=True))
+    MultiIrrepSync(2)(data).sum().backward()
+    assert torch.equal(data.edge_weight.grad, torch.zeros(90))

@@ -43,7 +43,7 @@ def _gauges(estimate: Tensor, truth: Tensor, component: Tensor | None) -> tuple[
 
 def _mean(group: Group, spinor: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
     total = segment_sum(group.to_matrix(spinor).permute(1, 2, 0) * weight, label, count).permute(2, 0, 1)
-    return group.from_matrix(roma.special_procrustes(total))
+    return group.from_matrix(roma.special_procrustes(total, method="svd"))
 
 
 def _seen_from(group: Group, gauge: Tensor, wanted: Tensor, label: Tensor) -> Tensor:

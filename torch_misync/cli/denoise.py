@@ -32,7 +32,7 @@ def run(args: Namespace) -> int:
         solution = shared.run_solver(args, document, data)
         rot, figures, status = solution.edge_rot.numpy(), shared.summary(solution), shared.status(solution)
         if args.drop_outliers:
-            keep = solution.edge_inlier.numpy()
+            keep = document.kept(solution.edge_inlier.numpy())
     with working("writing"):
         content = document.rewrite(None if args.drop_outliers else rot, keep)
     shared.emit(output, content)

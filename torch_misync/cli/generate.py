@@ -38,7 +38,7 @@ def run(args: Namespace) -> int:
     with working("generating"):
         sigma, generator = math.radians(args.noise_deg), torch.Generator().manual_seed(args.seed)
         data = synthetic(_graph(args), generator=generator, dim=args.dim, sigma=sigma, outliers=args.outliers)
-        if sigma:
+        if sigma > 1e-17:
             data.edge_kappa = torch.full((data.num_edges,), 0.5 / sigma**2, dtype=torch.float64)
         content = dump_graph(kind, data)
     shared.emit(output, content)

@@ -59,8 +59,8 @@ def find_rotation(source: Source, names: list[str], line: int) -> RotationColumn
         raise source.error("the quaternion's order is not named; call the columns qw, qx, qy, qz as they stand", line)
     if any(name.startswith(("roll", "pitch")) for name in names):
         raise source.error("Euler angles have many conventions; give a quaternion (qw, qx, qy, qz) or a matrix", line)
-    if any(re.fullmatch("(q|axis|r|a|n)[xyz]", name) for name in names):
-        return None  # A broken quaternion or an axis: an angle beside it is not a planar rotation.
+    if any(name == "qw" or (name.endswith("z") and name[:-1] + "x" in names) for name in names):
+        return None  # Beside an axis, or what is left of a quaternion, an angle is not a planar rotation.
     if columns := find(names, tuple((stem + unit,) for stem in _ANGLES for unit in ("rad", "radians"))):
         return RotationColumns(columns, lambda _, x, __: from_angles(x), to_angles)
     if columns := find(names, tuple((stem + unit,) for stem in _ANGLES for unit in ("deg", "degrees"))):

@@ -22,6 +22,7 @@ class Poses:
     ids: list[int]
     rot: np.ndarray
     position: np.ndarray | None = None
+    component: np.ndarray | None = None  # Where each part has its own gauge.
 
 
 @dataclass
@@ -46,6 +47,10 @@ class Document:
 
     def __post_init__(self) -> None:
         check_matrices(self.source, self.rot, self.lines)
+        if self.translation is not None and np.isnan(self.translation).all():
+            self.translation = None
+        for k in np.flatnonzero(~np.isfinite(self.translation).all(1))[:1] if self.translation is not None else ():
+            raise _error(self.source, "the translation is not finite; correct it, or give none at all", k, self.lines)
         for name, values in (("kappa", self.kappa), ("weight", self.weight)):
             for k in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1] if values is not None else ():
                 raise _error(self.source, f"{name} must be finite and not negative", k, self.lines)
@@ -59,6 +64,10 @@ class Document:
     def places(self, ids: list[int]) -> np.ndarray:
         known = self.numbering[0]
         return np.searchsorted(known, np.array(ids, known.dtype))
+
+    def kept(self, inlier: np.ndarray) -> np.ndarray:
+        """The inliers, and the edges that say nothing of rotation, which the solver could not judge."""
+        return inlier if self.kappa is None else inlier | (self.kappa == 0)
 
     def to_data(self) -> Data:
         if not len(self.rot):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from . import colmap, columns, g2o, npz, numeric, onedsfm, redwood, table, tagged, toro
-from .document import Document, id_array
+from .document import Document, Poses, id_array
 from .source import MAX_BYTES, SQLITE, Source, blank_separated
 
 _EDGES, _VERTICES = g2o.EDGES | toro.EDGES, g2o.VERTICES | toro.VERTICES
@@ -56,12 +56,17 @@ def read_graph(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> D
     return data
 
 
-def read_rotations(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> tuple[Tensor, Tensor]:
-    """Ids (N) and rotations (N, d, d): from a table of nodes, vertices, or `rotations` or `truth` in `.npz`."""
-    document = load(path, max_bytes)
+def poses_of(document: Document) -> Poses:
     poses = document.poses or document.truth
     if poses is None:
         raise document.source.error("has no absolute rotations; give a solution, or a file with vertices")
     if len(set(poses.ids)) < len(poses.ids):
         raise document.source.error("lists a node twice; remove the repeat")
+    return poses
+
+
+def read_rotations(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> tuple[Tensor, Tensor]:
+    """Ids (N) and rotations (N, d, d): from a table of nodes, vertices, or `rotations` or `truth` in `.npz`."""
+    document = load(path, max_bytes)
+    poses = poses_of(document)
     return torch.from_numpy(id_array(document.source, poses.ids)), torch.from_numpy(poses.rot.copy())

@@ -22,7 +22,8 @@ def _information(document: Document) -> np.ndarray:
     kappa = np.full(len(document.rot), 0.5) if document.kappa is None else document.kappa
     made = np.where(row < dim, 1.0, kappa[:, None] * (8 if dim == 3 else 2)) * (row == column)
     if document.weight is not None:
-        made = made * document.weight[:, None]
+        # An all-zero matrix would read back as unknown precision, so position keeps a trace.
+        made = made * np.maximum(document.weight[:, None], 1e-12 * (row < dim))
     if document.information is None:
         return made
     return np.where(document.information.any(1, keepdims=True), document.information, made)

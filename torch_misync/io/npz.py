@@ -81,6 +81,8 @@ def read(source: Source) -> Document:
         raise source.error("node_id, rotations and truth must list each node once")
 
     poses, truth = (None if table is None else _poses(source, ids, table) for table in tables)
+    if poses is not None and len(poses.ids) == count:
+        poses.component = _get(source, arrays, "component", "iu", count)
     index = _get(source, arrays, "edge_index", "iu", 2, -1)
     edges = 0 if index is None else index.shape[1]
     rot = None if index is None else _get(source, arrays, "edge_rot", "fiu", edges, dim, dim)

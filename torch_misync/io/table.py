@@ -15,6 +15,7 @@ from .document import Document, Poses, check_matrices, encode, to_angles, to_qua
 from .source import Source
 
 _TITLE_LINES = 200
+_COMMENT = re.compile(r"#(?!N/A|DIV/0|REF!|VALUE!|NAME\?|NUM!|#+[,;\t])")  # But not a spreadsheet's error cell.
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class _Table:
         self.until: list[int] = []  # and the line after its last.
         width = max(k for k, name in enumerate(header.names) if name) + 1
         title = source.lines[header.line]
-        body = ("" if line.startswith("#") or line == title else line for line in source.lines[header.line + 1 :])
+        body = ("" if _COMMENT.match(line) or line == title else line for line in source.lines[header.line + 1 :])
         reader, end = _split((line + "\n" for line in body), header.delimiter), header.line + 1
         try:
             for row in reader:
@@ -77,8 +78,11 @@ class _Table:
 
     @cached_property
     def decimal(self) -> str:
-        """A rotation's entries are small, so a comma in one is a decimal comma."""
-        return "," if any("," in row[k] for k in self.header.rotation.columns for row in self.rows) else "."
+        """A rotation's entries are small, so a mark in one is the decimal mark. Failing that, any comma is."""
+        for mark in ",.":
+            if any(mark in row[k] for k in self.header.rotation.columns for row in self.rows):
+                return mark
+        return "," if self.header.delimiter != "," and any("," in cell for row in self.rows for cell in row) else "."
 
     def _convert(self, word: str) -> float:
         word, grouping = word.strip(), "." if self.decimal == "," else ","
@@ -122,7 +126,8 @@ def read(source: Source, header: Header) -> Document:
     rot = header.rotation.read(source, table.numbers(header.rotation.columns), table.at)
     if len(ids) == 1:
         check_matrices(source, rot, table.at)
-        return Document(source, "csv", ([], []), rot[:0], table.rewrite, poses=Poses(ids[0], rot))
+        component = table.numbers([names.index("component")])[:, 0] if "component" in names else None
+        return Document(source, "csv", ([], []), rot[:0], table.rewrite, poses=Poses(ids[0], rot, None, component))
     kappa, weight = (columns.find(names, choices) for choices in (columns.KAPPA, columns.WEIGHT))
     translation = columns.find_translation(names, rot.shape[1], header.rotation.columns)
     return Document(

@@ -57,7 +57,9 @@ def _kappa(source: Source, information: np.ndarray, given: np.ndarray) -> np.nda
     silent = ~block.any(1) & information.any(1) & definite.any()
     unknown = ~definite & ~silent
     if silent.any():
-        source.notices.append(f"{silent.sum()} edges have information on position alone, and are left out")
+        source.notices.append(
+            f"{silent.sum()} edges have information on position alone, and have no part in the rotations"
+        )
     if unknown.any() and given.any():
         source.notices.append(
             f"{unknown.sum()} edges have a missing, all-zero or indefinite information matrix, "

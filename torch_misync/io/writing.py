@@ -87,7 +87,7 @@ def dump_solution(
         return npz.dump_solution(solution, {"node_id": ids, "edge_index": index} | extras)
     rot = solution.rotations.detach().cpu().double().numpy()
     if kind == "g2o":
-        inlier = solution.edge_inlier.cpu().numpy()
+        inlier = document.kept(solution.edge_inlier.cpu().numpy())
         return g2o.dump(document, g2o.place(document, rot[np.argsort(ids.numpy())], inlier), inlier | (not drop))
     columns = {"component": solution.component, "doubtful": solution.node_doubtful.long()}
     if sigma is not None:

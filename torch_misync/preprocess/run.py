@@ -92,6 +92,7 @@ def _update(
         _write_manifest(output, complete=False)
     (output / GRAPHS).mkdir(exist_ok=True)
     tally, files, failed, optional = Tally(), dict[str, str](), dict[str, str](), set[str]()
+    sizes = set[int]()
 
     def accept(name: str) -> bool:
         """Note a graph's file if it is there and whole."""
@@ -101,6 +102,7 @@ def _update(
             return False
         optional.update(set(stored) & set(OPTIONAL))
         optional.update(["wide_ids"] if stored["node_id"].dtype == torch.uint64 else [])
+        sizes.add(stored["edge_rot"].shape[1])
         bar.update()
         return True
 
@@ -135,6 +137,8 @@ def _update(
         if outcome.message:
             notify(outcome.message)
 
+    if len(sizes) > 1:
+        notify("warning: planar and spatial graphs cannot share a batch; separate them with --pattern")
     tally.failed = sorted(failed)
     _write_manifest(
         output,

@@ -14,7 +14,6 @@ from .noise import Noise
 from .polish import Weigh, polish
 from .problem import Estimate, Problem
 from .refine import refit
-from .rejoin import rigid_parts
 from .search import search
 from .solution import Solution
 from .starts import from_relaxation, from_rotations, residual_noise
@@ -66,7 +65,7 @@ def _find(problem: Problem, options: Options, merged: Merged | None) -> tuple[Es
     rotations = from_relaxation(problem) if start is None else start.rotations
     rotations, _ = polish(problem, rotations, lambda misfit: 1 / problem.spread, 1e-4)
     estimate, redundancy = refit(Estimate(problem, rotations, residual_noise(problem, rotations)), robust=False)
-    verdict = judge(estimate, redundancy, rigid_parts(estimate), torch.zeros_like(rotations[0]))
+    verdict = judge(estimate, redundancy, torch.zeros_like(rotations[0]))
     return estimate, verdict, torch.ones_like(verdict.plausible, dtype=torch.long)
 
 
@@ -100,11 +99,11 @@ def solve_listing(listing: Listing, options: Options, dtype: torch.dtype) -> Sol
     inlier, precision = estimate.inlier, problem.trust * weigh(estimate.misfit)
     if merged is not None:
         # Edges between two fixed nodes had no part in the search.
-        whole = listing.graph
-        typical = estimate.noise.at(whole.edge_batch)
-        misfit = whole.group.misfit(whole.residual(rotations).detach())
-        inlier = (typical.belief(misfit) > 0.5).index_copy(0, merged.edges, inlier)
-        precision = typical.weight(misfit).index_copy(0, merged.edges, precision)
+        whole = Problem(listing.graph.detach(), options.trusted, options.noise_scale, options.backend)
+        noise = estimate.noise.where(~verdict.sigma.isnan(), residual_noise(whole, rotations.detach()))
+        outside = Estimate(whole, rotations.detach(), noise)
+        inlier = outside.inlier.index_copy(0, merged.edges, inlier)
+        precision = (whole.trust * outside.edge_noise.weight(outside.misfit)).index_copy(0, merged.edges, precision)
     return _report(
         listing,
         rotations,
@@ -131,6 +130,6 @@ def _report(
         edge_rot=group.to_matrix(between).to(dtype),
         edge_residual=group.angle(group.mul(group.inv(between), listing.rot)).to(dtype),
         edge_inlier=listing.spread(inlier, False),
-        edge_precision=listing.spread(precision, 0).to(dtype),
+        edge_precision=listing.spread(precision, 0).to(torch.promote_types(dtype, torch.float32)),
         **fields,
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..graph import Graph, relative
 from ..linalg.laplacian import Laplacian
-from ..linalg.segments import renumber, segment_any, segment_max, segment_sum, take
+from ..linalg.segments import renumber, segment_any, segment_sum, starts, take
 from .noise import Noise
 
 
@@ -30,12 +30,20 @@ class Problem:
 
     @cached_property
     def trust(self) -> Tensor:
-        """`edge_weight`, scaled so that a unit of weight typically lies on an edge of weight 1."""
-        graph = self.graph
-        largest = segment_max(graph.weight.detach(), graph.edge_batch, graph.num_graphs)
-        weight = (graph.weight / take(largest, graph.edge_batch)).clamp(min=1e-30)
-        total, squares = take(self.per_graph(torch.stack([weight, weight.square()])), graph.edge_batch)
-        return weight * total / squares
+        """`edge_weight` over its graph's upper quartile, which neither a few heavy edges nor many light ones move."""
+        graph, weight = self.graph, self.graph.weight.detach()
+        if not (weight != weight[:1]).any():
+            return graph.weight / weight
+        order = weight.argsort()
+        order = order[graph.edge_batch[order].argsort(stable=True)]
+        sizes = torch.bincount(graph.edge_batch, minlength=graph.num_graphs)
+        level = weight[order[take(starts(sizes) + 3 * sizes // 4, graph.edge_batch)]]
+        return (graph.weight / level).clamp(1e-30, 1e30)
+
+    @cached_property
+    def credit(self) -> Tensor:
+        """`trust` as evidence of being right. It is tempered, so that cycles can overrule it."""
+        return self.trust.sqrt().clamp(max=3)
 
     @cached_property
     def laplacian(self) -> Laplacian:
@@ -55,7 +63,7 @@ class Problem:
     @cached_property
     def prior(self) -> Tensor:
         """Log-odds from what the user said of each edge."""
-        return self.trust.log() if self.trusted is None else self.trust.log() + 1e4 * self.trusted
+        return self.credit.log() if self.trusted is None else self.credit.log() + 1e4 * self.trusted
 
     def preference(self, odds: Tensor) -> Tensor:
         """The order in which a spanning forest takes edges with these log-odds."""

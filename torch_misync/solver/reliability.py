@@ -54,7 +54,7 @@ def _track_record(estimate: Estimate, borne_out: Tensor) -> Tensor:
 def say(estimate: Estimate, borne_out: Tensor | None, kinship: Tensor | None) -> Tensor:
     """`borne_out` marks the edges that lie on a cycle of accepted edges."""
     problem = estimate.problem
-    weight = problem.trust * (1 + 0.4 * problem.need)
+    weight = problem.credit * (1 + 0.4 * problem.need)
     if borne_out is not None:
         weight = weight * _track_record(estimate, borne_out)
     if kinship is not None:

@@ -56,14 +56,14 @@ def settle(problem: Problem, start: Start, skip: frozenset[str], voice: Tensor |
         estimate = trial.where(going & (gain > 0), estimate)
         total = problem.per_graph(approval(estimate))
         going &= gain > 0.5 + 2e-4 * total
-        parts = rigid_parts(estimate)
         if not going.any():
             break
         changed = going & (gain > 0.02 * total)
         if changed.any():
             estimate = refit(estimate)[0].where(changed, estimate)
+        parts = rigid_parts(estimate)
     estimate, redundancy = refit(estimate)
-    return Answer(estimate, judge(estimate, redundancy, parts, rival), voice)
+    return Answer(estimate, judge(estimate, redundancy, rival), voice)
 
 
 def _unresolved(answer: Answer) -> Tensor:

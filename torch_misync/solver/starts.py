@@ -59,7 +59,7 @@ def from_cycles(problem: Problem, effort: int) -> Start:
 def from_spectrum(problem: Problem, order: int, odds: Tensor) -> Start:
     """Chain the layer's consensus at orders up to `order`, along the edges whose measurements agree with it best."""
     graph, group = problem.graph, problem.graph.group
-    weight = odds.clamp(-3, 3).sigmoid() * problem.trust.clamp(max=1).sqrt()
+    weight = odds.clamp(-3, 3).sigmoid() * problem.credit.clamp(max=1)
     settings = Settings(lmax=order, backend=problem.backend, tolerance=0.02)
     spectrum = denoise(replace(graph, weight=weight, kappa=None), settings)
     score = (spectrum.agreement(graph.index, graph.rot) * take(spectrum.share, graph.edge_component)).sum(0)

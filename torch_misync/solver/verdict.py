@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..linalg.segments import segment_argmax, segment_mean, take
 from .problem import Estimate, Problem
-from .rejoin import Parts
+from .rejoin import rigid_parts
 
 ELSEWHERE = math.radians(10)  # Answers closer than this are no rivals.
 
@@ -62,8 +62,8 @@ def outside_main_part(problem: Problem, label: Tensor) -> Tensor:
     return label != take(take(label, segment_argmax(size, graph.component, graph.num_components)), graph.component)
 
 
-def judge(estimate: Estimate, redundancy: Tensor, parts: Parts, rival: Tensor) -> Verdict:
-    problem, lead = estimate.problem, evidence(estimate, redundancy)
+def judge(estimate: Estimate, redundancy: Tensor, rival: Tensor) -> Verdict:
+    problem, lead, parts = estimate.problem, evidence(estimate, redundancy), rigid_parts(estimate)
     # Trees and long thin loops can never show much. They pass if nothing in them disagrees.
     calm = ~problem.any_edge(estimate.belief < 0.5) & (estimate.noise.variance <= math.radians(20.1) ** 2)
     alone = take(torch.bincount(parts.label), parts.label) == 1

@@ -171,7 +171,8 @@ def _nearest_rotations(blocks: Tensor, layout: Layout) -> Tensor:
     sign = torch.ones_like(blocks[:, :1].detach())
     sign[:, 0, -1] = 2 * take(handed, layout.member).to(sign.dtype) - 1
     eye = torch.eye(dim, dtype=blocks.dtype, device=blocks.device)
-    return roma.special_procrustes(torch.where(layout.real.view(-1, 1, 1), blocks * sign, eye))
+    # roma's other method caches a tensor, and after a first call in inference mode that breaks all training.
+    return roma.special_procrustes(torch.where(layout.real.view(-1, 1, 1), blocks * sign, eye), method="svd")
 
 
 def _polar(blocks: Tensor) -> Tensor:
