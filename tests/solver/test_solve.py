@@ -229,3 +229,13 @@ def test_edges_between_fixed_nodes_are_judged_too():
     fixed = torch.arange(8), data.truth
     assert torch.equal(solve(data, fixed=fixed).edge_inlier, ~data.edge_outlier)
     assert solve(data, fixed=fixed, trusted=torch.ones(28, dtype=torch.bool)).edge_inlier.all()
+
+
+def test_an_outvoted_bundle_casts_doubt_on_its_cluster():
+    graph = nx.disjoint_union(nx.complete_graph(9), nx.complete_graph(6))
+    data = problem(torch.tensor([*graph.edges, *((k, 9 + k % 6) for k in range(9))]).T, noise=0.5)
+    i, j = data.edge_index[:, -3:]
+    data.edge_rot[-3:] = data.truth[i].mT @ turns([math.pi]) @ data.truth[j]
+    solution = solve(data)
+    assert node_error(solution, data).max() < 2
+    assert solution.node_doubtful.tolist() == [False] * 9 + [True] * 6

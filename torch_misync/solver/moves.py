@@ -10,6 +10,7 @@ from ..linalg.segments import (
     arange,
     chunks,
     scramble,
+    segment_max,
     segment_sum,
     starts,
     take,
@@ -20,6 +21,7 @@ from ..linalg.topology import crossing, merge_heaviest, merge_parallel
 from .problem import Estimate
 
 _RIVAL = 0.7  # A place with this share of the present one's support is a rival.
+_BUNDLE = 0.15  # For a large cluster, ties that agree with each other cast doubt from this share on.
 _PROPOSALS = 48  # Rejected ties that a cluster tries, at most.
 
 
@@ -70,17 +72,20 @@ class Vote(NamedTuple):
 
     move: Tensor  # The turn to the best other place.
     close: Tensor  # Whether that place has nearly as much support as the present one,
+    bundle: Tensor  # whether a bundle of ties agrees on it,
     goes: Tensor  # and whether it has more, even if the neighbours move too.
 
 
-def vote(estimate: Estimate, index: Tensor, ties: Tensor, count: int, say: Tensor, fit: Tensor) -> Vote:
+def vote(estimate: Estimate, index: Tensor, ties: Tensor, large: Tensor, say: Tensor, fit: Tensor) -> Vote:
     """The rejected ties of each cluster propose the turns that would fit them, and all its ties vote.
 
-    `index` holds the clusters at the ends of the edges `ties`; `say` and `fit` are per tie.
+    `index` holds the clusters at the ends of the edges `ties`; `say` and `fit` are per tie, `large` per cluster.
     """
-    group, ends = estimate.noise.group, index.reshape(-1)
+    group, ends, count = estimate.noise.group, index.reshape(-1), len(large)
     held, total = degrees(index, torch.stack([say * fit, say]), count)
-    arcs = where(take(total - held > _RIVAL * held, ends))  # No other cluster can have a rival.
+    arcs = where(
+        take(total - held > torch.where(large, _BUNDLE, _RIVAL) * held, ends)
+    )  # No other cluster can have a rival.
     owner, tie = take(ends, arcs), arcs % len(ties)
     edge = take(ties, tie)
     wanted = group.inv_where(arcs < len(ties), take(estimate.residual, edge))
@@ -104,23 +109,33 @@ def vote(estimate: Estimate, index: Tensor, ties: Tensor, count: int, say: Tenso
     other = take(ends, (arcs + len(ties)) % len(ends))
     mine, theirs = take(lead, owner), take(lead, other)
     keener = (theirs > mine) | ((theirs == mine) & (other < owner))
-    return Vote(move, rival > _RIVAL * held, lead > segment_sum(votes * keener, owner, count))
+
+    agrees = (votes > 0.3 * say).to(votes.dtype)
+    luck = (fit < 0.4) * (5 * reach) ** (group.dof / 2) / group.volume  # The chance that a uniform rotation agrees.
+    number, weight, expected = segment_sum(torch.stack([agrees, agrees * votes, luck]), owner, count)
+    bundle = large & (number > 1.5 + expected + 5 * expected.sqrt()) & (weight > _BUNDLE * held)
+    return Vote(move, rival > _RIVAL * held, bundle, lead > segment_sum(votes * keener, owner, count))
 
 
-def shift_clusters(estimate: Estimate, say: Tensor) -> tuple[Estimate, Tensor]:
+def shift_clusters(estimate: Estimate, say: Tensor) -> tuple[Estimate, Tensor, Tensor]:
     """Move single nodes, then ever larger clusters grown along the strongest ties, to their best-supported place.
 
     Also gives the angle from each node to its furthest rival: a place nearly as good for a cluster that it is in.
+    And the nodes whose cluster a bundle of rejected ties wants far away: wrong edges that agree may have won there.
     """
     graph, group = estimate.problem.graph, estimate.noise.group
     label, count = arange(graph.num_nodes, graph.index), graph.num_nodes
     index, ties, fit = graph.index, arange(graph.num_edges, graph.index), approval(estimate)
     rival = torch.zeros_like(estimate.rotations[0])
+    disputed = torch.zeros_like(label, dtype=torch.bool)
     whole = take(torch.bincount(graph.component), graph.component)
     while len(ties):
-        move, close, goes = vote(estimate, index, ties, count, say, fit)
-        minor = 2 * take(torch.bincount(label), label) <= whole
-        rival = torch.maximum(rival, take(close * group.angle(move), label) * minor)
+        size = torch.bincount(label)
+        share = size / segment_max(whole, label, count)
+        move, close, bundle, goes = vote(estimate, index, ties, (share > 0.05) & (size > 2), say, fit)
+        angle = group.angle(move) * (share <= 0.5)
+        rival = torch.maximum(rival, take(close * angle, label))
+        disputed |= take(bundle & (angle > 0.5), label)
         if goes.any():
             move = torch.where(goes, move, group.identity(1, move))
             estimate = replace(estimate, rotations=group.mul(take(move, label), estimate.rotations))
@@ -133,4 +148,4 @@ def shift_clusters(estimate: Estimate, say: Tensor) -> tuple[Estimate, Tensor]:
         merged, count, _ = merge_heaviest(pairs, strength, count)
         label, (index, kept) = take(merged, label), crossing(index, merged)
         ties, say, fit = take(ties, kept), take(say, kept), take(fit, kept)
-    return estimate, rival
+    return estimate, rival, disputed

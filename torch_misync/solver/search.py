@@ -47,7 +47,8 @@ def settle(problem: Problem, start: Start, skip: frozenset[str], voice: Tensor |
             trial, moved = rejoin(estimate, parts, voice)
             trial = refine(trial, 2).where(moved, trial) if moved.any() else trial
         if "shift" not in skip:
-            trial, rivals = shift_clusters(trial, voice)
+            trial, rivals, disputed = shift_clusters(trial, voice)
+            rivals = torch.maximum(rivals, 2 * ELSEWHERE * disputed)  # Enough for doubt, but not for more search.
             rival = torch.where(take(going, problem.graph.batch), rivals, rival)
         if trial is estimate:
             break
