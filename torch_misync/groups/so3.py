@@ -9,7 +9,7 @@ from torch import Tensor
 from ..linalg.segments import chunks
 from .base import Group
 
-_CACHED_ENTRIES = 1 << 18  # Wigner entries at a time, to keep temporaries in cache.
+_CACHED_BYTES = 1 << 21  # Of Wigner entries at a time, to keep temporaries in cache.
 
 
 class SO3(Group):
@@ -61,7 +61,7 @@ class SO3(Group):
         euler = torch.stack([total + spread, 2 * torch.atan2(x.hypot(z), w.hypot(y)), total - spread])
         frequency = torch.arange(-lmax, lmax + 1, dtype=w.dtype, device=w.device)[:, None]
         blocks = [self.to_matrix(spinor)] + [w.new_empty(len(w), 2 * k + 1, 2 * k + 1) for k in range(2, lmax + 1)]
-        for part in chunks(len(w), max(64, _CACHED_ENTRIES // (2 * lmax + 1) ** 2)):
+        for part in chunks(len(w), max(64, _CACHED_BYTES // w.element_size() // (2 * lmax + 1) ** 2)):
             phase = euler[:, None, part] * frequency
             cosines, sines = phase.cos(), phase.sin()
             waves = (cosines[1] + sines[1]) * math.sqrt(0.5)

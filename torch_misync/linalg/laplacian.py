@@ -115,9 +115,9 @@ class Multigrid:
         self.coarse = Laplacian(index, segment_max(self.component, self.label, count), self.count, "torch")
 
     def factor(self, weight: Tensor, diagonal: Tensor) -> None:
-        old = self.grouped_for
-        if old is None or ((weight > 8 * old) | (8 * weight < old)).sum() > len(weight) // 100:
-            self._group(weight)
+        old, new = self.grouped_for, weight / weight.mean()
+        if old is None or ((new > 8 * old) | (8 * new < old)).sum() > len(new) // 100:
+            self._group(new)
         self.matrix, self.smoother = self.pattern.matrix(weight, diagonal), (0.8 / diagonal)[:, None]
         shift = (diagonal - degrees(self.index, weight, len(diagonal))).clamp(min=0)
         self.coarse.factor(
