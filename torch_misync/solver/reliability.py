@@ -58,5 +58,6 @@ def say(estimate: Estimate, borne_out: Tensor | None, kinship: Tensor | None) ->
     if borne_out is not None:
         weight = weight * _track_record(estimate, borne_out)
     if kinship is not None:
-        weight = weight * kinship
+        # Light tails mean that wrong edges are plain noise. Then a plain count is best, and kinship only breaks ties.
+        weight = weight * kinship ** take((4 / estimate.noise.tail).clamp(0.25, 1), problem.graph.edge_batch)
     return weight if problem.trusted is None else weight + 1e4 * problem.trusted
