@@ -57,7 +57,7 @@ def solve(
         backend: "torch" avoids the CPU-only sparse factorisation, as tensors on a GPU do.
         tolerance: Stop when no node turns further than this many radians in a step. The default is
             1e-6, or 1e-12 when gradients are needed. Without either, a graph of thousands of edges
-            may stop at a hundredth of its noise.
+            may stop at a few percent of its noise.
     """
     return functional.solve(
         **tensors_of(data),

@@ -37,9 +37,9 @@ class Pattern:
         place = (first * (size - 1) + arange(len(first), first))[:, None] + length[:, None] * axis
         forwards, backwards, own = place.index_select(0, self.slot).split([edges, edges, self.num_nodes])
         values = coupling.new_zeros(place.numel(), size)
-        values.index_add_(0, forwards.reshape(-1), coupling.reshape(-1, size))
-        values.index_add_(0, backwards.reshape(-1), coupling.mT.reshape(-1, size))
-        values.neg_()[own, axis] += diagonal[:, None]
+        values.index_add_(0, forwards.reshape(-1), coupling.reshape(-1, size), alpha=-1)
+        values.index_add_(0, backwards.reshape(-1), coupling.mT.reshape(-1, size), alpha=-1)
+        values[own, axis] += diagonal[:, None]
         kind = torch.int32 if values.numel() < 2**31 else torch.int64
         columns = self.column.new_empty(place.numel(), dtype=kind)
         columns.scatter_(0, place.view(-1), (self.column.to(kind) * size).repeat_interleave(size))

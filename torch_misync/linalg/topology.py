@@ -104,7 +104,7 @@ def bridges(index: Tensor, num_nodes: int) -> Tensor:
     none of it passes. Flows cancel by accident once in 2³¹ edges.
     """
     edges = arange(index.shape[1], index)
-    in_forest = spanning_forest(index, scramble(edges).float(), num_nodes)
+    in_forest = spanning_forest(index, -edges.float(), num_nodes)  # Early edges make hubs, and so few rounds.
     forest = take(index, in_forest)
     flow = (scramble(edges, 1) + 1).index_fill_(0, in_forest, 0)
     excess = divergence(index, flow, num_nodes)

@@ -85,7 +85,7 @@ def solve_listing(listing: Listing, options: Options, dtype: torch.dtype) -> Sol
         wide = estimate.noise.widened()
         weigh = _weigh(problem, wide, options.loss)
         exact = differentiate or options.tolerance is not None or options.loss == "quadratic"
-        enough = None if exact else 0.01 * wide.variance.sqrt()
+        enough = None if exact else 0.03 * wide.variance.sqrt()
         rotations, settled = polish(problem, estimate.rotations, weigh, tolerance, enough)
         estimate = replace(estimate, rotations=rotations)
         unsettled = segment_any(~settled, graph.component_batch, graph.num_graphs)

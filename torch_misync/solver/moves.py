@@ -86,6 +86,9 @@ def vote(estimate: Estimate, index: Tensor, ties: Tensor, large: Tensor, say: Te
     arcs = where(
         take(total - held > torch.where(large, _BUNDLE, _RIVAL) * held, ends)
     )  # No other cluster can have a rival.
+    if not len(arcs):
+        nobody = torch.zeros_like(large)
+        return Vote(group.identity(count, say), nobody, nobody, nobody)
     owner, tie = take(ends, arcs), arcs % len(ties)
     edge = take(ties, tie)
     wanted = group.inv_where(arcs < len(ties), take(estimate.residual, edge))

@@ -15,7 +15,7 @@ Weigh = Callable[[Tensor], Tensor]
 """Each edge's least-squares weight as a function of its misfit."""
 
 _MAX_STEPS = 200
-_PATIENCE = 1e5  # Edges × steps that a component may spend on accuracy beyond `enough`.
+_PATIENCE = 5e4  # Edges × steps that a component may spend on accuracy beyond `enough`.
 
 
 def polish(

@@ -155,7 +155,7 @@ class _Problem:
 
 def default_tolerance(dtype: torch.dtype, size: int) -> float:
     """Small graphs in double precision are solved far enough for finite differences."""
-    return 1e-3 if dtype == torch.float32 else 1e-10 if size <= 512 else 1e-6
+    return 3e-3 if dtype == torch.float32 else 1e-10 if size <= 512 else 1e-6
 
 
 def _normalize(blocks: Tensor) -> Tensor:

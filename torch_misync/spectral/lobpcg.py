@@ -9,7 +9,7 @@ from ..linalg.segments import arange, scramble
 from .operator import CEILING, Operator, Preconditioner
 
 MAX_STEPS = 300
-_DEGREE = 16  # Of the polynomial that smooths the start.
+_DEGREE = 22  # Of the polynomial that smooths the start.
 
 
 class Eigenpairs(NamedTuple):
@@ -55,8 +55,10 @@ def _first_vectors(start: Tensor, operator: Operator) -> tuple[Tensor, Tensor]:
     low = (quotient[:, :-1].mean(1) + 0.15).clamp(max=1.2)[:, None, None]
     middle, width = (CEILING + low) / 2, (CEILING - low) / 2
     x = (middle * before - image) / width
-    for _ in range(_DEGREE - 1):
-        before, x = x, before.neg_().addcmul_(operator(x).addcmul_(middle, x, value=-1), 2 / width, value=-1)
+    for _ in range(_DEGREE - 1):  # In place: fresh memory would cost as much as the products.
+        torch.mul(x, 2 / width, out=image)
+        before.flatten(0, 1).addmm_(operator.matrix, image.flatten(0, 1), beta=-1, alpha=-1)
+        before, x = x, before.addcmul_(middle, image)
     x /= _lengths(x)[:, None]
     kept, guard = x[..., :-1], x[..., -1:]
     guard -= kept @ torch.linalg.solve_ex(kept.mT @ kept, kept.mT @ guard).result
