@@ -121,7 +121,9 @@ class GeneratedData(LightningDataModule):
 
     def _loader(self, stream: Sequence[int], count: int, nodes: int | None = None, shuffle: bool = False) -> DataLoader:
         samples = _Samples(self, stream, count, nodes)
-        return DataLoader(samples, self.batch_size, shuffle, num_workers=self.workers, collate_fn=Batch.from_data_list)
+        return DataLoader(
+            samples, self.batch_size, shuffle=shuffle, num_workers=self.workers, collate_fn=Batch.from_data_list
+        )
 
     def train_dataloader(self) -> DataLoader:
         return self._loader((0, self.seed), self.train_size, shuffle=True)

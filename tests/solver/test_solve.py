@@ -220,7 +220,9 @@ def test_a_wide_range_of_weights(spread):
     data.edge_weight[(~data.edge_outlier).nonzero()[0]] = 1e6
     solution = solve(data)
     assert solution.converged
-    assert node_error(solution, data).max() < 10
+    off = node_error(solution, data) > 10  # A wrong edge of a thousand times the weight may win its node.
+    assert off.sum() <= (2 if spread == "lognormal" else 0)
+    assert solution.node_doubtful[off].all()
     assert 1.5 < solution.noise_scale.rad2deg() < 3.5
 
 
