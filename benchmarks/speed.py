@@ -84,6 +84,22 @@ def _layer_rows(args: Namespace) -> Iterator[list[str]]:
     ]
 
 
+def _step_cells(count: int, nodes: int, outliers: float, args: Namespace) -> list[str]:
+    """A training step on complete graphs, beside bare `eigh` calls on matrices of its five Laplacians' sizes."""
+    batch = Batch.from_data_list([dense(nodes, 1, outliers, count * args.seed + k) for k in range(count)])
+    index, rot = batch.edge_index.to(args.device), batch.edge_rot.to(args.device, torch.float32).requires_grad_()
+    matrices = [torch.randn(count, *[nodes * size] * 2, device=args.device) for size in range(3, 12, 2)]
+    ours, theirs = race(
+        lambda: MultiIrrepSync()(index, rot).sin().sum().backward(), lambda: list(map(torch.linalg.eigh, matrices))
+    )
+    return [f"{ours:.2f} s", f"{ours / theirs:.1f}×"]
+
+
+def _step_rows(args: Namespace) -> Iterator[list[str]]:
+    for count, nodes in ((32, 8), (8, 30), (1, 200)):
+        yield [f"{count} × {nodes}", *_step_cells(count, nodes, 0.2, args), *_step_cells(count, nodes, 1, args)]
+
+
 def large(kind: str, nodes: int, seed: int) -> Data:
     """Ten edges per node, a fifth of them wrong: a ring with a tenth rewired, or a square grid."""
     tail = torch.arange(nodes).repeat_interleave(10)
@@ -132,5 +148,8 @@ def run(args: Namespace) -> None:
     ours = f"`solve` ({args.device})"
     table("Solver", ["problem", ours, "COLMAP", "speed-up", "our error", "its error"], _solver_rows(args))
     table("Layer", ["comparison", f"first ({args.device})", "second", "speed-up"], _layer_rows(args))
+    table(
+        "Training step", ["graphs × nodes", "20% wrong", "over `eigh`", "pure noise", "over `eigh`"], _step_rows(args)
+    )
     table("Scale", ["graph", "nodes", ours, "peak memory", "mean error"], _scale_rows(args))
     table("Reading a million edges", ["format", "size", "time"], _reading_rows(args))

@@ -15,3 +15,8 @@ def test_the_demo_cleans_its_graph():
 def test_a_network_before_the_layer_learns():
     losses = run("train_through.py")
     assert losses[-1] < losses[0] / 2
+
+
+def test_a_dense_head_learns_node_rotations_from_random_weights():
+    errors = run("multi_view.py")
+    assert errors[0] > 90 and errors[-1] < 10

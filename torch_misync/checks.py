@@ -1,19 +1,24 @@
-"""From users' tensors to a `Graph`: every check on them, and the merging of mirrored edges. Private."""
+"""From users' tensors to a `Graph`: every check on them. Private."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .errors import InputError, check_count
-from .graph import Graph
+from .graph import Graph, name_edge
 from .groups import GROUPS, Group
-from .linalg.segments import arange, chunks, join, rank_within, renumber, segment_sum, take, where
-from .linalg.topology import merge_parallel
+from .groups.projection import nearest_rotations
+from .linalg.precision import working_dtype
+from .linalg.segments import arange, chunks, join, renumber, take, where
+from .mirrors import merge_mirrors
 
 _ROUNDING = 0.03  # Frobenius distance from a rotation that is put down to rounding; bfloat16 stays inside it.
-_SAME = 1e-9  # The `misfit` under which two listings are the same rotation.
+# Gram-Schmidt in half precision magnifies rounding without bound as its vectors align, but stays within this times
+# √d of a rotation. Zero, a reflection and the sum of two listings are further.
+_HALF_PRECISION_ROUNDING = 0.87
 
 
 @dataclass(frozen=True)
@@ -21,9 +26,10 @@ class Listing:
     """Edges as the user listed them, and the graph of their distinct measurements."""
 
     graph: Graph
+    source: Tensor  # Each listed edge's place in `graph`; -1 for self-loops and edges of no weight.
     index: Tensor  # (2, listed)
     rot: Tensor  # Spinors of the listed edges.
-    source: Tensor  # Each one's edge in `graph`; -1 for self-loops and edges of no weight.
+    padding: Tensor  # Edges of no weight that held no rotation. In `rot` they are the identity.
 
     def spread(self, values: Tensor, fill: float) -> Tensor:
         """From a value per measurement to a value per listed edge."""
@@ -34,30 +40,53 @@ class Listing:
         return take(component, self.index[0]) == take(component, self.index[1])
 
 
-def check_rotations(matrix: Tensor, name: str, index: Tensor | None = None) -> tuple[Group, Tensor]:
-    """The group and spinors of matrices (K, d, d), in at least single precision. `index` is for messages."""
+def _group_of_matrices(matrix: Tensor, name: str) -> Group:
     _check_tensor(matrix, name)
     if matrix.dim() != 3 or matrix.shape[1] != matrix.shape[2] or matrix.shape[1] not in GROUPS:
         shapes = " or ".join(f"(count, {dim}, {dim})" for dim in GROUPS)
         raise InputError(f"{name} has shape {tuple(matrix.shape)}; give rotation matrices of shape {shapes}")
     if not matrix.is_floating_point():
         raise InputError(f"{name} has dtype {matrix.dtype}; convert it with .float() or .double()")
-    group = GROUPS[matrix.shape[1]]
-    matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
+    return GROUPS[matrix.shape[1]]
+
+
+def check_rotations(matrix: Tensor, name: str) -> tuple[Group, Tensor]:
+    """The group and spinors of matrices (K, d, d), in at least single precision."""
+    group = _group_of_matrices(matrix, name)
+    matrix = matrix.to(working_dtype(matrix.dtype, matrix.device))
     spinor = group.from_matrix(matrix)
     for k in non_rotations(matrix, spinor)[:1].tolist():
-        place = f"{name}[{k}]" if index is None else f"{name} of {_edge(index, k)}"
-        raise InputError(f"{place} {explain_non_rotation(matrix[k].detach(), in_graph=index is not None)}")
+        raise InputError(f"{name}[{k}] {explain_non_rotation(matrix[k].detach())}")
     return group, spinor
 
 
 @torch.no_grad()
-def non_rotations(matrix: Tensor, spinor: Tensor | None = None) -> Tensor:
-    """The positions of the matrices that are further than rounding from their nearest rotations, `spinor`."""
+def non_rotations(matrix: Tensor, spinor: Tensor | None = None, rounding: float = _ROUNDING) -> Tensor:
+    """The positions of the matrices that are further than `rounding` from their nearest rotations, `spinor`."""
     group = GROUPS[matrix.shape[1]]
     spinor = group.from_matrix(matrix) if spinor is None else spinor
     squares = [(group.to_matrix(spinor[:, p]) - matrix[p]).square().sum((1, 2)) for p in chunks(len(matrix), 1 << 16)]
-    return where(~(join(squares) <= _ROUNDING**2))
+    return where(~(join(squares) <= rounding**2))
+
+
+def _edge_spinors(matrix: Tensor, index: Tensor, removed: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
+    """The spinors of the measurements, and which of the `removed` ones are padding.
+
+    Matrices within `rounding` of a rotation are projected onto it; the others must be removed edges.
+    """
+    group, padding = GROUPS[matrix.shape[1]], torch.zeros_like(removed)
+    if math.isfinite(rounding):
+        spinor = group.from_matrix(matrix)
+        if not len(non_rotations(matrix, spinor)):
+            return spinor, padding
+    size = matrix.detach().abs().amax((1, 2))
+    unusable = ~size.isfinite()
+    spinor = group.from_matrix(nearest_rotations(matrix.masked_fill(unusable[:, None, None], 0)))
+    unusable = unusable.index_fill(0, non_rotations(matrix, spinor, rounding), True)
+    for k in where(unusable & ~removed)[:1].tolist():
+        raise InputError(f"edge_rot of {name_edge(index, k)} {explain_non_rotation(matrix[k].detach(), in_graph=True)}")
+    padding = removed & (unusable | (size == 0))
+    return torch.where(padding, group.identity(1, spinor), spinor), padding
 
 
 def explain_non_rotation(matrix: Tensor, in_graph: bool = False) -> str:
@@ -66,12 +95,12 @@ def explain_non_rotation(matrix: Tensor, in_graph: bool = False) -> str:
     determinant = float(torch.linalg.det(matrix))
     if abs(determinant + 1) < 0.1:
         return "is a reflection (determinant -1); make all frames right-handed"
-    hint = " (PyG's ToUndirected and coalesce add up repeated edges; use MirrorEdges)" if in_graph else ""
+    hint = (
+        " or the layer's project=True (PyG's ToUndirected and coalesce add up repeated edges; use MirrorEdges)"
+        if in_graph
+        else ""
+    )
     return f"is not a rotation (determinant {determinant:.3g}); project it with roma.special_procrustes{hint}"
-
-
-def _edge(index: Tensor, k: int) -> str:
-    return f"edge {k} ({int(index[0, k])} -> {int(index[1, k])})"
 
 
 def _check_tensor(value: Any, name: str, like: Tensor | None = None) -> None:
@@ -90,11 +119,14 @@ def check_vector(values: Any, name: str, length: int, like: Tensor, mask: bool =
     return values.reshape(length)
 
 
-def check_amounts(values: Any, name: str, index: Tensor, like: Tensor) -> Tensor:
+def check_amounts(values: Any, name: str, index: Tensor, like: Tensor, ignored: Tensor | None = None) -> Tensor:
+    """A weight or precision per edge. The `ignored` edges may hold NaN."""
     amounts = check_vector(values, name, index.shape[1], like).to(like.dtype)
+    if ignored is not None:
+        amounts = amounts.masked_fill(ignored & amounts.isnan(), 0)
     for k in where(~((amounts >= 0) & amounts.isfinite()))[:1].tolist():
         raise InputError(
-            f"{name} of {_edge(index, k)} is {float(amounts[k].detach()):g}; "
+            f"{name} of {name_edge(index, k)} is {float(amounts[k].detach()):g}; "
             "it must be finite and not negative (0 removes the edge)"
         )
     return amounts
@@ -111,7 +143,7 @@ def check_index(index: Any, num_nodes: int | None, batch: Tensor | None) -> tupl
     check_count("num_nodes", num_nodes, 0)
     for k in where(((index < 0) | (index >= num_nodes)).any(0))[:1].tolist():
         raise InputError(
-            f"edge_index of {_edge(index, k)} is out of range for {num_nodes} nodes; "
+            f"edge_index of {name_edge(index, k)} is out of range for {num_nodes} nodes; "
             "number the nodes from 0 and set num_nodes"
         )
     if num_nodes > 2**31 - 1:
@@ -122,7 +154,7 @@ def check_index(index: Any, num_nodes: int | None, batch: Tensor | None) -> tupl
     if (batch < 0).any():
         raise InputError("batch has a negative entry; number the graphs from 0")
     for k in where(take(batch, index[0]) != take(batch, index[1]))[:1].tolist():
-        raise InputError(f"{_edge(index, k)} joins two graphs of the batch; check each graph's num_nodes")
+        raise InputError(f"{name_edge(index, k)} joins two graphs of the batch; check each graph's num_nodes")
     return index, batch
 
 
@@ -135,94 +167,51 @@ def check_graph(
     batch: Tensor | None = None,
     num_graphs: int | None = None,
     dtype: torch.dtype | None = None,
+    project: bool = False,
+    merge: bool = True,
 ) -> Listing:
-    """Check a problem and bring it into the package's form, in `dtype` if given."""
+    """Check a problem and bring it into the package's form, in `dtype` if given.
+
+    With `project`, any finite matrices pass as `edge_rot`. Without `merge`, mirrored listings stay two measurements.
+    """
     index, batch = check_index(edge_index, num_nodes, batch)
     _check_tensor(edge_rot, "edge_rot", index)
     if edge_rot.shape[:1] != index.shape[1:]:
         raise InputError(f"edge_rot has shape {tuple(edge_rot.shape)} for {index.shape[1]} edges; give one matrix each")
-    if dtype is not None and edge_rot.is_floating_point():
-        edge_rot = edge_rot.to(dtype)
-    group, rot = check_rotations(edge_rot, "edge_rot", index)
-    weight = torch.ones_like(rot[0]) if edge_weight is None else check_amounts(edge_weight, "edge_weight", index, rot)
-    kappa = None if edge_kappa is None else check_amounts(edge_kappa, "edge_kappa", index, rot)
-    num_graphs = max(num_graphs or 1, int(batch.max()) + 1 if len(batch) else 1)
-    graph, source = _merge_mirrors(Graph(group, index, rot, weight, kappa, batch, num_graphs))
+    group, device = _group_of_matrices(edge_rot, "edge_rot"), edge_rot.device
+    rounding = math.inf if project else _rounding(edge_rot)
+    with torch.autocast(device.type, enabled=False):
+        matrix = edge_rot.to(dtype or working_dtype(edge_rot.dtype, device))
+        weight = matrix.new_ones(len(matrix))
+        if edge_weight is not None:
+            weight = check_amounts(edge_weight, "edge_weight", index, matrix)
+        removed = weight < torch.finfo(matrix.dtype).tiny
+        kappa = None if edge_kappa is None else check_amounts(edge_kappa, "edge_kappa", index, matrix, removed)
+        rot, padding = _edge_spinors(matrix, index, removed if kappa is None else removed | (kappa == 0), rounding)
+        num_graphs = max(num_graphs or 1, int(batch.max()) + 1 if len(batch) else 1)
+        graph, source = Graph(group, index, rot, weight, kappa, batch, num_graphs), arange(len(matrix), index)
+        if merge:
+            graph, source = merge_mirrors(graph, padding, predicted=project)
+    return Listing(*_without_unusable(graph, source), index, rot, padding)
 
-    usable = (graph.index[0] != graph.index[1]) & (graph.weight >= torch.finfo(rot.dtype).tiny)
+
+def _rounding(edge_rot: Tensor) -> float:
+    """How far from a rotation a measurement may be, given the precision that it was computed in."""
+    if edge_rot.element_size() <= 2 or (
+        edge_rot.dtype == torch.float32 and torch.is_autocast_enabled(edge_rot.device.type)
+    ):
+        return _HALF_PRECISION_ROUNDING * math.sqrt(edge_rot.shape[1])
+    return _ROUNDING
+
+
+def _without_unusable(graph: Graph, source: Tensor) -> tuple[Graph, Tensor]:
+    """Drop self-loops and edges of no weight or precision, and point their listings in `source` at -1."""
+    usable = (graph.index[0] != graph.index[1]) & (graph.weight >= torch.finfo(graph.rot.dtype).tiny)
     if graph.kappa is not None:
         usable &= graph.kappa > 0
-    if not usable.all():
-        graph, source = graph.select_edges(where(usable)), torch.where(usable, renumber(usable), -1)[source]
-    return Listing(graph, index, rot, source)
-
-
-def _match(pair: Tensor, backward: Tensor, rot: Tensor, group: Group) -> tuple[Tensor, Tensor]:
-    """Pair off forward and backward listings of one node pair that have the same rotation."""
-    matrix = group.to_matrix(rot).flatten(1)
-    signature = matrix @ (arange(matrix.shape[1], rot).to(rot.dtype) * 2.4 + 1).sin()
-    order = signature.argsort()
-    order = order[pair[order].argsort(stable=True)]
-    fresh = (pair[order].diff() != 0) | (signature[order].diff() > 1e-4)
-    run = torch.empty_like(order).scatter_(0, order, torch.cat([fresh.new_zeros(1), fresh]).cumsum(0))
-    # Within a run, the k-th forward listing meets the k-th backward one.
-    key = run * len(run) + rank_within(2 * run + backward, 2 * len(run))
-    key, order = key.sort(stable=True)
-    hit = where(key.diff() == 0)
-    first, second = order[hit], order[hit + 1]
-    same = group.misfit(group.mul(group.inv(rot[:, first]), rot[:, second])) < _SAME
-    return first[same], second[same]
-
-
-def mirrored_pairs(graph: Graph) -> tuple[Tensor, Tensor]:
-    """The earlier and the later listing of each measurement that is listed in both directions."""
-    group, (i, j) = graph.group, graph.index
-    backward = i > j
-    if backward.all() or not backward.any():
-        return i[:0], i[:0]
-    pairs, pair = merge_parallel(graph.index, graph.num_nodes)
-    ways = torch.bincount(2 * pair + backward, minlength=2 * pairs.shape[1]).view(-1, 2)
-    both = where(take((ways > 0).all(1), pair))
-    if not len(both):
-        return both, both
-    pair, backward, rot = pair[both], backward[both], take(graph.rot.detach(), both)
-    first, second = _match(pair, backward, group.inv_where(backward, rot), group)
-
-    if 2 * len(first) < len(both):
-        copied = both[_match(pair, backward, rot, group)[0]]
-        # Turns by 0 or π are their own transposes, and prove nothing.
-        telling = (group.misfit(group.mul(graph.rot, graph.rot)) > 1e-4) & (i != j)
-        copied = copied[telling[copied]]
-        found = torch.bincount(graph.edge_batch[copied], minlength=graph.num_graphs)
-        spoiled = 4 * found > torch.bincount(graph.edge_batch[telling], minlength=graph.num_graphs)
-        for k in copied[spoiled[graph.edge_batch[copied]]][:1].tolist():
-            raise InputError(
-                f"{_edge(graph.index, k)} and its reverse carry the same rotation, not its transpose, as "
-                "PyG's ToUndirected leaves them; use torch_misync.transforms.MirrorEdges, or list each edge once"
-            )
-    return both[first], both[second]
-
-
-def _merge_mirrors(graph: Graph) -> tuple[Graph, Tensor]:
-    """Average the two listings of a measurement, so that gradients reach both."""
-    first, second = mirrored_pairs(graph)
-    edges = arange(graph.num_edges, first)
-    if not len(first):
-        return graph, edges
-    group, twin = graph.group, edges.index_put((second,), first)
-    kept = twin == edges
-    source = take(renumber(kept), twin)
-    rot = group.inv_where(~kept, graph.rot)
-    rot = rot * (rot * take(rot, twin)).sum(0).sign().detach()
-    listings = torch.bincount(source)
-    merged = replace(
-        graph,
-        index=graph.index[:, kept],
-        rot=group.normalize(segment_sum(rot, source, len(listings))),
-        weight=segment_sum(graph.weight, source, len(listings)) / listings,
-        kappa=None if graph.kappa is None else segment_sum(graph.kappa, source, len(listings)) / listings,
-    )
-    return merged, source
+    if usable.all():
+        return graph, source
+    return graph.select_edges(where(usable)), torch.where(usable, renumber(usable), -1)[source]
 
 
 def check_node_rotations(listing: Listing, matrix: Tensor, name: str, count: int) -> Tensor:

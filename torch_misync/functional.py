@@ -1,7 +1,6 @@
 """The layer and the solver on bare tensors. The options are those of `MultiIrrepSync` and `solve`."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,33 +8,16 @@ from torch import Tensor
 
 from .checks import Listing, check_graph, check_node_rotations, check_vector
 from .errors import InputError, check_choice, check_count, check_positive
+from .linalg.derivatives import refuse_transforms
 from .linalg.laplacian import BACKENDS
 from .linalg.segments import segment_any
 from .losses import LossLike, _resolve
 from .solver import Options, Solution, solve_listing
 from .solver.cycles import count_cycles
-from .spectral import Consensus, Settings, denoise
+from .spectral import Consensus
+from .spectral.run import Measurements, run_layer
 
 __all__ = ["consensus", "cycle_features", "multi_irrep_sync", "solve"]
-
-
-@contextmanager
-def _full_precision(tensor: Any) -> Iterator[None]:
-    with torch.autocast(tensor.device.type if isinstance(tensor, Tensor) else "cpu", enabled=False):
-        yield
-
-
-@torch.compiler.disable
-def _synchronize(problem: dict[str, Any], options: dict[str, Any], exact_gap: bool) -> Consensus:
-    settings, edge_rot = Settings(**options), problem["edge_rot"]
-    with _full_precision(edge_rot):
-        listing = check_graph(**problem)
-        found = Consensus(listing, denoise(listing.graph, settings, exact_gap), settings.lmax, edge_rot.dtype)
-    if not listing.graph.num_edges:  # Training loops expect a gradient, if only of zero.
-        for value in (problem["edge_weight"], problem["edge_kappa"], settings.scale, settings.order_weight):
-            if isinstance(value, Tensor):
-                found.edge_rot = found.edge_rot + 0 * value.sum().to(found.edge_rot)
-    return found
 
 
 def multi_irrep_sync(
@@ -50,11 +32,11 @@ def multi_irrep_sync(
 ) -> Tensor:
     """Denoised rotations (E, d, d) from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
 
-    `options` are `lmax`, `loss`, `eigensolver`, `iterations`, `scale`, `taper`, `backend`, `tolerance`, and
-    `order_weight`: a tensor (lmax) of factors on the orders in the consensus.
+    `options` are `lmax`, `loss`, `eigensolver`, `iterations`, `scale`, `taper`, `backend`, `tolerance`, `project`,
+    and `order_weight`: a tensor (lmax) of factors on the orders in the consensus.
     """
-    problem = _problem(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None)
-    return _synchronize(problem, options, exact_gap=False).edge_rot
+    problem = Measurements(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch)
+    return run_layer(problem, options, details=False).edge_rot
 
 
 def consensus(
@@ -68,9 +50,9 @@ def consensus(
     num_graphs: int | None = None,
     **options: Any,
 ) -> Consensus:
-    """Like `multi_irrep_sync`, with confidence, features and gaps."""
-    problem = _problem(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs)
-    return _synchronize(problem, options, exact_gap=True)
+    """Like `multi_irrep_sync`, with node rotations, confidence, features and gaps."""
+    problem = Measurements(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs)
+    return run_layer(problem, options, details=True)
 
 
 @torch.no_grad()
@@ -86,16 +68,10 @@ def cycle_features(
 
     Angles are in radians; π counts all cycles. Dense graphs are sampled. Frame-invariant, without gradient.
     """
-    with _full_precision(edge_rot):
-        listing = check_graph(edge_index, edge_rot, num_nodes=num_nodes, batch=batch)
+    listing = check_graph(edge_index, edge_rot, num_nodes=num_nodes, batch=batch)
+    with torch.autocast(edge_rot.device.type, enabled=False):
         counts = count_cycles(listing.graph, listing.rot.new_tensor(angles))
         return listing.spread(counts, 0).to(edge_rot.dtype)
-
-
-def _problem(*values: Any) -> dict[str, Any]:
-    return dict(
-        zip(("edge_index", "edge_rot", "edge_weight", "edge_kappa", "num_nodes", "batch", "num_graphs"), values)
-    )
 
 
 @torch.compiler.disable
@@ -119,10 +95,11 @@ def solve(
 ) -> Solution:
     """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E)."""
     _check_solver_options(loss, lmax, backend, tolerance)
-    with _full_precision(edge_rot):
-        listing = check_graph(
-            edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, torch.float64
-        )
+    refuse_transforms(
+        [edge_index, edge_rot, edge_weight, edge_kappa, *(fixed if isinstance(fixed, tuple | list) else ())]
+    )
+    listing = check_graph(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, torch.float64)
+    with torch.autocast(edge_rot.device.type, enabled=False):
         options = Options(
             loss=loss.lower() if isinstance(loss, str) else loss,
             lmax=lmax,

@@ -93,6 +93,11 @@ class Graph:
         return chain_forest(self.group, take(self.index, edges), take(self.rot, edges), self.num_nodes)
 
 
+def name_edge(index: Tensor, k: int) -> str:
+    """For messages."""
+    return f"edge {k} ({int(index[0, k])} -> {int(index[1, k])})"
+
+
 def chain_forest(group: Group, forest: Tensor, rot: Tensor, num_nodes: int) -> Tensor:
     """Rotations whose relative rotations along the edges of `forest` are `rot`."""
     forwards, backwards = euler_tour(forest, num_nodes)

@@ -1,4 +1,4 @@
-"""The layer."""
+"""The layer, for edge lists and for dense arrays."""
 
 import math
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -6,40 +6,24 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
+from .dense import dense_measurements
 from .errors import InputError
-from .functional import _synchronize
 from .losses import LossLike, _resolve
 from .pyg import tensors_of
 from .spectral import Consensus, Settings
+from .spectral.run import Measurements, run_layer
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
-__all__ = ["MultiIrrepSync"]
+__all__ = ["DenseMultiIrrepSync", "MultiIrrepSync"]
 
 
-class MultiIrrepSync(torch.nn.Module):
-    """Multi-irreducible spectral synchronization (Howell, Huang and Rosen) as a differentiable layer.
-
-    It takes a PyG `Data` or `Batch` with `edge_index` and `edge_rot` ≈ R_iᵀ R_j, and optionally
-    `edge_weight` and `edge_kappa`, and returns the denoised `edge_rot`.
-
-    Args:
-        lmax: The highest order ℓ.
-        loss: "cauchy", "geman_mcclure", "huber", "quadratic", or a function of a tensor of chordal
-            distances. With equal κ and one iteration it only decides which orders take part.
-        eigensolver: "eigh" is dense, "iterative" is block LOBPCG, and "auto" chooses by size.
-        iterations: The number of passes. Between passes the edges are reweighted by the loss.
-        scale: The loss's λ on an edge of typical κ: 0.5 by default, 1 for a callable. "kappa" takes
-            `edge_kappa` at its word and sets λ from it alone.
-        taper: "fejer" damps the higher orders in the consensus.
-        learn_orders: Learn each order's weight in the consensus (the parameter `log_order_weight`).
-        learn_scale: Learn `scale` (the parameter `log_scale`).
-        backend: "torch" avoids the CPU-only sparse factorisation, as tensors on a GPU do.
-        tolerance: The iterative eigensolver's residual over the spectral gap. The default suits the dtype.
-    """
+class _Layer(torch.nn.Module):
+    """The options and parameters that both layers have. `MultiIrrepSync` describes them."""
 
     _version: ClassVar[int] = 1  # type: ignore[misc]  # Of the state dict; PyTorch stores it there.
+    project = False  # For modules that were pickled without it.
 
     def __init__(
         self,
@@ -54,6 +38,7 @@ class MultiIrrepSync(torch.nn.Module):
         learn_scale: bool = False,
         backend: str = "auto",
         tolerance: float | None = None,
+        project: bool = False,
     ) -> None:
         super().__init__()
         Settings(lmax, loss, eigensolver, iterations, scale, taper, None, backend, tolerance)
@@ -61,6 +46,7 @@ class MultiIrrepSync(torch.nn.Module):
             raise InputError("learn_scale needs a number as scale, or none")
         self.lmax, self.loss, self.eigensolver, self.iterations = lmax, loss, eigensolver, iterations
         self.scale, self.taper, self.backend, self.tolerance = scale, taper, backend, tolerance
+        self.project = project
         self.log_order_weight = torch.nn.Parameter(torch.empty(lmax)) if learn_orders else None
         self.log_scale = torch.nn.Parameter(torch.empty(())) if learn_scale else None
         self.reset_parameters()
@@ -75,23 +61,115 @@ class MultiIrrepSync(torch.nn.Module):
         names = "lmax", "loss", "eigensolver", "iterations", "scale", "taper", "backend", "tolerance"
         return {name: getattr(self, name) for name in names}
 
-    @torch.compiler.disable
-    def _run(self, data: "Data", exact_gap: bool) -> Consensus:
-        options = self._options()
+    def _run(self, problem: Measurements, details: bool, dense: tuple[int, int] | None = None) -> Consensus:
+        options = self._options() | {"project": self.project}
         if self.log_order_weight is not None:
             options["order_weight"] = self.log_order_weight.exp()
         if self.log_scale is not None:
             options["scale"] = self.log_scale.exp()
-        return _synchronize(tensors_of(data), options, exact_gap)
-
-    def forward(self, data: "Data") -> Tensor:
-        """The denoised rotations (E, d, d), in the order, dtype and device of `data.edge_rot`."""
-        return self._run(data, exact_gap=False).edge_rot
-
-    def consensus(self, data: "Data") -> Consensus:
-        """The denoised rotations with their confidence, features and spectral gaps."""
-        return self._run(data, exact_gap=True)
+        return run_layer(problem, options, details, dense)
 
     def extra_repr(self) -> str:
         learned = {"learn_orders": self.log_order_weight is not None, "learn_scale": self.log_scale is not None}
-        return ", ".join(f"{name}={value!r}" for name, value in (self._options() | learned).items())
+        options = self._options() | learned | {"project": self.project}
+        return ", ".join(f"{name}={value!r}" for name, value in options.items())
+
+
+class MultiIrrepSync(_Layer):
+    """The layer of "Multi-Irreducible Spectral Synchronization for Robust Rotation Averaging".
+
+    The paper is by Howell, Huang and Rosen: https://arxiv.org/abs/2311.16544. For each order ℓ, the measurements
+    R̃_ij ≈ R_iᵀ R_j are lifted to the irrep D^ℓ of size m_ℓ, and form the Laplacian
+
+        L^ℓ_ij = −w^ℓ_ij D^ℓ(R̃_ij),    L^ℓ_ji = (L^ℓ_ij)ᵀ,    L^ℓ_ii = Σ_j w^ℓ_ij I.
+
+    With Φ_i^ℓ the polar factor of node i's rows of its m_ℓ lowest eigenvectors, the denoised rotation is
+
+        R̂_ij = argmax_g Σ_ℓ m_ℓ ⟨D^ℓ(g), Φ_i^ℓ (Φ_j^ℓ)ᵀ⟩.
+
+    Call it as `layer(edge_index, edge_rot, edge_weight)`, or as `layer(data)` on a PyG `Data` or `Batch`
+    with those attributes.
+
+    Shapes:
+        input: `edge_index` (2, E), `edge_rot` (E, d, d) with d = 2 or 3, and optionally `edge_weight` (E)
+            and `edge_kappa` (E). Edges of weight 0 may hold anything in `edge_rot`, NaN included.
+        output: the denoised rotations (E, d, d), in the order, dtype and device of `edge_rot`.
+
+    Args:
+        lmax: The highest order ℓ.
+        loss: "cauchy", "geman_mcclure", "huber", "quadratic", or a function of a tensor of chordal
+            distances. With equal κ and one iteration it only decides which orders take part.
+        eigensolver: "eigh" is dense, and "iterative" is block LOBPCG. "auto" chooses by size, and changes
+            to "eigh" for the graphs on which the iteration would take longer.
+        iterations: The number of passes. Between passes the edges are reweighted by the loss.
+        scale: The loss's λ on an edge of typical κ: 0.5 by default, 1 for a callable. "kappa" takes
+            `edge_kappa` at its word and sets λ from it alone.
+        taper: "fejer" damps the higher orders in the consensus.
+        learn_orders: Learn each order's weight in the consensus (the parameter `log_order_weight`).
+        learn_scale: Learn `scale` (the parameter `log_scale`).
+        backend: "torch" avoids the CPU-only sparse factorisation, as tensors on a GPU do.
+        tolerance: The iterative eigensolver's residual over the spectral gap. The default suits the dtype.
+        project: Take `edge_rot` as a network's raw output. Any finite matrices are projected onto rotations,
+            and an edge may carry the same matrix as its reverse.
+    """
+
+    def forward(
+        self,
+        edge_index: "Tensor | Data | None" = None,
+        edge_rot: Tensor | None = None,
+        edge_weight: Tensor | None = None,
+        *,
+        edge_kappa: Tensor | None = None,
+        num_nodes: int | None = None,
+        batch: Tensor | None = None,
+        data: "Data | None" = None,
+    ) -> Tensor:
+        """The denoised rotations (E, d, d)."""
+        problem = _measurements(data, edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch)
+        return self._run(problem, details=False).edge_rot
+
+    def consensus(
+        self,
+        edge_index: "Tensor | Data | None" = None,
+        edge_rot: Tensor | None = None,
+        edge_weight: Tensor | None = None,
+        *,
+        edge_kappa: Tensor | None = None,
+        num_nodes: int | None = None,
+        batch: Tensor | None = None,
+        data: "Data | None" = None,
+    ) -> Consensus:
+        """The denoised rotations with node rotations, confidence, features and spectral gaps."""
+        problem = _measurements(data, edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch)
+        return self._run(problem, details=True)
+
+
+@torch.compiler.disable
+def _measurements(data: "Data | None", *arguments: Any) -> Measurements:
+    """From either way of calling the layer. `arguments` are the fields of `Measurements`, or one `Data`."""
+    given = [value for value in (data, *arguments) if value is not None]
+    if len(given) == 1:
+        return Measurements(**tensors_of(given[0]))
+    if data is not None or hasattr(arguments[0], "edge_index"):
+        raise InputError("give the layer either a Data alone, or edge_index, edge_rot and the other tensors")
+    return Measurements(*arguments)
+
+
+class DenseMultiIrrepSync(_Layer):
+    """`MultiIrrepSync` on a prediction for every ordered pair of nodes, with the same options.
+
+    Shapes:
+        input: `rot` (B, N, N, d, d), where `rot[b, i, j]` ≈ R_iᵀ R_j; optionally `weight` (B, N, N) and a boolean
+            `mask` (B, N) of the nodes that exist. Entries (i, j) and (j, i) are two measurements. The diagonal,
+            the pairs of weight 0 and those of masked nodes are ignored, and may hold anything.
+        output: (B, N, N, d, d), in which (j, i) is the transpose of (i, j) wherever edges connect the two. The
+            diagonal and the pairs of masked nodes are the identity.
+    """
+
+    def forward(self, rot: Tensor, weight: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
+        """The denoised rotations (B, N, N, d, d)."""
+        return self._run(dense_measurements(rot, weight, mask), False, (rot.shape[0], rot.shape[1])).edge_rot
+
+    def consensus(self, rot: Tensor, weight: Tensor | None = None, mask: Tensor | None = None) -> Consensus:
+        """All results, with `rotations` of shape (B, N, d, d) and those per pair starting with (B, N, N)."""
+        return self._run(dense_measurements(rot, weight, mask), True, (rot.shape[0], rot.shape[1]))

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 def tensors_of(data: "Data") -> dict[str, Any]:
     """The keyword arguments of `checks.check_graph`, and of the functions in `functional`."""
     if not hasattr(type(data), "num_nodes") or hasattr(data, "edge_types"):
-        raise InputError(f"expected a PyG Data or Batch, not a {type(data).__name__}; see torch_misync.functional")
+        raise InputError(
+            f"expected a PyG Data or Batch, not a {type(data).__name__}; for tensors see torch_misync.functional"
+        )
     problem = {name: getattr(data, name, None) for name in ("edge_index", "edge_rot", "edge_weight", "edge_kappa")}
     for name in ("edge_index", "edge_rot"):
         if not isinstance(problem[name], Tensor):

@@ -10,13 +10,15 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
-from .checks import check_graph, mirrored_pairs
+from .checks import check_graph
 from .errors import InputError
 from .functional import _check_solver_options
 from .graph import Graph
 from .losses import LossLike
+from .mirrors import mirrored_pairs
 from .nn import MultiIrrepSync
 from .pyg import solve, tensors_of
+from .spectral.consensus import warn_unless_converged
 
 __all__ = ["DenoiseRotations", "MirrorEdges", "SolveRotations"]
 
@@ -70,6 +72,7 @@ class DenoiseRotations(_Configured):
     @torch.no_grad()
     def forward(self, data: Data) -> Data:
         consensus = MultiIrrepSync(**self.options).consensus(data)
+        warn_unless_converged(consensus.converged)
         data.edge_rot_raw = getattr(data, "edge_rot_raw", data.edge_rot)
         data.edge_rot, data.edge_confidence = consensus.edge_rot, consensus.edge_confidence
         return data
@@ -116,7 +119,7 @@ class MirrorEdges(BaseTransform):
         listing = check_graph(**tensors_of(data))
         index, graph = listing.index, listing.graph
         listed = Graph(graph.group, index, listing.rot, listing.rot[0], None, graph.batch, 1)
-        lacking = (index[0] != index[1]).index_fill_(0, torch.cat(mirrored_pairs(listed)), False)
+        lacking = (index[0] != index[1]).index_fill_(0, torch.cat(mirrored_pairs(listed, listing.padding)), False)
         rot = data.edge_rot[lacking]
         for name in [name for name in data.edge_attrs() if name != "edge_index"]:
             value = data[name]

@@ -14,7 +14,7 @@ from torch_geometric.data import Data
 from .checks import check_rotations
 from .errors import InputError, import_extra
 from .groups import Group
-from .groups.maximum import flatten
+from .groups.base import flatten
 from .losses import LossLike, _resolve, fourier_weights
 from .nn import MultiIrrepSync
 from .solver import Solution

@@ -16,7 +16,7 @@ from ..linalg.sparse import degrees
 from ..solver import Solution
 from ..solver.polish import polish
 from ..solver.problem import Problem
-from ..spectral.lobpcg import lobpcg
+from ..spectral.lobpcg import Iteration, lobpcg
 from ..spectral.operator import CEILING, Layout, Operator, Preconditioner
 from .network import listing_of, per_measurement
 
@@ -55,8 +55,9 @@ def _least_eigenvalue(graph: Graph, bucket: Bucket, residual: Tensor) -> tuple[T
         return torch.linalg.eigvalsh(operator.dense())[:, 0] * unit, torch.ones_like(layout.real[:, 0])
     scalar = Laplacian(bucket.index, layout.member, bucket.count, "auto")
     scalar.factor(weight, 1e3 * take(layout.resolution(weight), layout.member))
-    start = torch.diag_embed(real.to(own.dtype)[:, None].expand(-1, dim)).view(bucket.count, -1, dim)
-    found = lobpcg(operator, Preconditioner(scalar, torch.ones_like(own[:, :1, 0])), start, 1e-8, exact_gap=True)
+    frames = torch.diag_embed(real.to(own.dtype)[:, None].expand(-1, dim))
+    start = frames.view(bucket.count, -1, dim)
+    found = lobpcg(operator, Iteration(Preconditioner(scalar, frames), start, 1e-8, exact_gap=True))
     return found.values[:, 0] * unit, found.converged
 
 

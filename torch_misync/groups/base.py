@@ -13,15 +13,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg.derivatives import first_order
 from ..linalg.segments import chunks, constant, join, take
 
 CHUNK = 1 << 16  # Spinors at a time, to keep temporaries in cache.
+
+
+def flatten(blocks: list[Tensor]) -> Tensor:
+    """Rows (K, Σ m²) from blocks (K, m, m) of several orders."""
+    return torch.cat([block.flatten(1) for block in blocks], 1)
 
 
 class Group(ABC):
     dim: int  # Size of the rotation matrices.
     dof: int  # Dimension of the group.
     volume: float  # Its volume, where distance is the angle in radians.
+    main_axis: int  # Turns about it only mix pairs of columns in each irrep.
 
     def __reduce__(self) -> tuple[Any, ...]:
         from . import group_of
@@ -62,12 +69,8 @@ class Group(ABC):
         """The density on [0, π] of a uniform rotation's angle."""
 
     @abstractmethod
-    def grid_size(self, lmax: int) -> int:
-        """How many grid points put one on the upper slopes of each peak of a series of this order."""
-
-    @abstractmethod
-    def grid(self, count: int) -> Tensor:
-        """Evenly spread spinors."""
+    def base_rotations(self, spacing: float) -> Tensor:
+        """Spinors that take the `main_axis` to evenly spread directions, about `spacing` radians apart."""
 
     # Algebra
 
@@ -184,6 +187,11 @@ class Group(ABC):
         """The real irreps (K, m, m) of orders 1 to `lmax`; order 1 is the rotation matrix."""
         return list(_Irreps.apply(spinor, self, lmax))
 
+    def unflatten_irreps(self, flat: Tensor, lmax: int) -> list[Tensor]:
+        """Views (K, m, m) of the blocks of orders 1 to `lmax` in rows (K, Σ m²)."""
+        sizes = [self.irrep_size(order) for order in range(1, lmax + 1)]
+        return [part.unflatten(1, (m, m)) for m, part in zip(sizes, flat.split([m * m for m in sizes], 1))]
+
     # Noise
 
     def uniform(self, count: int, generator: torch.Generator) -> Tensor:
@@ -222,11 +230,10 @@ class _Irreps(torch.autograd.Function):
         return tuple(blocks)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
-        spinor, *blocks = ctx.saved_tensors
+    @first_order
+    def backward(ctx: Any, saved: tuple[Tensor, ...], *grads: Tensor) -> tuple[Tensor, None, None]:
+        spinor, *blocks = saved
         turn = torch.zeros_like(spinor)
-        with torch.autocast(spinor.device.type, enabled=False):
-            for order, (block, grad) in enumerate(zip(blocks, grads), 1):
-                turn[1:] += ctx.group.generators(order, spinor).flatten(1) @ (block.mT @ grad).flatten(1).T
-            return 2 * ctx.group.mul(spinor, turn), None, None
+        for order, (block, grad) in enumerate(zip(blocks, grads), 1):
+            turn[1:] += ctx.group.generators(order, spinor).flatten(1) @ (block.mT @ grad).flatten(1).T
+        return 2 * ctx.group.mul(spinor, turn), None, None

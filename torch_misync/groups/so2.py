@@ -12,6 +12,7 @@ class SO2(Group):
     dim = 2
     dof = 1
     volume = 2 * math.pi
+    main_axis = 0
 
     def product_table(self) -> Tensor:
         return torch.tensor([[1, 0, 0, -1], [0, 1, 1, 0]], dtype=torch.float64)
@@ -42,8 +43,5 @@ class SO2(Group):
     def angle_density(self, angle: Tensor) -> Tensor:
         return torch.full_like(angle, 1 / math.pi)
 
-    def grid_size(self, lmax: int) -> int:
-        return 8 * (lmax + 1)
-
-    def grid(self, count: int) -> Tensor:
-        return self.exp(torch.arange(count, dtype=torch.float64)[None] * (2 * math.pi / count))
+    def base_rotations(self, spacing: float) -> Tensor:
+        return torch.tensor([[1], [0]], dtype=torch.float64)

@@ -16,6 +16,7 @@ class SO3(Group):
     dim = 3
     dof = 3
     volume = 8 * math.pi**2
+    main_axis = 1
 
     def product_table(self) -> Tensor:
         table = torch.zeros(4, 4, 4, dtype=torch.float64)
@@ -88,12 +89,9 @@ class SO3(Group):
     def angle_density(self, angle: Tensor) -> Tensor:
         return 2 * torch.sin(angle / 2).square() / math.pi
 
-    def grid_size(self, lmax: int) -> int:
-        return 7 * (lmax + 1) ** 3
-
-    def grid(self, count: int) -> Tensor:
-        """A super-Fibonacci spiral (Alexa, 2022)."""
+    def base_rotations(self, spacing: float) -> Tensor:
+        """The directions are a Fibonacci spiral."""
+        count = math.ceil(4 * math.pi / spacing**2)
         step = torch.arange(count, dtype=torch.float64) + 0.5
-        inner, outer = (step / count).sqrt(), (1 - step / count).sqrt()
-        alpha, beta = 2 * math.pi * step / math.sqrt(2), 2 * math.pi * step / 1.533751168755204
-        return torch.stack([inner * alpha.sin(), inner * alpha.cos(), outer * beta.sin(), outer * beta.cos()])
+        polar, azimuth = torch.acos(1 - 2 * step / count), step * math.pi * (3 - math.sqrt(5))
+        return self.exp(polar * torch.stack([azimuth.cos(), torch.zeros_like(step), azimuth.sin()]))

@@ -6,16 +6,21 @@ import torch
 from ..errors import InputError
 
 
-def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
-    """Raise if `needed` bytes are over half of the device's memory."""
-    if needed < 2**28:
-        return
+def _total_memory(device: torch.device) -> int:
     if device.type == "cuda":
-        total = torch.cuda.get_device_properties(device).total_memory
-    else:
-        total = psutil.virtual_memory().total
-    if needed > total / 2:
+        return torch.cuda.get_device_properties(device).total_memory
+    return psutil.virtual_memory().total
+
+
+def fits_in_memory(needed: float, device: torch.device) -> bool:
+    """Whether `needed` bytes are at most half of the device's memory."""
+    return needed < 2**28 or needed <= _total_memory(device) / 2
+
+
+def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
+    """Raise unless `needed` bytes fit."""
+    if not fits_in_memory(needed, device):
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, over half of this device's "
-            f"{total / 1e9:.1f} GB; {remedy}"
+            f"{_total_memory(device) / 1e9:.1f} GB; {remedy}"
         )

@@ -128,7 +128,7 @@ def _report(
         rotations=group.to_matrix(rotations).to(dtype),
         component=graph.component,
         edge_rot=group.to_matrix(between).to(dtype),
-        edge_residual=group.angle(group.mul(group.inv(between), listing.rot)).to(dtype),
+        edge_residual=(group.angle(group.mul(group.inv(between), listing.rot)) * ~listing.padding).to(dtype),
         edge_inlier=listing.spread(inlier, False),
         edge_precision=listing.spread(precision, 0).to(torch.promote_types(dtype, torch.float32)),
         **fields,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.cg import conjugate_gradients
+from ..linalg.derivatives import first_order
 from ..linalg.sparse import difference, divergence
 from .polish import Weigh
 from .problem import Problem
@@ -55,10 +56,11 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, force: Tensor, solve_hessian: Callable[[Tensor], Tensor]) -> Tensor:
         ctx.solve_hessian = solve_hessian
-        return torch.zeros_like(force)
+        step = torch.zeros_like(force)
+        ctx.save_for_backward(step)
+        return step
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        with torch.autocast(grad.device.type, enabled=False):
-            return ctx.solve_hessian(grad), None
+    @first_order
+    def backward(ctx: Any, saved: tuple[Tensor, ...], grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.solve_hessian(grad), None

@@ -1,8 +1,12 @@
 """What `solve` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
+import torch
 from torch import Tensor
+
+from ..errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -31,6 +35,22 @@ class Solution:
     """(G): the standard deviation per axis of a right edge of typical precision; NaN where no cycle shows it."""
     order: Tensor
     """(G): the highest order ℓ that the search used."""
+
+    def detach(self) -> "Solution":
+        """The same solution, cut from the autograd graph."""
+        return replace(self, **{name: value.detach() for name, value in vars(self).items()})
+
+    def to(self, *args: Any, **kwargs: Any) -> "Solution":
+        """The solution on another device or in another floating-point dtype, given as to `Tensor.to`.
+
+        Masks and integers keep their dtype, and `edge_precision` stays at least float32, whose range it needs.
+        """
+        rotations = self.rotations.to(*args, **kwargs)
+        if not rotations.is_floating_point():
+            raise InputError(f"a Solution cannot be converted to {rotations.dtype}; give a floating-point dtype")
+        dtypes = {name: rotations.dtype if x.is_floating_point() else x.dtype for name, x in vars(self).items()}
+        dtypes["edge_precision"] = torch.promote_types(rotations.dtype, torch.float32)
+        return replace(self, **{name: x.to(rotations.device, dtypes[name]) for name, x in vars(self).items()})
 
     def __repr__(self) -> str:
         return (

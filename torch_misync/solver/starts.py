@@ -9,7 +9,7 @@ from torch import Tensor
 from ..graph import chain_forest
 from ..linalg.segments import take
 from ..linalg.topology import spanning_forest
-from ..spectral import Settings, denoise
+from ..spectral import Settings, average, denoise
 from .cycles import BUDGET, cycle_noise, cycle_support, find_cycles
 from .noise import Noise, fit_noise
 from .problem import Problem
@@ -61,17 +61,16 @@ def from_spectrum(problem: Problem, order: int, odds: Tensor) -> Start:
     graph, group = problem.graph, problem.graph.group
     weight = odds.clamp(-3, 3).sigmoid() * problem.credit.clamp(max=1)
     settings = Settings(lmax=order, backend=problem.backend, tolerance=0.02)
-    spectrum = denoise(replace(graph, weight=weight, kappa=None), settings)
+    spectrum, _ = denoise(replace(graph, weight=weight, kappa=None), settings, graph.index[:, :0])
     score = (spectrum.agreement(graph.index, graph.rot) * take(spectrum.share, graph.edge_component)).sum(0)
     forest = take(graph.index, spanning_forest(graph.index, score, graph.num_nodes))
-    rotations = chain_forest(group, forest, spectrum.peaks(forest).spinor, graph.num_nodes)
+    rotations = chain_forest(group, forest, spectrum.maximum(forest).spinor, graph.num_nodes)
     return Start(rotations, residual_noise(problem, rotations), problem.prior)
 
 
 def from_relaxation(problem: Problem) -> Tensor:
     """Plain spectral averaging."""
-    settings = Settings(lmax=1, loss="quadratic", backend=problem.backend, tolerance=1e-3)
-    return problem.graph.group.from_matrix(denoise(problem.graph, settings).blocks.phi[0].mT)
+    return average(problem.graph, Settings(backend=problem.backend, tolerance=1e-3)).rotations
 
 
 def from_rotations(problem: Problem, rotations: Tensor, known: Tensor) -> Start:

@@ -2,6 +2,6 @@
 
 from .consensus import Consensus
 from .settings import Settings
-from .synchronize import denoise
+from .synchronize import average, denoise
 
-__all__ = ["Consensus", "Settings", "denoise"]
+__all__ = ["Consensus", "Settings", "average", "denoise"]

@@ -1,7 +1,9 @@
 """What the layer returns, in the order of the user's edges."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,39 +11,67 @@ import torch
 from torch import Tensor
 
 from ..checks import Listing
-from ..groups.maximum import flatten
+from ..groups.base import flatten
+from ..groups.maximum import CLEAR_LEAD
 from ..linalg.segments import segment_any, segment_max, take, where
-from .synchronize import Spectrum
+from .settings import Settings
+from .synchronize import average, denoise
+
+
+def warn_unless_converged(converged: Tensor) -> None:
+    """For results that carry no flag of their own."""
+    if not converged.all():
+        warnings.warn(
+            "torch_misync: the eigensolver stopped short of its tolerance on a graph, whose rotations and gradients "
+            "are approximate. consensus(...).converged says which; raise `tolerance`, or use eigensolver='eigh'",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 class Consensus:
-    """The layer's result for E edges in G graphs. All but `edge_rot` is computed on first use.
+    """The layer's result for N nodes and E edges in G graphs. All but `edge_rot` is computed on first use.
 
     A self-loop comes back as the identity. An edge of no weight gets what the other edges say of it;
-    where they do not connect its ends it comes back as it was. Both that edge and a self-loop have
-    zero confidence, features and blocks.
+    where they do not connect its ends it comes back as it was, or as the identity if it was padding.
+    Both that edge and a self-loop have zero confidence, features and blocks.
+
+    From `DenseMultiIrrepSync`, shapes start with (B, N, N) in place of (E), and with (B, N) in place of (N).
     """
 
     edge_rot: Tensor
     """(E, d, d): the denoised rotations."""
 
-    def __init__(self, listing: Listing, spectrum: Spectrum, lmax: int, dtype: torch.dtype) -> None:
-        self._listing, self._spectrum, self._lmax, self._dtype = listing, spectrum, lmax, dtype
+    def __init__(self, listing: Listing, settings: Settings, exact_gap: bool, dense: tuple[int, int] | None) -> None:
+        """Run the layer. `dense` is (B, N) if the edges are listed as a full array."""
         graph, (i, j) = listing.graph, listing.index
+        self._listing, self._settings, self._lmax, self._dtype = listing, settings, settings.lmax, settings.dtype
+        self._node_shape = dense or (graph.num_nodes,)
+        self._edge_shape = (*dense, dense[1]) if dense else (len(i),)
         self._edges = where(listing.joined(graph.component) & (i != j))
         self._index = take(listing.index, self._edges)
-        self._peak = spectrum.peaks(self._index)
+        self._spectrum, self._peak = denoise(graph, settings, self._index, exact_gap)
         unsolved = torch.where(i == j, graph.group.identity(1, listing.rot), listing.rot)
-        self.edge_rot = graph.group.to_matrix(unsolved.index_copy(1, self._edges, self._peak.spinor)).to(dtype)
+        self._denoised = unsolved.index_copy(1, self._edges, self._peak.spinor)
+        if not graph.num_edges:  # Training loops expect a gradient, if only of zero.
+            self._denoised = self._denoised + self._zero()
+        self.edge_rot = graph.group.to_matrix(self._denoised).to(self._dtype).unflatten(0, self._edge_shape)
         self._grad = torch.is_grad_enabled()
 
+    def _zero(self) -> Tensor:
+        """Zero, as a function of every differentiable input."""
+        graph, settings = self._listing.graph, self._settings
+        inputs = graph.rot, graph.weight, graph.kappa, settings.scale, settings.order_weight
+        return 0 * torch.stack([x.sum().to(graph.rot) for x in inputs if isinstance(x, Tensor)]).sum()
+
     def __repr__(self) -> str:
-        return f"Consensus(edges={len(self.edge_rot)}, lmax={self._lmax})"
+        return f"Consensus(edges={len(self._listing.source)}, lmax={self._lmax})"
 
     def _listed(self, values: Tensor, width: int) -> Tensor:
         """From rows for the solved edges and orders to rows for all."""
         values = torch.nn.functional.pad(values, (0, width - values.shape[1]))
-        return values.new_zeros(len(self.edge_rot), width).index_copy(0, self._edges, values).to(self._dtype)
+        listed = values.new_zeros(len(self._listing.source), width).index_copy(0, self._edges, values)
+        return listed.to(self._dtype).unflatten(0, self._edge_shape)
 
     @contextmanager
     def _as_first_called(self) -> Iterator[None]:
@@ -49,22 +79,37 @@ class Consensus:
             yield
 
     @cached_property
+    def rotations(self) -> Tensor:
+        """(N, d, d): the spectral average of the denoised edges. Each component's first node is the identity."""
+        graph, used = self._listing.graph, where(self._listing.source >= 0)
+        with self._as_first_called():
+            index, rot = take(self._listing.index, used), take(self._denoised, used)
+            denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None)
+            spectrum = average(denoised, self._settings)
+            warn_unless_converged(spectrum.converged)
+            rotations = graph.group.to_matrix(graph.fix_gauge(spectrum.rotations))
+            if not graph.num_edges:
+                rotations = rotations + self._zero()
+            return rotations.to(self._dtype).unflatten(0, self._node_shape)
+
+    @cached_property
     def edge_features(self) -> Tensor:
         """(E, lmax), in [-1, 1]: how well each order agrees with the edge's measurement. Frame-invariant."""
         with self._as_first_called():
             measured = take(self._listing.rot, self._edges)
-            return self._listed(self._spectrum.agreement(self._index, measured).T, self._lmax)
+            agreement = self._spectrum.agreement(self._index, measured) * ~take(self._listing.padding, self._edges)
+            return self._listed(agreement.T, self._lmax)
 
     @cached_property
     def edge_confidence(self) -> Tensor:
         """(E), in [0, 1]: how well the orders agree on `edge_rot`. It falls to 0 as gaps close or maxima tie."""
-        component, blocks = take(self._listing.graph.component, self._index[0]), self._spectrum.blocks
+        component = take(self._listing.graph.component, self._index[0])
         with self._as_first_called():
             agreement = self._spectrum.agreement(self._index, self._peak.spinor)
-            height = (agreement * take(self._spectrum.share * blocks.clarity, component)).sum(0)
-            lead = self._peak.margin / (0.1 * self._peak.height).clamp(min=1e-3)
+            height = (agreement * take(self._spectrum.share * self._spectrum.clarity, component)).sum(0)
+            lead = self._peak.margin / (CLEAR_LEAD * self._peak.height).clamp(min=1e-3)
             unique = lead.clamp(0, 1) * (self._peak.sharpness / 0.05).clamp(0, 1)
-            return self._listed((height.clamp(0, 1) * unique)[:, None], 1)[:, 0]
+            return self._listed((height.clamp(0, 1) * unique)[:, None], 1)[..., 0]
 
     @cached_property
     def edge_irreps(self) -> Tensor:
@@ -84,14 +129,14 @@ class Consensus:
         """(G, lmax): each order's spectral gap, the least over a graph's components; 0 where nothing was solved."""
         graph = self._listing.graph
         solved = torch.bincount(graph.edge_component, minlength=graph.num_components) > 0
-        least = segment_max(-self._spectrum.blocks.gap[:, solved], graph.component_batch[solved], graph.num_graphs)
+        least = segment_max(-self._spectrum.gap[:, solved], graph.component_batch[solved], graph.num_graphs)
         return torch.nn.functional.pad(least.abs().T, (0, self._lmax - len(least))).to(self._dtype)
 
     @cached_property
     def converged(self) -> Tensor:
         """(G): false where the iterative eigensolver stopped short of its tolerance."""
         graph = self._listing.graph
-        return ~segment_any(~self._spectrum.blocks.converged, graph.component_batch, graph.num_graphs)
+        return ~segment_any(~self._spectrum.converged, graph.component_batch, graph.num_graphs)
 
     @property
     def _orders(self) -> int:

@@ -11,6 +11,7 @@ from ..linalg.segments import renumber, take, where
 from ..linalg.sparse import Pattern
 
 CEILING = 2.0  # No eigenvalue is larger; padding sits there.
+_FULL = 0.3  # The share of nonzero blocks from which a dense matrix is used.
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,16 @@ class Layout:
     def pattern(self) -> Pattern:
         return Pattern(self.index, self.real.numel())
 
+    @property
+    def is_full(self) -> bool:
+        """Whether a dense matrix is faster than a sparse one, and about as small."""
+        return 2 * self.index.shape[1] >= _FULL * self.count * self.size**2
+
+    @cached_property
+    def cells(self) -> Tensor:
+        """(2, E): the places of (i, j) and of (j, i) in a flat array (count, size, size)."""
+        return self.index * self.size + self.index.flip(0) % self.size
+
     @cached_property
     def member(self) -> Tensor:
         """The component of each slot."""
@@ -49,6 +60,7 @@ class Operator:
     layout: Layout
     coupling: Tensor
     diagonal: Tensor
+    assembled: Tensor | None = None  # `matrix`, if it is at hand.
 
     @property
     def block(self) -> int:
@@ -56,23 +68,40 @@ class Operator:
 
     @cached_property
     def matrix(self) -> Tensor:
+        """Dense (count, size · m, size · m) for a full layout, else one sparse matrix of all components."""
+        if self.assembled is not None:
+            return self.assembled
+        if self.layout.is_full:
+            return self.dense()
         return self.layout.pattern.block_matrix(self.coupling, self.diagonal)
 
     def __call__(self, vectors: Tensor) -> Tensor:
+        if self.layout.is_full:
+            return self.matrix @ vectors
         return (self.matrix @ vectors.flatten(0, 1)).view_as(vectors)
 
+    def recur_(self, out: Tensor, vectors: Tensor) -> Tensor:
+        """Overwrite `out` with −(A · vectors + out), as three-term recurrences need it."""
+        if self.layout.is_full:
+            return out.baddbmm_(self.matrix, vectors, beta=-1, alpha=-1)
+        out.flatten(0, 1).addmm_(self.matrix, vectors.flatten(0, 1), beta=-1, alpha=-1)
+        return out
+
     def dense(self) -> Tensor:
+        """(count, size · m, size · m)."""
         count, size, block = self.layout.count, self.layout.size, self.block
-        i, j = self.layout.index
-        half = self.coupling.new_zeros(count * size, size, block, block)
-        half.index_put_((i, j % size), -self.coupling, accumulate=True)
-        half = half.transpose(1, 2).reshape(count, size * block, size * block)
-        matrix = half + half.mT
-        matrix.diagonal(0, 1, 2).add_(self.diagonal.repeat_interleave(block).view(count, -1))
+        forwards, backwards = self.layout.cells
+        cells = self.coupling.new_zeros(count * size * size, block * block)
+        cells.index_add_(0, forwards, self.coupling.flatten(1), alpha=-1)
+        cells.index_add_(0, backwards, self.coupling.mT.flatten(1), alpha=-1)
+        matrix = cells.view(-1, size, block, block).transpose(1, 2).reshape(count, size * block, size * block)
+        matrix.diagonal(0, 1, 2).unflatten(1, (size, block)).add_(self.diagonal.view(count, size, 1))
         return matrix
 
     def select(self, chosen: Tensor) -> "Operator":
         """The operator of the components in a mask."""
+        if chosen.all():
+            return self
         inside = take(chosen, self.layout.member)
         edges = where(take(inside, self.layout.index[0]))
         layout = Layout(renumber(inside)[self.layout.index[:, edges]], self.layout.real[chosen])
@@ -84,12 +113,13 @@ class Preconditioner:
     """In frames that nearly fit the edges, every order's Laplacian is close to a scalar one times I."""
 
     scalar: Laplacian
-    root_mass: Tensor  # (count · size, 1)
+    to_frame: Tensor  # (count · size, m, m): each slot's frame in the irrep, times the root of its mass.
 
     def __call__(self, vectors: Tensor, members: Tensor | None = None) -> Tensor:
         """`members` says which components `vectors` has, if not all."""
         if members is not None and len(members) < self.scalar.count:
             full = vectors.new_zeros(self.scalar.count, *vectors.shape[1:]).index_copy_(0, members, vectors)
             return self(full).index_select(0, members)
-        rows = vectors.reshape(len(self.root_mass), -1) * self.root_mass
-        return (self.scalar.precondition(rows) * self.root_mass).reshape(vectors.shape)
+        rows = self.to_frame @ vectors.reshape(*self.to_frame.shape[:2], -1)
+        solved = self.scalar.precondition(rows.flatten(1)).reshape(rows.shape)
+        return (self.to_frame.mT @ solved).view(vectors.shape)

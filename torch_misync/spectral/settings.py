@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..errors import InputError, check_choice, check_count, check_positive
@@ -22,6 +23,8 @@ class Settings:
     order_weight: Tensor | None = None
     backend: str = "auto"
     tolerance: float | None = None
+    project: bool = False
+    dtype: torch.dtype = torch.float64  # Of the input, which sets the default tolerance.
 
     def __post_init__(self) -> None:
         check_count("lmax", self.lmax)

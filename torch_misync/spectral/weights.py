@@ -1,5 +1,7 @@
 """Each edge's weight in each order's Laplacian."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,19 @@ from ..graph import Graph, relative
 from ..linalg.segments import segment_mean, take
 from ..losses import _resolve
 from .settings import Settings
+
+
+class Weights(NamedTuple):
+    """For the orders from 1 to the highest that the loss leaves."""
+
+    edge: Tensor  # (orders, E): each edge's weight in each Laplacian.
+    active: Tensor  # (orders, components): whether the loss leaves the order.
+    share: Tensor  # (orders, components): each order's part in the consensus; they sum to 1.
+    robust: Tensor  # (components): false for least squares.
+
+    @property
+    def orders(self) -> int:
+        return len(self.edge)
 
 
 def loss_scale(graph: Graph, settings: Settings) -> Tensor:
@@ -24,8 +39,8 @@ def loss_scale(graph: Graph, settings: Settings) -> Tensor:
     return level * relative(graph.kappa, graph.edge_component, graph.num_components).rsqrt()
 
 
-def order_weights(graph: Graph, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Weights (lmax, E) of about 1 in each component, and which orders (lmax, components) the loss leaves."""
+def order_weights(graph: Graph, settings: Settings) -> Weights:
+    """The weights that the loss and κ give, of about 1 in each component."""
     spectrum = _resolve(settings.loss).spectrum(graph.group, loss_scale(graph, settings), settings.lmax)
     spectrum = spectrum.expand(-1, graph.num_edges)
     level = segment_mean(spectrum, graph.edge_component, graph.num_components)
@@ -34,11 +49,26 @@ def order_weights(graph: Graph, settings: Settings) -> tuple[Tensor, Tensor]:
         raise InputError(f"the loss has no positive Fourier weight up to order {settings.lmax}; it must grow with x")
     weights = spectrum / take(torch.where(active, level, 1), graph.edge_component)
     # A wrong edge may claim any precision, so under a robust loss κ only tilts the weights, by 3 to 1 at most.
-    robust = take(is_robust(active, settings), graph.edge_component)
-    return torch.where(robust, 1 + 0.5 * (weights - 1) / (weights + 1), weights.clamp(min=1e-12)), active
+    robust = _is_robust(active, settings)
+    tilted = 1 + 0.5 * (weights - 1) / (weights + 1)
+    weights = torch.where(take(robust, graph.edge_component), tilted, weights.clamp(min=1e-12))
+    orders = max((k + 1 for k, used in enumerate(active.any(1).tolist()) if used), default=1)
+    return Weights(weights[:orders], active[:orders], _shares(graph, settings, active[:orders]), robust)
 
 
-def is_robust(active: Tensor, settings: Settings) -> Tensor:
+def _shares(graph: Graph, settings: Settings, active: Tensor) -> Tensor:
+    """The inverse Fourier transform gives an order of size m the share m²."""
+    orders = range(1, len(active) + 1)
+    share = graph.weight.new_tensor([graph.group.irrep_size(order) ** 2 for order in orders])
+    if settings.taper is not None:
+        share = share * share.new_tensor([1 - order / (settings.lmax + 1) for order in orders])
+    if settings.order_weight is not None:
+        share = share * settings.order_weight[: len(active)].to(share)
+    share = share[:, None] * active
+    return share / share.sum(0).clamp(min=torch.finfo(share.dtype).tiny)
+
+
+def _is_robust(active: Tensor, settings: Settings) -> Tensor:
     """Per component. A loss that leaves order 1 alone is least squares."""
     return active[1:].any(0) if settings.lmax > 1 else torch.full_like(active[0], settings.loss != "quadratic")
 

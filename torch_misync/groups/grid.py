@@ -1,0 +1,78 @@
+"""The highest values of Fourier series on a grid over the group.
+
+The grid is a product of evenly spread base rotations and of turns about one axis. Along those turns a series is a
+short trigonometric sum, and each entry of an irrep has one frequency. That makes it several times cheaper than
+a table of the irreps at every point.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.segments import chunks, constant, join, take, where
+from .base import Group, flatten
+
+_SPACING = 1.8  # Over lmax + 1: the distance between grid points in radians.
+GRID_LOSS = 0.85  # At that spacing the grid sees nearly every peak at this share of its height or more.
+
+
+class _Tables(NamedTuple):
+    base: Tensor  # Spinors of the B base rotations,
+    turns: Tensor  # and of the F turns.
+    entries: list[Tensor]  # Per frequency: the entries of the flattened irreps that have it,
+    amplitudes: list[Tensor]  # and their cosine and sine amplitudes at each base rotation (2 B, entries).
+    waves: Tensor  # (F, 2 (lmax + 1)): those cosines and sines at each turn.
+
+
+def _circle(group: Group, count: int, lmax: int) -> tuple[Tensor, Tensor]:
+    """Evenly spaced turns about the group's `main_axis`, and the waves (count, lmax + 1, 2) at them."""
+    angle = torch.arange(count, dtype=torch.float64) * (2 * math.pi / count)
+    phase = angle[:, None] * torch.arange(lmax + 1)
+    axis = torch.eye(group.dof, dtype=angle.dtype)[:, group.main_axis, None]
+    return group.exp(axis * angle), torch.stack([phase.cos(), phase.sin()], 2)
+
+
+@constant
+def _tables(group: Group, lmax: int, dtype: torch.dtype, device: torch.device) -> _Tables:
+    spacing = _SPACING / (lmax + 1)
+    base, (samples, waves) = group.base_rotations(spacing), _circle(group, 2 * lmax + 1, lmax)
+    sampled = torch.stack([flatten(group.evaluate_irreps(group.mul(base, turn[:, None]), lmax)) for turn in samples.T])
+    entries, amplitudes = [], []
+    for wave in waves.unbind(1):
+        amplitude = (wave.T @ sampled.flatten(1) / wave[:, 0].square().sum()).view(-1, sampled.shape[2])
+        present = where(amplitude.abs().amax(0) > 1e-9)
+        entries.append(present.to(device))
+        amplitudes.append(take(amplitude, present).to(device, dtype))
+    turns, waves = _circle(group, math.ceil(2 * math.pi / spacing), lmax)
+    return _Tables(
+        base.to(device, dtype), turns.to(device, dtype), entries, amplitudes, waves.flatten(1).to(device, dtype)
+    )
+
+
+def table_bytes(group: Group, lmax: int, entries: int) -> float:
+    """The memory that building the tables takes, for irreps with this many entries in all."""
+    bases = group.volume / (2 * math.pi) * ((lmax + 1) / _SPACING) ** (group.dof - 1)
+    return 16 * bases * (2 * lmax + 1) * entries
+
+
+def highest_points(group: Group, coefficients: Tensor, lmax: int, count: int) -> tuple[Tensor, Tensor]:
+    """Up to `count` high points of each series (K, Σ m²): their values (K, count) and spinors (K, count, 1 + dof)."""
+    tables = _tables(group, lmax, coefficients.dtype, coefficients.device)
+    bases, turns = tables.base.shape[1], tables.turns.shape[1]
+    found = []
+    for part in chunks(len(coefficients), (1 << 20) // (bases * turns)):
+        columns = coefficients[part].T.contiguous()
+        amplitudes = columns.new_empty(lmax + 1, 2 * bases, columns.shape[1])
+        for table, entries, out in zip(tables.amplitudes, tables.entries, amplitudes):
+            torch.mm(table, columns.index_select(0, entries), out=out)
+        values = (tables.waves @ amplitudes.view(2 * (lmax + 1), -1)).view(turns, bases, -1)
+        # The highest turns of the bases that reach highest. Few bases must give several turns each.
+        base = values.amax(0).T.contiguous().topk(min(count, bases), sorted=False).indices
+        along = values.permute(2, 1, 0).gather(1, base[..., None].expand(-1, -1, turns))
+        top = along.topk(min(count // base.shape[1], turns), sorted=False)
+        found.append((top.values.flatten(1), base[..., None].expand_as(top.indices).flatten(1), top.indices.flatten(1)))
+    values, base, turn = (join(list(field), 0) for field in zip(*found))
+    points = group.mul(take(tables.base, base.reshape(-1)), take(tables.turns, turn.reshape(-1)))
+    return values, points.T.unflatten(0, values.shape)

@@ -1,0 +1,17 @@
+"""The rotation nearest to any matrix."""
+
+import roma
+import torch
+from torch import Tensor
+
+from ..linalg.derivatives import first_order_only
+
+
+def nearest_rotations(matrix: Tensor) -> Tensor:
+    """Project finite matrices (K, d, d) of any scale onto rotations, with finite gradients. Zero gives the identity."""
+    # roma damps its gradient by an absolute amount, so the scale is taken out first. The result does not depend on it.
+    scale = matrix.detach().abs().amax((1, 2), keepdim=True)
+    zero = scale < torch.finfo(matrix.dtype).tiny ** 0.5
+    eye = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+    # roma's other method caches a tensor, and after a first call in inference mode that breaks all training.
+    return first_order_only(roma.special_procrustes(matrix / scale.masked_fill(zero, 1) + zero * eye, method="svd"))

@@ -1,0 +1,156 @@
+"""The lowest subspace of each component's Laplacian. Padding, the choice of method and preconditioning are here."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..graph import Graph
+from ..linalg.buckets import Bucket, make_buckets
+from ..linalg.laplacian import Laplacian
+from ..linalg.memory import require_memory
+from ..linalg.segments import take
+from ..linalg.sparse import degrees, divergence
+from .cost import dense_bytes, step_budget
+from .laplacian import ConnectionLaplacian
+from .lobpcg import Eigenpairs, Iteration
+from .operator import CEILING, Layout, Operator, Preconditioner
+from .polar import rough_rotations
+from .settings import Settings
+from .subspace import lowest_eigenpairs
+
+_ROUGH = 0.1  # The tolerance of the solve that only finds frames.
+_FRAME_WIDTHS = (0.5, 0.2, 0.1, 0.05)  # The misfits at which successive steps on the frames let go of an edge.
+_OPEN_GAP = 0.02  # A gap of this share of the eigenvalue above it counts as fully open.
+
+
+class Subspace(NamedTuple):
+    blocks: Tensor  # (N, m, m): each node's rows of its component's m lowest eigenvectors.
+    gap: Tensor  # (components)
+    clarity: Tensor  # (components): 1 for an open gap, 0 for a closed one.
+    converged: Tensor  # (components)
+
+
+def default_tolerance(dtype: torch.dtype, size: int) -> float:
+    """Small graphs in double precision are solved far enough for finite differences."""
+    if dtype != torch.float64:
+        return 3e-3
+    return 1e-10 if size <= 512 else 1e-6
+
+
+class Eigensolver:
+    """Solves one graph's Laplacians, which must come in rising order from order 1.
+
+    Order 1 also gives `frames`, spinors of a rough answer. They start and precondition the iteration, and
+    seed the search for each edge's maximum. They only save time, and so do those of an `earlier` pass.
+    """
+
+    frames: Tensor
+
+    def __init__(self, graph: Graph, settings: Settings, orders: int, exact_gap: bool, earlier: Tensor | None) -> None:
+        self.graph, self.backend, self.earlier = graph, settings.backend, earlier
+        buckets = make_buckets(graph.index, graph.component, graph.num_components)
+        self.batches = [_PaddedBatch(graph, bucket, settings, exact_gap) for bucket in buckets if bucket.size > 1]
+        block, like = graph.group.irrep_size(orders), graph.weight
+        for batch in self.batches if settings.eigensolver == "eigh" else ():
+            what = f"eigensolver='eigh' on {batch.bucket.size * block:,} rows"
+            require_memory(dense_bytes(batch.layout, block, like), like.device, what, "use 'auto' or 'iterative'")
+
+    def lowest_subspace(self, laplacian: ConnectionLaplacian) -> Subspace:
+        if laplacian.order > 1:
+            return self._solve(laplacian, self.frames)
+        if self.earlier is not None:
+            self.frames = self._sharpen(self.earlier, laplacian)
+        elif any(batch.budget(1) != 0 for batch in self.batches):
+            with torch.no_grad():
+                rough = self._solve(laplacian, self.graph.chain(laplacian.weight), rough=True)
+            self.frames = self._sharpen(rough_rotations(self.graph, rough.blocks), laplacian)
+        else:  # `eigh` needs no frames.
+            subspace = self._solve(laplacian, None)
+            self.frames = self._sharpen(rough_rotations(self.graph, subspace.blocks.detach()), laplacian)
+            return subspace
+        return self._solve(laplacian, self.frames)
+
+    def _solve(self, laplacian: ConnectionLaplacian, frames: Tensor | None, rough: bool = False) -> Subspace:
+        graph, like, size = self.graph, laplacian.weight, laplacian.coupling.shape[1]
+        blocks = torch.eye(size, dtype=like.dtype, device=like.device).expand(graph.num_nodes, -1, -1)
+        gap, clarity = like.new_zeros(2, graph.num_components)
+        converged = torch.ones_like(gap, dtype=torch.bool)
+        for batch in self.batches:
+            bucket, (values, vectors, settled) = batch.bucket, batch.solve(laplacian, frames, rough)
+            blocks = blocks.index_copy(0, bucket.nodes, vectors.view(-1, size, size).index_select(0, bucket.slots))
+            width = (values[:, -1] - values[:, -2]).clamp(min=0)
+            fully_open = _OPEN_GAP * values[:, -1].abs() + batch.layout.resolution(like)
+            gap[bucket.members], clarity[bucket.members] = width, (width / fully_open).clamp(max=1)
+            converged[bucket.members] = settled
+        return Subspace(blocks, gap, clarity, converged)
+
+    @torch.no_grad()
+    def _sharpen(self, frames: Tensor, laplacian: ConnectionLaplacian) -> Tensor:
+        """A few robust least-squares steps. The closer the frames fit the right edges, the faster all else runs."""
+        graph, group = self.graph, self.graph.group
+        scalar = Laplacian(graph.index, graph.component, graph.num_components, self.backend)
+        for width in _FRAME_WIDTHS:
+            residual = graph.residual(frames)
+            fit = laplacian.weight / (1 + group.misfit(residual) / width).square()
+            force = divergence(graph.index, group.torque(residual) * -fit, graph.num_nodes)
+            step = scalar.factor(fit, 1e-4 * laplacian.mass).precondition(force.T)
+            frames = group.mul(group.exp(step.T), frames)
+        return group.normalize(frames)
+
+
+@dataclass
+class _PaddedBatch:
+    """Components of like size, solved together."""
+
+    graph: Graph
+    bucket: Bucket
+    settings: Settings
+    exact_gap: bool
+    lost_budget: int = (
+        0  # The largest that most components overran. Gaps shrink with the order, so it tells of the next.
+    )
+
+    @cached_property
+    def layout(self) -> Layout:
+        real = self.bucket.pad(torch.ones_like(self.graph.batch, dtype=torch.bool))
+        return Layout(self.bucket.index, real.view(self.bucket.count, self.bucket.size))
+
+    def budget(self, order: int) -> int | None:
+        """The steps that the iteration may take before `eigh` takes over; None if it never does."""
+        if self.settings.eigensolver != "auto":
+            return 0 if self.settings.eigensolver == "eigh" else None
+        steps = step_budget(self.layout, self.graph.group.irrep_size(order), self.graph.weight)
+        return 0 if steps is not None and steps <= 2 * self.lost_budget else steps
+
+    def solve(self, laplacian: ConnectionLaplacian, frames: Tensor | None, rough: bool) -> Eigenpairs:
+        bucket, budget, coupling = self.bucket, self.budget(laplacian.order), laplacian.coupling
+        if len(bucket.edges) < len(coupling):
+            coupling = coupling.index_select(0, bucket.edges)
+        operator = Operator(self.layout, coupling, bucket.pad(laplacian.diagonal, CEILING))
+        if budget == 0:
+            return lowest_eigenpairs(operator, None)[0]
+        assert frames is not None
+        precondition = self._preconditioner(laplacian, frames)
+        start = precondition.to_frame.mT.reshape(bucket.count, -1, operator.block)
+        tolerance = _ROUGH if rough else self.settings.tolerance or default_tolerance(self.settings.dtype, bucket.size)
+        iteration = Iteration(precondition, start, tolerance, self.exact_gap and not rough, budget)
+        pairs, dense = lowest_eigenpairs(operator, iteration)
+        if budget is not None and 2 * int(dense.sum()) > bucket.count:
+            self.lost_budget = max(self.lost_budget, budget)
+        return pairs
+
+    @torch.no_grad()
+    def _preconditioner(self, laplacian: ConnectionLaplacian, frames: Tensor) -> Preconditioner:
+        """The scalar Laplacian with the true diagonal, in which each edge couples as far as the frames fit it."""
+        group, bucket, layout = self.graph.group, self.bucket, self.layout
+        misfit = take(group.misfit(self.graph.residual(frames)), bucket.edges)
+        weight, mass = take(laplacian.weight, bucket.edges), bucket.pad(laplacian.mass, 1)
+        fit = weight * (1e-3 + 0.999 / (1 + group.stiffness(laplacian.order) * misfit / 2).square())
+        floor = (1e3 * layout.resolution(mass)).clamp(max=1e-2)
+        shift = degrees(layout.index, weight - fit, len(mass)).clamp(min=0) + mass * take(floor, layout.member)
+        scalar = Laplacian(layout.index, layout.member, layout.count, self.settings.backend).factor(fit, shift)
+        to_frame = group.evaluate_irreps(frames, laplacian.order)[-1] * laplacian.mass.sqrt()[:, None, None]
+        return Preconditioner(scalar, bucket.pad(to_frame))

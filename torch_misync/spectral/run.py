@@ -1,0 +1,41 @@
+"""From the user's tensors and options to a `Consensus`: what the modules and the functions share."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks import check_graph
+from ..linalg.derivatives import refuse_transforms
+from .consensus import Consensus, warn_unless_converged
+from .settings import Settings
+
+
+class Measurements(NamedTuple):
+    """The layer's input, unchecked: the first arguments of `check_graph`."""
+
+    edge_index: Tensor
+    edge_rot: Tensor
+    edge_weight: Tensor | None = None
+    edge_kappa: Tensor | None = None
+    num_nodes: int | None = None
+    batch: Tensor | None = None
+    num_graphs: int | None = None
+
+
+@torch.compiler.disable
+def run_layer(
+    problem: Measurements, options: dict[str, Any], details: bool, dense: tuple[int, int] | None = None
+) -> Consensus:
+    """Check and solve. Without `details` the caller keeps `edge_rot` alone, so gaps are rough and failure is a warning.
+
+    `dense` is (B, N) if the edges are all ordered pairs of B graphs of N nodes, each a measurement of its own.
+    """
+    refuse_transforms([*problem, *options.values()])
+    settings = Settings(**options, dtype=getattr(problem.edge_rot, "dtype", torch.float64))
+    listing = check_graph(*problem, project=settings.project, merge=dense is None)
+    with torch.autocast(listing.rot.device.type, enabled=False):
+        found = Consensus(listing, settings, details, dense)
+    if not details:
+        warn_unless_converged(found.converged)
+    return found
