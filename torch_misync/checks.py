@@ -31,7 +31,7 @@ class Listing:
     rot: Tensor  # Spinors of the listed edges.
     padding: Tensor  # Edges of no weight that held no rotation. In `rot` they are the identity.
 
-    def spread(self, values: Tensor, fill: float) -> Tensor:
+    def to_input_order(self, values: Tensor, fill: float) -> Tensor:
         """From a value per measurement to a value per listed edge."""
         return torch.cat([values, values.new_full((1, *values.shape[1:]), fill)])[self.source]
 
@@ -41,7 +41,7 @@ class Listing:
 
 
 def _group_of_matrices(matrix: Tensor, name: str) -> Group:
-    _check_tensor(matrix, name)
+    check_tensor(matrix, name)
     if matrix.dim() != 3 or matrix.shape[1] != matrix.shape[2] or matrix.shape[1] not in GROUPS:
         shapes = " or ".join(f"(count, {dim}, {dim})" for dim in GROUPS)
         raise InputError(f"{name} has shape {tuple(matrix.shape)}; give rotation matrices of shape {shapes}")
@@ -103,7 +103,7 @@ def explain_non_rotation(matrix: Tensor, in_graph: bool = False) -> str:
     return f"is not a rotation (determinant {determinant:.3g}); project it with roma.special_procrustes{hint}"
 
 
-def _check_tensor(value: Any, name: str, like: Tensor | None = None) -> None:
+def check_tensor(value: Any, name: str, like: Tensor | None = None) -> None:
     if not isinstance(value, Tensor):
         raise InputError(f"{name} is {'missing' if value is None else f'a {type(value).__name__}'}; give a tensor")
     if like is not None and value.device != like.device:
@@ -111,7 +111,7 @@ def _check_tensor(value: Any, name: str, like: Tensor | None = None) -> None:
 
 
 def check_vector(values: Any, name: str, length: int, like: Tensor, mask: bool = False) -> Tensor:
-    _check_tensor(values, name, like)
+    check_tensor(values, name, like)
     if values.shape not in ((length,), (length, 1)):
         raise InputError(f"{name} has shape {tuple(values.shape)}; it needs shape ({length},)")
     if mask and values.dtype != torch.bool:
@@ -134,7 +134,7 @@ def check_amounts(values: Any, name: str, index: Tensor, like: Tensor, ignored: 
 
 def check_index(index: Any, num_nodes: int | None, batch: Tensor | None) -> tuple[Tensor, Tensor]:
     """The edges as int64, and the graph of each node."""
-    _check_tensor(index, "edge_index")
+    check_tensor(index, "edge_index")
     if index.dim() != 2 or len(index) != 2 or index.is_floating_point() or index.dtype == torch.bool:
         raise InputError(f"edge_index is {index.dtype} of shape {tuple(index.shape)}; give integers of shape (2, E)")
     index = torch.stack([index[0], index[1]]).long()  # Also sheds PyG's EdgeIndex subclass.
@@ -175,7 +175,7 @@ def check_graph(
     With `project`, any finite matrices pass as `edge_rot`. Without `merge`, mirrored listings stay two measurements.
     """
     index, batch = check_index(edge_index, num_nodes, batch)
-    _check_tensor(edge_rot, "edge_rot", index)
+    check_tensor(edge_rot, "edge_rot", index)
     if edge_rot.shape[:1] != index.shape[1:]:
         raise InputError(f"edge_rot has shape {tuple(edge_rot.shape)} for {index.shape[1]} edges; give one matrix each")
     group, device = _group_of_matrices(edge_rot, "edge_rot"), edge_rot.device

@@ -44,6 +44,8 @@ def solve(
     """Absolute rotations for a PyG `Data` or `Batch` with `edge_index` and `edge_rot` ≈ R_iᵀ R_j.
 
     The result is differentiable in `edge_rot`, `edge_weight` and `edge_kappa`. Only ratios of the last two matter.
+    `node_time` (N) and `edge_translation` (E, d), if `data` has them, help to tell right edges from wrong ones that
+    agree with each other. They count only as far as the graph bears them out.
 
     Args:
         loss: "auto" fits a noise model to each graph. "quadratic" is plain least squares, with no search
@@ -63,6 +65,8 @@ def solve(
     """
     return functional.solve(
         **tensors_of(data),
+        node_time=getattr(data, "node_time", None),
+        edge_translation=getattr(data, "edge_translation", None),
         loss=loss,
         lmax=lmax,
         noise_scale=noise_scale,

@@ -12,12 +12,12 @@ from torch_geometric.transforms import BaseTransform
 
 from .checks import check_graph
 from .errors import InputError
-from .functional import _check_solver_options
 from .graph import Graph
 from .losses import LossLike
 from .mirrors import mirrored_pairs
 from .nn import MultiIrrepSync
 from .pyg import solve, tensors_of
+from .solver.arguments import check_solver_options
 from .spectral.consensus import warn_unless_converged
 
 __all__ = ["DenoiseRotations", "MirrorEdges", "SolveRotations"]
@@ -94,7 +94,7 @@ class SolveRotations(_Configured):
     def __init__(
         self, *, loss: LossLike = "auto", lmax: int = 8, noise_scale: float | None = None, backend: str = "auto"
     ) -> None:
-        _check_solver_options(loss, lmax, backend)
+        check_solver_options(loss, lmax, backend)
         self.options = {"loss": loss, "lmax": lmax, "noise_scale": noise_scale, "backend": backend}
 
     @torch.no_grad()

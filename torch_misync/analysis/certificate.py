@@ -79,7 +79,7 @@ def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-4)
     graph = replace(graph, weight=weight).select_edges(where(weight > 0))
     rotations = check_node_rotations(listing, answer, "the rotations", graph.num_nodes)
     # Any rotations give a lower bound; the nearest stationary ones give the best.
-    problem = Problem(replace(graph, kappa=None), None, None, "auto")
+    problem = Problem(replace(graph, kappa=None))
     residual = graph.residual(polish(problem, rotations, torch.ones_like, 1e-8)[0])
     least = graph.weight.new_zeros(graph.num_components)
     known = torch.ones_like(least, dtype=torch.bool)

@@ -158,6 +158,11 @@ class Group(ABC):
         sine = (self.misfit(spinor) / 4).clamp(min=torch.finfo(spinor.dtype).tiny).sqrt()
         return 2 * torch.atan2(sine, spinor[0].abs())
 
+    def ball_share(self, misfit: Tensor) -> Tensor:
+        """The share of all rotations that have less than this `misfit`, for small ones."""
+        unit_ball = math.pi ** (self.dof / 2) / math.gamma(self.dof / 2 + 1)
+        return (unit_ball * misfit ** (self.dof / 2) / self.volume).clamp(max=1)
+
     def normalize(self, spinor: Tensor) -> Tensor:
         return spinor * spinor.square().sum(0).rsqrt()
 

@@ -1,6 +1,7 @@
 """Absolute rotations: starts, moves, refinement and the noise. Private, but for `Solution`."""
 
 from .driver import Options, solve_listing
+from .problem import Problem
 from .solution import Solution
 
-__all__ = ["Options", "Solution", "solve_listing"]
+__all__ = ["Options", "Problem", "Solution", "solve_listing"]

@@ -1,5 +1,6 @@
 """Short cycles, and what their closing or not says of each edge."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -19,19 +20,14 @@ from ..linalg.segments import (
     take,
     where,
 )
+from . import tuning
 from .noise import Noise, fit_noise
-
-BUDGET = 30_000  # Walks per graph that count as cheap.
-_LEAST_FAN = 8  # Edges per node that walks use, however large the graph.
+from .problem import Problem
 
 
 class Cycles(NamedTuple):
     edges: Tensor  # (4, K); shorter cycles are filled up with E, the number of edges.
     misfit: Tensor  # (K) of the product around each.
-    coverage: Tensor  # Per graph: the share of its walks that were looked at.
-
-    def select(self, chosen: Tensor) -> "Cycles":
-        return Cycles(take(self.edges, chosen), take(self.misfit, chosen), self.coverage)
 
     def lengths(self, num_edges: int) -> Tensor:
         return (self.edges < num_edges).sum(0)
@@ -48,11 +44,10 @@ class Cycles(NamedTuple):
         return segment_sum(values.expand_as(self.edges).reshape(-1), self.edges.view(-1), num_edges + 1)[:-1]
 
 
-def _walks(graph: Graph, budget: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _walks(graph: Graph, budget: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Pairs of arcs that leave one node, `first` to the lower neighbour.
 
-    Arc e runs along edge e, and arc E + e against it. Also gives the nodes not all of whose arcs are used,
-    and each graph's coverage.
+    Arc e runs along edge e, and arc E + e against it. Also gives the nodes not all of whose arcs are used.
     """
     tail, head = graph.index.reshape(-1), graph.index.flip(0).reshape(-1)
     ends = take(rank_within(graph.batch, graph.num_graphs), tail).view(2, -1)
@@ -60,17 +55,13 @@ def _walks(graph: Graph, budget: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor
     arcs = (tail << 31 | lot).sort(stable=True).indices
     degree = torch.bincount(tail, minlength=graph.num_nodes)
     linked = torch.bincount(graph.batch[degree > 1], minlength=graph.num_graphs).clamp(min=1)
-    fan = take((2 * budget / linked).sqrt().long().clamp(min=_LEAST_FAN), graph.batch)
+    fan = take((2 * budget / linked).sqrt().long().clamp(min=tuning.LEAST_FAN), graph.batch)
     centre, rank = expand_runs(torch.minimum(degree, fan))
     arcs = take(arcs, take(starts(degree), centre) + rank)
     later, back = expand_runs(rank)
     first, second = take(arcs, later - 1 - back), take(arcs, later)
     swap = take(head, first) > take(head, second)
-    used, possible = segment_sum(
-        torch.stack([torch.minimum(degree, fan), degree]).square(), graph.batch, graph.num_graphs
-    )
-    coverage = used.to(graph.rot.dtype) / possible.clamp(min=1)
-    return torch.where(swap, second, first), torch.where(swap, first, second), degree > fan, coverage
+    return torch.where(swap, second, first), torch.where(swap, first, second), degree > fan
 
 
 def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
@@ -82,7 +73,7 @@ def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
     group, count, nodes = graph.group, graph.num_edges, graph.num_nodes
     tail, head = graph.index.reshape(-1), graph.index.flip(0).reshape(-1)
     low, high = torch.minimum(*graph.index), torch.maximum(*graph.index)
-    first, second, sampled, coverage = _walks(graph, budget)
+    first, second, sampled = _walks(graph, budget)
 
     # A walk goes back along `first`, then out along `second`. In a single edge, `first` is 2E: it stays in place.
     key = torch.cat([low * nodes + high, take(head, first) * nodes + take(head, second)])
@@ -98,7 +89,7 @@ def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
     # Each walk meets a window of those before it, and the first of its bundle, which is an edge if there is one.
     owner = take(graph.batch, start)
     window = 2 * budget // torch.bincount(owner, minlength=graph.num_graphs).clamp(min=1)
-    window = take(window.clamp(1, 32), owner)
+    window = take(window.clamp(1, tuning.MOST_WINDOW), owner)
     later, back = expand_runs(torch.minimum(rank, window + 1))
     earlier = later - torch.where(back == take(window, later), take(rank, later), back + 1)
 
@@ -118,44 +109,78 @@ def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
         for p in chunks(len(later), 1 << 16)
     ]
     sides = torch.where(first == 2 * count, count, first % max(count, 1)), second % max(count, 1)
-    return Cycles(
-        torch.stack([take(side, which) for which in (earlier, later) for side in sides]), join(misfit), coverage
-    )
+    return Cycles(torch.stack([take(side, which) for which in (earlier, later) for side in sides]), join(misfit))
 
 
 def count_cycles(graph: Graph, angles: Tensor) -> Tensor:
     """(E, 2, A): the triangles and the squares through each edge that close to within each angle."""
-    cycles = find_cycles(graph, graph.batch.new_full((graph.num_graphs,), BUDGET))
+    cycles = find_cycles(graph, graph.batch.new_full((graph.num_graphs,), tuning.CYCLE_BUDGET))
     closure, lengths = 2 * (cycles.misfit.sqrt() / 2).clamp(max=1).asin(), cycles.lengths(graph.num_edges)
     marks = [(lengths == length) & (closure <= angle) for length in (3, 4) for angle in angles]
     counts = [cycles.scatter(mark.to(angles.dtype), graph.num_edges) for mark in marks]
     return torch.stack(counts, 1).unflatten(1, (2, len(angles)))
 
 
-def cycle_noise(graph: Graph, cycles: Cycles, spread: Tensor) -> tuple[Noise, Tensor]:
-    """The edges' noise as the cycles show it, and whether they show more than chance, per graph."""
-    label, graphs = take(graph.edge_batch, cycles.edges[1]), graph.num_graphs
-    total = cycles.total(spread)
-    typical = segment_mean(total.log(), label, graphs).exp()
-    noise, lead = fit_noise(
-        graph.group, cycles.misfit, total / take(typical, label), torch.ones_like(total), label, graphs
-    )
-    length = segment_mean(cycles.lengths(graph.num_edges).to(total.dtype), label, graphs).clamp(min=1)
-    odds = (noise.odds.sigmoid() ** (1 / length)).logit(1e-3)
-    return Noise(graph.group, noise.variance / typical, noise.tail, odds), lead > 5
-
-
-def cycle_support(graph: Graph, cycles: Cycles, noise: Noise, spread: Tensor, prior: Tensor, rounds: int = 3) -> Tensor:
+def cycle_support(graph: Graph, cycles: Cycles, noise: Noise, relative_variance: Tensor, prior: Tensor) -> Tensor:
     """The log-odds that each edge is right, from `prior` log-odds, by belief propagation over the cycles.
 
     A cycle that closes speaks for all its edges; one that does not speaks against an edge as far as
     the others are believed.
     """
-    ratio = noise.at(take(graph.edge_batch, cycles.edges[1]), cycles.total(spread)).log_ratio(cycles.misfit)
-    surplus, absent = ratio.clamp(max=12).expm1().float(), cycles.edges == graph.num_edges
-    odds, message = prior.float(), surplus.new_zeros(1)
-    for _ in range(rounds):
-        belief = (cycles.gather(odds) - message).sigmoid_().clamp_(1e-4, 0.97).masked_fill_(absent, 1)
+    model = noise.at(take(graph.edge_batch, cycles.edges[1]), cycles.total(relative_variance))
+    surplus = model.log_ratio(cycles.misfit).clamp(max=tuning.MOST_CYCLE_EVIDENCE).expm1().float()
+    odds, message, absent = prior.float(), surplus.new_zeros(1), cycles.edges == graph.num_edges
+    for _ in range(tuning.BELIEF_ROUNDS):
+        belief = (cycles.gather(odds) - message).sigmoid_().clamp_(*tuning.BELIEF_RANGE).masked_fill_(absent, 1)
         message = (belief.prod(0) * surplus / belief).log1p_()
         odds = prior.float() + cycles.scatter(message, graph.num_edges)
     return odds.to(prior.dtype)
+
+
+class CycleEvidence(NamedTuple):
+    odds: Tensor  # (E): the log-odds that each edge is right.
+    noise: Noise  # Of the edges.
+    informative: Tensor  # (G): whether more cycles close than by chance. If not, the rest says nothing.
+    contradiction: Tensor  # (G): the share of open cycles among those whose edges all close others.
+
+
+def _edge_noise(problem: Problem, cycles: Cycles, label: Tensor) -> tuple[Noise, Tensor]:
+    """The edges' noise as the cycles show it, and its log-likelihood over chance. `label` is each cycle's graph."""
+    graph, graphs = problem.graph, problem.graph.num_graphs
+    total = cycles.total(problem.relative_variance)
+    typical = segment_mean(total.log(), label, graphs).exp()
+    scaled = total / take(typical, label)
+    noise, lead = fit_noise(graph.group, cycles.misfit, scaled, torch.ones_like(total), label, graphs)
+    length = segment_mean(cycles.lengths(graph.num_edges).to(total.dtype), label, graphs).clamp(min=1)
+    odds = (noise.odds.sigmoid() ** (1 / length)).logit(1e-3)
+    return problem.constrain(replace(noise, variance=noise.variance / typical, odds=odds)), lead
+
+
+def _contradiction(problem: Problem, cycles: Cycles, label: Tensor, noise: Noise) -> Tensor:
+    """(G): about 0 if wrong edges are independent, since an edge that closes several cycles is then right."""
+    graph = problem.graph
+    model = noise.at(label, cycles.total(problem.relative_variance))
+    reach = (model.variance * (graph.group.dof + tuning.NOISE_REACH)).clamp(min=tuning.CLOSED_ANGLE**2)
+    closed, chance = (cycles.misfit < reach).to(reach.dtype), graph.group.ball_share(reach).expand_as(cycles.misfit)
+    count, expected = (cycles.scatter(x, graph.num_edges) for x in (closed, chance))
+    needed = tuning.SUPPORT_COUNT + expected + tuning.SUPPORT_SIGMAS * expected.sqrt()
+    among_supported = (cycles.total((count < needed).long()) == 0).to(reach.dtype)
+    is_open = cycles.misfit > tuning.OPEN_REACHES * reach
+    failed, tested = segment_sum(torch.stack([among_supported * is_open, among_supported]), label, graph.num_graphs)
+    return failed / (tested + tuning.PRIOR_CLOSED)
+
+
+def weigh_cycles(problem: Problem, enabled: bool = True) -> CycleEvidence:
+    """What a bounded sample of short cycles says of the edges; nothing unless `enabled`."""
+    graph = problem.graph
+    cycles = find_cycles(graph, graph.batch.new_full((graph.num_graphs,), tuning.CYCLE_BUDGET))
+    if not enabled:
+        cycles = Cycles(cycles.edges[:, :0], cycles.misfit[:0])
+    label = take(graph.edge_batch, cycles.edges[1])
+    noise, lead = _edge_noise(problem, cycles, label)
+    informative = lead > tuning.INFORMATIVE_LEAD
+    prior = problem.prior_odds + take(noise.odds.clamp(max=tuning.MOST_PRIOR_ODDS), graph.edge_batch)
+    heavy = replace(noise, tail=noise.tail.clamp(max=tuning.CYCLE_TAIL))
+    odds = cycle_support(graph, cycles, heavy, problem.relative_variance, prior)
+    odds = torch.where(take(informative, graph.edge_batch), odds, problem.prior_odds)
+    return CycleEvidence(odds, noise, informative, _contradiction(problem, cycles, label, noise) * informative)

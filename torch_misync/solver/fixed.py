@@ -2,34 +2,37 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from ..graph import Graph
 from ..linalg.segments import arange, segment_max, take, where
+from .problem import Problem
 
 
 @dataclass(frozen=True)
 class Merged:
-    """In `graph` each graph's fixed nodes are one anchor, and a node's rotation is that in `graph` times `known`."""
+    """In `problem` each graph's fixed nodes are one anchor, and a node's rotation is that there times `known`."""
 
-    graph: Graph
+    problem: Problem
     edges: Tensor  # Which edges of the original remain: all but those between two fixed nodes.
-    anchors: Tensor
     known: Tensor  # The identity on free nodes.
-    stand_in: Tensor  # Each node's node in `graph`.
+    stand_in: Tensor  # Each node's node in `problem`.
 
 
-def merge_fixed(graph: Graph, nodes: Tensor, rotations: Tensor) -> Merged:
-    group = graph.group
+def merge_fixed(problem: Problem, nodes: Tensor, rotations: Tensor) -> Merged:
+    graph = problem.graph
     anchor = segment_max(nodes, graph.batch[nodes], graph.num_graphs, empty=-1)
     stand_in = arange(graph.num_nodes, nodes).index_put_((nodes,), anchor[graph.batch[nodes]])
-    known = group.identity(graph.num_nodes, graph.rot).index_copy(1, nodes, rotations)
+    known = graph.group.identity(graph.num_nodes, graph.rot).index_copy(1, nodes, rotations)
     index = stand_in[graph.index]
     edges = where(index[0] != index[1])
+    if problem.translation is not None:  # An anchor has no one position.
+        at_anchor = torch.isin(graph.index, nodes).any(0)
+        problem = replace(problem, translation=problem.translation.masked_fill(at_anchor[:, None], torch.nan))
     merged = replace(graph, index=index, rot=graph.residual(known)).select_edges(edges)
-    return Merged(merged, edges, anchor[anchor >= 0], known, stand_in)
+    return Merged(replace(problem.select_edges(merged, edges), anchors=anchor[anchor >= 0]), edges, known, stand_in)
 
 
 def restore(merged: Merged, rotations: Tensor) -> Tensor:
-    graph = merged.graph
-    return graph.group.mul(take(graph.fix_gauge(rotations, merged.anchors), merged.stand_in), merged.known)
+    graph = merged.problem.graph
+    return graph.group.mul(take(graph.fix_gauge(rotations, merged.problem.anchors), merged.stand_in), merged.known)

@@ -46,7 +46,7 @@ def attach_gradient(live: Problem, weigh_live: Weigh, problem: Problem, weigh: W
 
 def _force(problem: Problem, weigh: Weigh, rotations: Tensor) -> tuple[Tensor, Tensor]:
     residual = problem.graph.residual(rotations)
-    weight = problem.trust * weigh(problem.graph.group.misfit(residual))
+    weight = problem.fit_weight * weigh(problem.graph.group.misfit(residual))
     return descent(problem, residual, weight), weight
 
 

@@ -1,24 +1,27 @@
-"""The noise model: Student-t errors on right edges, uniform rotations on wrong ones. One model per graph."""
+"""The noise model, one per graph.
+
+A right edge has a Student-t error. A wrong edge is a uniform rotation, or a *near miss*: real matchers often
+fail by a few degrees to a few tens. With those in the model, the fit finds the sharp peak of the right edges,
+however small their share, instead of one wide bump over both.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..groups import Group
-from ..linalg.segments import chunks, constant, join, segment_sum, take
+from ..linalg.segments import chunks, constant, join, segment_sum, take, where
+from . import tuning
 
 # Models are fitted on a grid. That finds the best one in one product, and keeps it constant under
 # small changes of the input, so the solution's gradient need not pass through the fit.
-_RATIO = 2**0.25
-_LARGEST_SIGMA = math.radians(40)
-_SIGMAS = 56  # Down to 0.003°.
+_RATIO = 2**0.25  # Between neighbouring values of σ, and between the bins of the chord √misfit.
 _BINS = 64
 _SMALLEST_BIN = 1e-4  # Holds every smaller angle too.
-_TAILS = (1.0, 2.0, 4.0, 8.0, 32.0)
-_ODDS = tuple(range(-9, 7))
 
 
 @dataclass(frozen=True)
@@ -29,83 +32,152 @@ class Noise:
     variance: Tensor  # Per axis, in rad².
     tail: Tensor  # Student's ν.
     odds: Tensor  # The log of right over wrong.
+    near_share: Tensor  # Of the wrong ones, the near misses.
 
-    def at(self, label: Tensor, spread: Tensor | float = 1.0) -> "Noise":
-        """The model of items in graphs `label` whose variance is `spread` times their graph's."""
-        if len(self.variance) == 1:
-            return replace(self, variance=self.variance * spread)
-        return Noise(self.group, take(self.variance, label) * spread, take(self.tail, label), take(self.odds, label))
+    @property
+    def _fields(self) -> tuple[Tensor, ...]:
+        return self.variance, self.tail, self.odds, self.near_share
+
+    def at(self, label: Tensor, relative_variance: Tensor | float = 1.0) -> "Noise":
+        """The model of items in graphs `label` whose variance is `relative_variance` times their graph's."""
+        model = self if len(self.variance) == 1 else Noise(self.group, *(take(x, label) for x in self._fields))
+        return replace(model, variance=model.variance * relative_variance)
 
     def where(self, keep: Tensor, other: "Noise") -> "Noise":
-        fields = zip((self.variance, self.tail, self.odds), (other.variance, other.tail, other.odds))
-        return Noise(self.group, *(torch.where(keep, mine, theirs) for mine, theirs in fields))
+        return Noise(self.group, *(torch.where(keep, *pair) for pair in zip(self._fields, other._fields)))
 
     def scatter(self, chosen: Tensor, part: "Noise") -> "Noise":
         """With `part` in place of the graphs in a mask."""
-        fields = zip((self.variance, self.tail, self.odds), (part.variance, part.tail, part.odds))
-        return Noise(self.group, *(mine.masked_scatter(chosen, theirs) for mine, theirs in fields))
+        return Noise(self.group, *(mine.masked_scatter(chosen, new) for mine, new in zip(self._fields, part._fields)))
 
     def widened(self) -> "Noise":
-        """The model for the final fit. Heavy tails, taken at their word, let a few lucky edges pin each node."""
-        return replace(self, variance=self.variance * (1 + 4 / self.tail).clamp(max=3))
+        """The model for the final fit."""
+        return replace(self, variance=self.variance * (1 + tuning.WIDENING / self.tail).clamp(max=tuning.MOST_WIDENING))
 
     @cached_property
     def peak(self) -> Tensor:
-        """`log_ratio` at no misfit."""
+        """`log_density` at no misfit."""
         half = self.group.dof / 2
         shape = torch.lgamma(self.tail / 2 + half) - torch.lgamma(self.tail / 2) + math.log(self.group.volume)
         return shape - half * (math.pi * self.tail * self.variance).log()
 
+    def log_density(self, misfit: Tensor) -> Tensor:
+        """Of a right edge's error, over that of a uniform rotation."""
+        return self.peak - (self.tail + self.group.dof) / 2 * (misfit / (self.tail * self.variance)).log1p()
+
     def log_ratio(self, misfit: Tensor) -> Tensor:
         """How much likelier this misfit is on a right edge than on a wrong one."""
-        return self.peak - (self.tail + self.group.dof) / 2 * (misfit / (self.tail * self.variance)).log1p()
+        if not self.near_share.any():
+            return self.log_density(misfit)
+        return self.log_density(misfit) - (self.near_share * (_near_miss_density(self.group, misfit) - 1)).log1p()
 
     def belief(self, misfit: Tensor) -> Tensor:
         """The probability that an edge with this misfit is right."""
         return torch.sigmoid(self.odds + self.log_ratio(misfit))
 
-    def gain(self, misfit: Tensor) -> Tensor:
-        """The log-likelihood, over that of a wrong edge."""
-        return torch.nn.functional.softplus(self.odds + self.log_ratio(misfit))
-
     def weight(self, misfit: Tensor) -> Tensor:
-        """The slope of −2 · `gain`."""
+        """In reweighted least squares: Student's weight, as far as the edge is believed."""
         return self.belief(misfit) * (self.tail + self.group.dof) / (self.tail * self.variance + misfit)
 
 
+def _near_miss_shape(group: Group, misfit: Tensor) -> Tensor:
+    return (misfit + tuning.NEAR_MISS_ANGLE**2).rsqrt() ** group.dof
+
+
 @constant
-def _models(group: Group, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Parameters (3, M), each bin's log-probability (bins, M) less that under pure noise, and log-priors (M)."""
-    sigma = _LARGEST_SIGMA / _RATIO ** torch.arange(_SIGMAS, dtype=torch.float64)
-    sigma, tail, odds = torch.cartesian_prod(sigma, sigma.new_tensor(_TAILS), sigma.new_tensor(_ODDS)).T
-    below = 48
-    chord = _SMALLEST_BIN * _RATIO ** (torch.arange(-below, _BINS, dtype=torch.float64)[:, None] - 0.5)
-    right = chord**group.dof * (1 + (chord / sigma).square() / tail) ** (-(tail + group.dof) / 2)
-    right[below] += right[:below].sum(0)
-    chord, right = chord[below:], right[below:]
+def _near_miss_total(group: Group) -> float:
+    angle = (torch.arange(4096, dtype=torch.float64) + 0.5) * (math.pi / 4096)
+    return float((_near_miss_shape(group, 2 - 2 * angle.cos()) * group.angle_density(angle)).mean() * math.pi)
+
+
+def _near_miss_density(group: Group, misfit: Tensor) -> Tensor:
+    """Over that of a uniform rotation."""
+    return _near_miss_shape(group, misfit) / _near_miss_total(group)
+
+
+def _chords(first_bin: int) -> Tensor:
+    """The middles (bins, 1) of the bins from this one on."""
+    return _SMALLEST_BIN * _RATIO ** (torch.arange(first_bin, _BINS, dtype=torch.float64)[:, None] - 0.5)
+
+
+def _right_bins(group: Group, sigma: Tensor, tail: Tensor) -> Tensor:
+    """(bins, M): each bin's probability under Student-t errors."""
+    chord = _chords(-_BINS)
+    mass = chord**group.dof * (1 + (chord / sigma).square() / tail) ** (-(tail + group.dof) / 2)
+    mass[_BINS] += mass[:_BINS].sum(0)
+    return mass[_BINS:] / mass[_BINS:].sum(0)
+
+
+def _uniform_bins(group: Group) -> Tensor:
+    """(bins, 1): each bin's probability under uniform rotations."""
+    chord = _chords(0)
     edges = 2 * (chord * _RATIO**0.5 / 2).clamp(max=1).asin()
     width = edges.diff(dim=0, prepend=edges.new_zeros(1, 1))
-    wrong = width * group.angle_density(edges - width / 2)
+    mass = width * group.angle_density(edges - width / 2)
     # A little is kept for misfits that scaling has pushed past a half turn.
-    wrong = 0.999 * wrong / wrong.sum() + 0.001 * (chord > 1) / (chord > 1).sum()
-    mixed = torch.lerp(wrong, right / right.sum(0), odds.sigmoid())
-    # Copied edges close their cycles exactly. Every model allows for some, lest they pass for the only right ones.
-    mixed[0] += 0.02
-    wrong[0] += 0.02
-    prior = 0.3 * tail.log() + 0.5 * odds.sigmoid().log() - 0.01 * (sigma / math.radians(1)).log().abs()
-    tables = torch.stack([sigma.square(), tail, odds]), (mixed / wrong).log(), prior
-    return tuple(table.to(device, dtype) for table in tables)  # type: ignore[return-value]
+    return 0.999 * mass / mass.sum() + 0.001 * (chord > 1) / (chord > 1).sum()
+
+
+class _Models(NamedTuple):
+    """The M models of the grid."""
+
+    parameters: Tensor  # (4, M): the fields of `Noise`.
+    log_ratio: Tensor  # (bins, M): each bin's log-probability, less that under pure noise.
+    log_prior: Tensor  # (M)
+    uniform: Tensor  # (bins, 1): each bin's probability under pure noise,
+    right: Tensor  # (bins, M): and under the model's right edges alone.
+
+
+@constant
+def _models(group: Group, dtype: torch.dtype, device: torch.device) -> _Models:
+    sigma = tuning.LARGEST_SIGMA / _RATIO ** torch.arange(tuning.SIGMA_STEPS, dtype=torch.float64)
+    axes = tuning.TAILS, tuning.LOG_ODDS, tuning.NEAR_MISS_SHARES
+    sigma, tail, odds, near_share = torch.cartesian_prod(sigma, *map(sigma.new_tensor, axes)).T
+    uniform = _uniform_bins(group)
+    near = uniform * _near_miss_shape(group, _chords(0).square())
+    wrong = torch.lerp(uniform, near / near.sum(), near_share)
+    right = _right_bins(group, sigma, tail)
+    mixed = torch.lerp(wrong, right, odds.sigmoid())
+    mixed[0] += tuning.COPIED_SHARE
+    uniform[0] += tuning.COPIED_SHARE
+    prior = (
+        tuning.PRIOR_PER_LOG_TAIL * tail.log()
+        + tuning.PRIOR_PER_LOG_SHARE * odds.sigmoid().log()
+        + tuning.PRIOR_PER_LOG_SIGMA * sigma.rad2deg().log().abs()
+        + tuning.PRIOR_OF_NEAR_MISSES * (near_share > 0)
+    )
+    tables = torch.stack([sigma.square(), tail, odds, near_share]), (mixed / uniform).log(), prior, uniform, right
+    return _Models(*(table.to(device, dtype) for table in tables))
+
+
+def _sharper_peak(models: _Models, histogram: Tensor, best: Tensor) -> Tensor:
+    """The model of a much sharper peak where one stands out from the `best` model of the histogram; else `best`.
+
+    Wrong edges can form a bump of their own that outweighs the right ones, and the likeliest model then fits that.
+    """
+    variance, tail, odds, near_share = models.parameters
+    shares = (odds > tuning.SHARP_PEAK_ODDS[0]) & (odds < tuning.SHARP_PEAK_ODDS[1])
+    peaks = where(shares & (tail == tuning.SHARP_PEAK_TAIL) & (near_share == near_share.max()))
+    background = (take(models.log_ratio, best).exp() * models.uniform).T[..., None]
+    gain = (odds[peaks].sigmoid() * (take(models.right, peaks) / background - 1)).log1p()
+    lead = (histogram[:, None, 1:] @ gain[:, 1:])[:, 0]  # The first bin may hold copied edges.
+    lead, choice = lead.masked_fill(variance[peaks] > variance[best, None] / tuning.SHARPER**2, 0).max(1)
+    return torch.where(lead > tuning.SHARP_PEAK_LEAD, peaks[choice], best)
 
 
 def fit_noise(
-    group: Group, misfit: Tensor, spread: Tensor, count: Tensor, label: Tensor, num_graphs: int
+    group: Group, misfit: Tensor, relative_variance: Tensor, count: Tensor, label: Tensor, num_graphs: int
 ) -> tuple[Noise, Tensor]:
-    """The likeliest model of misfits of relative variance `spread`, seen `count` times, and its lead over chance."""
+    """Each graph's likeliest model of `misfit`s that are seen `count` times, and its log-likelihood over chance."""
     # Misfits beyond 60° are those of wrong edges, whose law has no scale.
-    misfit = torch.where(misfit < 1, misfit / spread, misfit)
-    parameters, table, prior = _models(group, misfit.dtype, misfit.device)
+    misfit = torch.where(misfit < 1, misfit / relative_variance, misfit)
+    models = _models(group, misfit.dtype, misfit.device)
     place = (misfit / _SMALLEST_BIN**2).clamp(min=1e-3).log() / (2 * math.log(_RATIO))
     place = place.ceil().clamp(0, _BINS - 1).long() + label * _BINS
     histogram = segment_sum(count, place, num_graphs * _BINS).view(num_graphs, _BINS)
-    best = [torch.addmm(prior, histogram[part], table).max(1) for part in chunks(num_graphs, 256)]
-    return Noise(group, *take(parameters, join([b.indices for b in best]))), join([b.values for b in best])
+    fits = [torch.addmm(models.log_prior, histogram[p], models.log_ratio).max(1) for p in chunks(num_graphs, 128)]
+    lead, best = (join(list(field)) for field in zip(*fits))
+    wide = where(take(models.parameters[0], best) > tuning.WIDE_SIGMA**2)
+    for part in wide.split(128) if len(wide) else ():
+        best[part] = _sharper_peak(models, histogram[part], best[part])
+    return Noise(group, *take(models.parameters, best)), lead

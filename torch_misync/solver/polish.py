@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..linalg.segments import segment_max, segment_sum, take
 from ..linalg.sparse import difference
+from . import tuning
 from .problem import Problem
 from .refine import descent, factor, turn
 
@@ -15,7 +16,6 @@ Weigh = Callable[[Tensor], Tensor]
 """Each edge's least-squares weight as a function of its misfit."""
 
 _MAX_STEPS = 200
-_PATIENCE = 5e4  # Edges × steps that a component may spend on accuracy beyond `enough`.
 
 
 def polish(
@@ -34,11 +34,11 @@ def polish(
     for taken in range(_MAX_STEPS):
         residual = graph.residual(rotations)
         misfit = graph.group.misfit(residual)
-        weight = problem.trust * weigh(misfit)
+        weight = problem.fit_weight * weigh(misfit)
         force = descent(problem, residual, weight)
         step = factor(problem, weight).solve(force.T, 0.05).T
         stride = segment_max(step.abs().amax(0), graph.component, count)
-        moving = stride > (loose * (taken * edges >= _PATIENCE)).clamp(min=tolerance)
+        moving = stride > (loose * (taken * edges >= tuning.PATIENCE)).clamp(min=tolerance)
         if not moving.any():
             break
         energy, overlap = (segment_sum((force * x).sum(0), graph.component, count) for x in (step, last_step))
@@ -52,7 +52,7 @@ def polish(
         fall, curve = (segment_sum(weight * x, graph.edge_component, count) for x in (-slope, bend))
         length = (fall / curve).nan_to_num(0, 0, 0)
         along = take(length, graph.edge_component)
-        there = problem.trust * weigh((misfit + along * (2 * slope + along * bend)).clamp(min=0))
+        there = problem.fit_weight * weigh((misfit + along * (2 * slope + along * bend)).clamp(min=0))
         left = segment_sum(there * (-slope - along * bend), graph.edge_component, count)
         stretch = 1 / (1 - (left / fall).nan_to_num(0, 0, 0)).clamp(0.2, 2)
         rotations = turn(problem, rotations, direction * take(length * stretch, graph.component))

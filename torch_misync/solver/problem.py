@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,19 +10,32 @@ from torch import Tensor
 from ..graph import Graph, relative
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import renumber, segment_any, segment_sum, starts, take
+from . import tuning
 from .noise import Noise
+
+
+class Reliability(NamedTuple):
+    """See reliability.py."""
+
+    vote: Tensor  # (E), at most 1: a factor on the edge's vote,
+    fit: Tensor  # and on its weight in least squares.
+    strong: Tensor  # (E): whether the edge overlaps well enough to vouch for its nodes.
+    correlated: Tensor  # (G): whether wrong edges agree with each other.
 
 
 @dataclass(frozen=True)
 class Problem:
     graph: Graph
-    trusted: Tensor | None  # Edges that are right for certain.
-    sigma: Tensor | None  # Per graph, if the user gave it.
-    backend: str
+    backend: str = "auto"
+    trusted: Tensor | None = None  # (E): edges that are right for certain.
+    sigma: Tensor | None = None  # (G): the noise, if the user gave it.
     anchors: Tensor | None = None  # Nodes that stand for those of known rotation.
+    time_gap: Tensor | None = None  # (E): how many captures apart an edge's ends are, at least 1.
+    translation: Tensor | None = None  # (E, d), NaN where unknown.
+    reliability: Reliability | None = None
 
     @cached_property
-    def spread(self) -> Tensor:
+    def relative_variance(self) -> Tensor:
         """Each edge's variance over that of its graph's typical edge."""
         graph = self.graph
         if graph.kappa is None:
@@ -29,7 +43,7 @@ class Problem:
         return 1 / relative(graph.kappa, graph.edge_batch, graph.num_graphs)
 
     @cached_property
-    def trust(self) -> Tensor:
+    def relative_weight(self) -> Tensor:
         """`edge_weight` over its graph's upper quartile, which neither a few heavy edges nor many light ones move."""
         graph, weight = self.graph, self.graph.weight.detach()
         if not (weight != weight[:1]).any():
@@ -41,9 +55,26 @@ class Problem:
         return (graph.weight / level).clamp(1e-30, 1e30)
 
     @cached_property
-    def credit(self) -> Tensor:
-        """`trust` as evidence of being right. It is tempered, so that cycles can overrule it."""
-        return self.trust.sqrt().clamp(max=3)
+    def correlated(self) -> Tensor:
+        """(G): whether wrong edges were found to agree with each other."""
+        if self.reliability is None:
+            return self.graph.batch.new_zeros(self.graph.num_graphs, dtype=torch.bool)
+        return self.reliability.correlated
+
+    @cached_property
+    def fit_weight(self) -> Tensor:
+        """Each edge's factor in least squares."""
+        return self.relative_weight if self.reliability is None else self.relative_weight * self.reliability.fit
+
+    @cached_property
+    def sample_weight(self) -> Tensor:
+        """How far each edge counts as an observation of the noise: at most 1."""
+        return self.relative_weight.clamp(max=1)
+
+    @cached_property
+    def tempered_weight(self) -> Tensor:
+        """`edge_weight` as evidence of being right."""
+        return self.relative_weight.sqrt().clamp(max=tuning.MOST_TEMPERED_WEIGHT)
 
     @cached_property
     def laplacian(self) -> Laplacian:
@@ -55,19 +86,10 @@ class Problem:
         return torch.bincount(self.graph.index.reshape(-1), minlength=self.graph.num_nodes)
 
     @cached_property
-    def need(self) -> Tensor:
-        """In (0, 2]: how few other edges an edge's ends have. Where evidence ties, the more needed edge is kept."""
-        inverse = 1 / self.degree.to(self.trust.dtype)
-        return take(inverse, self.graph.index[0]) + take(inverse, self.graph.index[1])
-
-    @cached_property
-    def prior(self) -> Tensor:
-        """Log-odds from what the user said of each edge."""
-        return self.credit.log() if self.trusted is None else self.credit.log() + 1e4 * self.trusted
-
-    def preference(self, odds: Tensor) -> Tensor:
-        """The order in which a spanning forest takes edges with these log-odds."""
-        return odds + self.need - self.spread.log() / 2
+    def prior_odds(self) -> Tensor:
+        """Log-odds that each edge is right, from what the user said of it."""
+        odds = self.tempered_weight.log()
+        return odds if self.trusted is None else odds + tuning.TRUSTED * self.trusted
 
     def constrain(self, noise: Noise) -> Noise:
         return noise if self.sigma is None else replace(noise, variance=self.sigma.square())
@@ -76,10 +98,11 @@ class Problem:
         return segment_any(mask, self.graph.edge_batch, self.graph.num_graphs)
 
     def edge_noise(self, noise: Noise) -> Noise:
-        model = noise.at(self.graph.edge_batch, self.spread)
+        model = noise.at(self.graph.edge_batch, self.relative_variance)
         if self.trusted is None:
             return model
-        return replace(model, tail=torch.where(self.trusted, 1e4, model.tail), odds=model.odds + 1e30 * self.trusted)
+        # A trusted edge is Gaussian, and right however far off it is.
+        return replace(model, tail=torch.where(self.trusted, 1e8, model.tail), odds=model.odds + 1e30 * self.trusted)
 
     def per_graph(self, values: Tensor) -> Tensor:
         return segment_sum(values, self.graph.edge_batch, self.graph.num_graphs)
@@ -87,12 +110,19 @@ class Problem:
     def select_graphs(self, chosen: Tensor) -> tuple["Problem", Tensor]:
         """The problem of the graphs in a mask, and the positions here of its edges."""
         graph, edges = self.graph.select_graphs(chosen)
-        trusted = None if self.trusted is None else self.trusted[edges]
-        sigma, anchors = None if self.sigma is None else self.sigma[chosen], self.anchors
+        anchors, reliability = self.anchors, self.reliability
         if anchors is not None:
             inside = take(chosen, self.graph.batch)
             anchors = renumber(inside)[anchors[inside[anchors]]]
-        return Problem(graph, trusted, sigma, self.backend, anchors), edges
+        if reliability is not None:
+            reliability = Reliability(*(x[edges] for x in reliability[:-1]), reliability.correlated[chosen])
+        sigma = None if self.sigma is None else self.sigma[chosen]
+        return replace(self.select_edges(graph, edges), sigma=sigma, anchors=anchors, reliability=reliability), edges
+
+    def select_edges(self, graph: Graph, edges: Tensor) -> "Problem":
+        """The problem on `graph`, whose edges have these positions here. It is not yet assessed."""
+        trusted, gap, shift = (None if x is None else x[edges] for x in (self.trusted, self.time_gap, self.translation))
+        return Problem(graph, self.backend, trusted, self.sigma, self.anchors, gap, shift)
 
 
 @dataclass(frozen=True)
@@ -126,6 +156,7 @@ class Estimate:
 
     @cached_property
     def inlier(self) -> Tensor:
-        """Likelier right than wrong, and not both over 5° off and so far out in a heavy tail as to be ignored."""
+        """Likelier right than wrong, and not so far out in a heavy tail as to be ignored."""
         model = self.edge_noise
-        return (self.belief > 0.5) & (self.misfit < (300 * model.tail * model.variance).clamp(min=0.087**2))
+        ignored = (tuning.IGNORED_VARIANCES * model.tail * model.variance).clamp(min=tuning.IGNORED_ANGLE**2)
+        return (self.belief > 0.5) & (self.misfit < ignored)

@@ -1,63 +1,131 @@
-"""Each edge's say in a vote. Wrong edges that agree with each other would win a plain count."""
+"""How reliable each edge looks before anything is solved.
+
+Where wrong edges are independent, a plain count of satisfied edges finds the truth. In real scans they are not:
+neighbouring views repeat one mistake, and the bundle closes its own cycles. What then marks a right edge is that
+its two views are alike, so that they agree about most other views, right or wrong. That is their *triangle overlap*.
+"""
+
+import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..graph import relative
-from ..linalg.segments import segment_sum, take, where
-from .cycles import Cycles
-from .noise import Noise
-from .problem import Estimate, Problem
+from ..linalg.segments import segment_max, segment_sum, take
+from ..linalg.sparse import degrees
+from . import tuning
+from .cycles import CycleEvidence
+from .problem import Problem, Reliability
+from .triangles import Triangles, find_triangles, find_wedges, rotation_closure, translation_closure
 
-_KINDS = 8
+
+def _on_grid(value: Tensor) -> Tensor:
+    """Rounded, so that small changes of the input do not move it, and gradients need not pass through it."""
+    return (value * tuning.RELIABILITY_STEPS).round() / tuning.RELIABILITY_STEPS
 
 
-def kinship(problem: Problem, cycles: Cycles, noise: Noise) -> Tensor:
-    """The share of the neighbours of an edge's ends that close a triangle with it, over the graph's typical share.
+def _mean(values: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
+    """The weighted mean per label; NaN without weight."""
+    total, mass = segment_sum(torch.stack([torch.where(weight > 0, values * weight, 0), weight]), label, count)
+    return total / mass
 
-    Views that really overlap see the same other views; look-alikes mostly do not.
+
+def _closeness(scaled_misfit: Tensor) -> Tensor:
+    """In [0, 1], for a closure in units of the sharp peak's."""
+    widths = scaled_misfit.new_tensor(tuning.CLOSURE_WIDTHS).square()[:, None]
+    return (scaled_misfit / widths).add_(1).square_().reciprocal_().mean(0)
+
+
+def _closures(problem: Problem, triangles: Triangles, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """How well each triangle closes (T), and whether each graph's translations are metric and were used (G)."""
+    graph, label = problem.graph, take(problem.graph.edge_batch, triangles.edges[0])
+    misfit = rotation_closure(graph, triangles)
+    peak = tuning.PEAK_WIDTH * graph.group.dof * take(variance, label)
+    scaled = misfit / (peak * take(problem.relative_variance, triangles.edges.view(-1)).view(3, -1).sum(0))
+    # Matchers that fail often return the identity, and three such edges close exactly.
+    genuine = (misfit > tuning.COPIED_CLOSURE**2) | (peak < tuning.NOISE_FREE**2)
+    if problem.translation is None:
+        return _closeness(scaled) * genuine, torch.zeros_like(variance, dtype=torch.bool)
+
+    miss = translation_closure(graph, triangles, problem.translation)
+    sides = take(problem.translation.square().sum(1), triangles.edges.view(-1)).view(3, -1).mean(0)
+    tight = (1 + scaled).pow(-2) * (genuine & (miss > 0))
+    typical_miss, typical_side = (_mean(x.log(), tight, label, graph.num_graphs).exp() for x in (miss, sides))
+    metric = typical_miss < tuning.METRIC_CLOSURE**2 * typical_side
+    extra = (miss / take(typical_miss, label)).nan_to_num(1) / tuning.TRANSLATION_WIDTH**2
+    return _closeness(scaled + torch.where(take(metric, label), extra, 0)) * genuine, metric
+
+
+def _overlap(problem: Problem, triangles: Triangles, closure: Tensor, prior: Tensor, nearness: Tensor) -> Tensor:
+    """(E): the share of the neighbours of an edge's ends that close a triangle with it (a Jaccard index).
+
+    Each neighbour counts with the `nearness` (E) of its edge. Every edge has `prior` closed triangles for free.
     """
     graph = problem.graph
-    cycles = cycles.select(where(cycles.lengths(graph.num_edges) == 3))
-    variance = noise.at(take(graph.edge_batch, cycles.edges[1]), cycles.total(problem.spread)).variance
-    closes = 1 / (1 + cycles.misfit / (variance * (graph.group.dof + 6)))
-    shared, closed = (cycles.scatter(count, graph.num_edges) for count in (torch.ones_like(closes), closes))
-    union = (take(problem.degree, graph.index[0]) + take(problem.degree, graph.index[1]) - shared).clamp(min=1)
-    # Under sampling the counts say more of the sample than of the edge, and fade out.
-    return relative((closed + 1) / union, graph.edge_batch, graph.num_graphs) ** take(cycles.coverage, graph.edge_batch)
+    sides = take(nearness, triangles.edges.view(-1)).view(3, -1)
+    common = torch.minimum(sides.roll(1, 0), sides.roll(2, 0))
+    sampled = take(triangles.sampled, graph.edge_batch).clamp(min=1e-9)
+    shared, closed = (triangles.per_edge(x, graph.num_edges) / sampled for x in (common, common * closure))
+    ends = take(degrees(graph.index, nearness, graph.num_nodes), graph.index.reshape(-1)).view(2, -1)
+    return (closed + prior * nearness) / torch.maximum(ends.sum(0) - shared, ends.amax(0))
 
 
-def _track_record(estimate: Estimate, borne_out: Tensor) -> Tensor:
-    """How many times less often than the graph's edges at large an edge's kind fails, where that is clear.
-
-    Kinds go by the degree of the ends and by precision. This is how odometry, unmarked, comes to outvote
-    a run of false loop closures.
-    """
-    problem, graph = estimate.problem, estimate.problem.graph
-    rejected = estimate.belief < 0.5
-    counts = torch.stack([rejected, rejected | borne_out]).to(problem.trust.dtype)
-    failed, tested = problem.per_graph(counts)
-    overall = take((failed + 1) / (tested + 2), graph.edge_batch)
-    degree = torch.minimum(take(problem.degree, graph.index[0]), take(problem.degree, graph.index[1]))
-    kinds = [(degree - 1).clamp(min=1).float().log2().ceil()]
-    if graph.kappa is not None:
-        kinds.append((problem.spread.log2() / 2).round() + _KINDS // 2)
-    record = torch.ones_like(overall)
-    for kind in kinds:
-        kind = graph.edge_batch * _KINDS + kind.clamp(0, _KINDS - 1).long()
-        failed, tested = take(segment_sum(counts, kind, graph.num_graphs * _KINDS), kind)
-        # Every kind starts with three failures at the graph's rate, so that chance does little for a small one.
-        record *= ((overall * tested + 3) / (failed + 3) / 1.5).clamp(min=1)
-    return record
+def _recency(problem: Problem, overlap: Tensor) -> Tensor:
+    """(E): falls with the gap in time, as far as the graph's consecutive edges overlap more than its distant ones."""
+    graph, gap = problem.graph, problem.time_gap
+    assert gap is not None
+    distant = relative(gap, graph.edge_batch, graph.num_graphs) > 1
+    near, far = (_mean(overlap, x.to(gap.dtype), graph.edge_batch, graph.num_graphs) for x in (gap == 1, distant))
+    idle, telling = map(math.log, tuning.TIME_CONTRAST)
+    trust = _on_grid((((near / far).log().nan_to_num(0) - idle) / (telling - idle)).clamp(0, 1))
+    return (gap.clamp(max=tuning.FAR_GAP) + tuning.GAP_OFFSET) ** (-tuning.GAP_POWER * take(trust, graph.edge_batch))
 
 
-def say(estimate: Estimate, borne_out: Tensor | None, kinship: Tensor | None) -> Tensor:
-    """`borne_out` marks the edges that lie on a cycle of accepted edges."""
-    problem = estimate.problem
-    weight = problem.credit * (1 + 0.4 * problem.need)
-    if borne_out is not None:
-        weight = weight * _track_record(estimate, borne_out)
-    if kinship is not None:
-        # Light tails mean that wrong edges are plain noise. Then a plain count is best, and kinship only breaks ties.
-        weight = weight * kinship ** take((4 / estimate.noise.tail).clamp(0.25, 1), problem.graph.edge_batch)
-    return weight if problem.trusted is None else weight + 1e4 * problem.trusted
+def _shortness(problem: Problem, metric: Tensor) -> Tensor:
+    """(E): falls with the length of a metric translation."""
+    graph, translation = problem.graph, problem.translation
+    assert translation is not None
+    length = translation.norm(dim=1)
+    typical = _mean(length, length.isfinite().to(length.dtype), graph.edge_batch, graph.num_graphs)
+    ratio = (length / take(typical, graph.edge_batch)).nan_to_num(1)
+    return torch.where(take(metric, graph.edge_batch), (ratio + tuning.SHORTEST_LENGTH) ** -tuning.LENGTH_POWER, 1)
+
+
+def _well_overlapping(problem: Problem, overlap: Tensor) -> Tensor:
+    """(E): whether the overlap is not far below that of the typical node's best edge."""
+    graph = problem.graph
+    best = segment_max(overlap.repeat(2), graph.index.reshape(-1), graph.num_nodes)
+    typical = _mean(best.log(), (best > 0).to(best.dtype), graph.batch, graph.num_graphs).exp()
+    return overlap > tuning.WEAK_OVERLAP * take(typical, graph.edge_batch)
+
+
+def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
+    """The problem with each edge's `Reliability`."""
+    graph, batch = problem.graph, problem.graph.edge_batch
+    wedges = find_wedges(graph, problem.degree)
+    threshold = torch.where(wedges.per_graph > tuning.MANY_WEDGES, tuning.PLAIN_CONTRADICTION, tuning.CONTRADICTION)
+    correlated = cycles.contradiction > threshold
+    used = correlated | (wedges.per_graph <= tuning.FEW_WEDGES)
+    triangles = find_triangles(graph, wedges, tuning.TRIANGLE_BUDGET * used)
+    closure, metric = _closures(problem, triangles, cycles.noise.variance)
+
+    steep, ones = take(correlated, batch), torch.ones_like(graph.weight)
+    prior = ones.masked_fill(steep, tuning.OVERLAP_PRIOR)
+    reliability = overlap = _overlap(problem, triangles, closure, prior, ones)
+    if correlated.any():
+        refined = _overlap(problem, triangles, closure, prior, overlap**tuning.NEARNESS_POWER)
+        if problem.translation is not None:
+            refined = refined * _shortness(problem, metric)
+        if problem.time_gap is not None:
+            refined = refined * _recency(problem, overlap)
+        reliability = torch.where(steep, refined, overlap)
+
+    reliability = reliability / take(segment_max(reliability, batch, graph.num_graphs), batch)
+    level = reliability.clamp(min=tuning.LEAST_RELIABILITY).log2() * take(used, batch)
+    vote = torch.where(steep, tuning.STEEP_POWER * level, tuning.MILD_POWER * level).exp2()
+    fit_power = tuning.FIT_POWER * ((-cycles.noise.odds).sigmoid() / tuning.MANY_WRONG).clamp(max=1)
+    fit = _on_grid(take(fit_power * correlated, batch) * level).exp2()
+    return replace(
+        problem, reliability=Reliability(vote, fit, ~steep | _well_overlapping(problem, overlap), correlated)
+    )

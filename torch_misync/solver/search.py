@@ -1,139 +1,161 @@
-"""The search for the right basin: a short pipeline, and more effort only for the graphs it leaves unresolved."""
+"""The search for the right basin: named starts, each improved by named moves, and one score to pick among them.
+
+| stage | kind | module |
+|---|---|---|
+| cycles | evidence: short cycles that close | cycles.py |
+| reliability | evidence: triangle overlap, capture order, translations | reliability.py |
+| odometry, track record | evidence: classes of edges that rarely fail | votes.py |
+| tree | the first start | starts.py |
+| spectral | further starts, only for the graphs that are left unresolved | starts.py |
+| rejoin, shift | moves | rejoin.py, shift.py |
+| slip | takes back edges that only show uneven noise | slip.py |
+"""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..linalg.segments import segment_mean, segment_sum, take
-from ..linalg.topology import components
-from .moves import approval, shift_clusters
-from .noise import Noise
+from ..linalg.segments import segment_mean, take
+from . import tuning
+from .cycles import weigh_cycles
 from .problem import Estimate, Problem
-from .refine import graduate, refine, refit
+from .refine import refine, refit
 from .rejoin import rejoin, rigid_parts
-from .reliability import say
-from .starts import Start, from_cycles, from_spectrum
-from .verdict import ELSEWHERE, Verdict, judge, outside_main_part
+from .reliability import assess
+from .score import inlier_score, score_change
+from .shift import Doubt, shift_clusters
+from .slip import absorb_slips
+from .starts import from_rotations, from_spectrum, from_tree
+from .verdict import Verdict, disagreement, doubt_correlated, judge, uneven_noise_scale
+from .votes import odometry_odds, prior_votes, track_record
 
-STAGES = ("cycles", "kinship", "reliability", "rejoin", "shift", "thorough", "spectral", "graduate")
-"""What `search` can leave out, for ablations."""
-
-_ROUNDS = 16
-# The most (edges + 4 nodes) × (block size)³ that an order above 1 may cost; ten times that while nothing fits.
-_WORK = 2e7
+STAGES = ("cycles", "reliability", "odometry", "track record", "spectral", "rejoin", "shift", "slip")
+"""What `search` can leave out, for ablations and tests."""
 
 
 @dataclass(frozen=True)
 class Answer:
     estimate: Estimate
     verdict: Verdict
-    say: Tensor
-
-
-def settle(problem: Problem, start: Start, skip: frozenset[str], voice: Tensor | None = None) -> Answer:
-    """From a start to a place that no move improves. The edges' say is found on the way unless `voice` gives it."""
-    estimate = refine(refit(refine(Estimate(problem, start.rotations, start.noise), 2))[0], 1)
-    parts = rigid_parts(estimate)
-    if voice is None:
-        voice = say(
-            estimate, None if "reliability" in skip else parts.firm, None if "kinship" in skip else start.kinship
-        )
-    going = torch.ones_like(estimate.noise.odds, dtype=torch.bool)
-    rival = torch.zeros_like(estimate.rotations[0])
-    for _ in range(_ROUNDS):
-        trial = estimate
-        if "rejoin" not in skip:
-            trial, moved = rejoin(estimate, parts, voice)
-            trial = refine(trial, 2).where(moved, trial) if moved.any() else trial
-        if "shift" not in skip:
-            trial, rivals, disputed = shift_clusters(trial, voice)
-            rivals = torch.maximum(rivals, 2 * ELSEWHERE * disputed)  # Enough for doubt, but not for more search.
-            rival = torch.where(take(going, problem.graph.batch), rivals, rival)
-        if trial is estimate:
-            break
-        trial = refine(trial, 2)
-        gain = problem.per_graph(voice * (approval(trial) - approval(estimate)))
-        estimate = trial.where(going & (gain > 0), estimate)
-        total = problem.per_graph(approval(estimate))
-        going &= gain > 0.5 + 2e-4 * total
-        if not going.any():
-            break
-        changed = going & (gain > 0.02 * total)
-        if changed.any():
-            estimate = refit(estimate)[0].where(changed, estimate)
-        parts = rigid_parts(estimate)
-    estimate, redundancy = refit(estimate)
-    return Answer(estimate, judge(estimate, redundancy, rival), voice)
-
-
-def _unresolved(answer: Answer) -> Tensor:
-    problem, verdict = answer.estimate.problem, answer.verdict
-    graph = problem.graph
-    shares = torch.stack([verdict.rival > 3 * ELSEWHERE, verdict.loose & (problem.degree > 2)]).float()
-    contested, loose = segment_mean(shares, graph.batch, graph.num_graphs)
-    return ~verdict.plausible | ((contested > 0.08) | (loose > 0.25)) & problem.any_edge(answer.estimate.belief < 0.5)
-
-
-def _challenge(answer: Answer, chosen: Tensor, rival: Answer) -> Answer:
-    """Keep the better answer for each `chosen` graph. Where the two fit equally and differ, the nodes are contested."""
-    problem, graph = answer.estimate.problem, answer.estimate.problem.graph
-    nodes = take(chosen, graph.batch)
-    other = Estimate(
-        problem,
-        answer.estimate.rotations.masked_scatter(nodes, rival.estimate.rotations),
-        answer.estimate.noise.scatter(chosen, rival.estimate.noise),
-    )
-    verdict = answer.verdict.scatter(chosen, nodes, rival.verdict)
-    # Both are scored under the noise of the one with more evidence.
-    noise = other.noise.where(verdict.evidence > answer.verdict.evidence, answer.estimate.noise)
-    mine, theirs = (approval(replace(estimate, noise=noise)) for estimate in (answer.estimate, other))
-    lead = problem.per_graph(answer.say * (theirs - mine))
-    wins = chosen & torch.where(
-        verdict.plausible & answer.verdict.plausible, lead > 0, verdict.evidence > answer.verdict.evidence
-    )
-    verdict = verdict.where(wins, graph.batch, answer.verdict)
-    close = chosen & (lead.abs() < 0.15 * problem.per_graph(answer.say * (theirs - mine).abs()) + 0.5)
-    differs = _disagreement(answer.estimate, other, noise)
-    verdict = replace(verdict, rival=verdict.rival.masked_fill(differs & take(close, graph.batch), torch.pi))
-    return Answer(other.where(wins, answer.estimate), verdict, answer.say)
-
-
-def _disagreement(a: Estimate, b: Estimate, noise: Noise) -> Tensor:
-    """The nodes that two estimates place differently, beyond 10° and beyond the noise."""
-    graph, group = a.problem.graph, noise.group
-    change = group.misfit(group.residual(a.rotations, graph.index, group.between(b.rotations, graph.index)))
-    same = change < take(25 * noise.variance, graph.edge_batch).clamp(min=ELSEWHERE**2)
-    return outside_main_part(a.problem, components(graph.index[:, same], graph.num_nodes)[0])
 
 
 def search(
-    problem: Problem, lmax: int, start: Start | None = None, skip: frozenset[str] = frozenset()
+    problem: Problem, lmax: int, initial: tuple[Tensor, Tensor] | None, skip: frozenset[str]
 ) -> tuple[Answer, Tensor]:
-    """The best answer found, and the highest order used on each graph."""
-    graph = problem.graph
-    answer = settle(problem, start or from_cycles(problem, 0 if "cycles" in skip else 1), skip)
-    used = torch.ones_like(answer.verdict.plausible, dtype=torch.long)
-    size = segment_sum(4 + problem.degree / 2, graph.batch, graph.num_graphs)
-    odds = problem.prior.clone()
-    for order in [0, *sorted({1, min(4, lmax), lmax})]:
-        if ("spectral" if order else "thorough") in skip:
-            continue
-        chosen = _unresolved(answer)
-        if order > 1:
-            chosen &= size * graph.group.irrep_size(order) ** 3 <= torch.where(
-                answer.verdict.plausible, _WORK, 10 * _WORK
-            )
+    """The best answer found, and the highest order used on each graph. `initial` is as for `from_rotations`."""
+    cycles = weigh_cycles(problem, enabled="cycles" not in skip)
+    if "reliability" not in skip:
+        problem = assess(problem, cycles)
+    odometry = torch.ones_like(cycles.odds) if "odometry" in skip else odometry_odds(problem)
+    vote_weight = prior_votes(problem, odometry)
+
+    if initial is None:
+        start = _tidy(from_tree(problem, cycles.odds, vote_weight, cycles.noise, cycles.informative))
+    else:
+        start = _tidy(from_rotations(problem, *initial))
+    if "track record" not in skip:
+        vote_weight = vote_weight * track_record(start, rigid_parts(start).firm, odometry)
+    answer = _improve(start, vote_weight, skip)
+
+    highest = torch.ones_like(cycles.informative, dtype=torch.long)
+    for order in () if "spectral" in skip else sorted({1, min(tuning.MIDDLE_ORDER, lmax), lmax}):
+        chosen = _unresolved(answer) & _affordable(answer, order)
         if not chosen.any():
             break
         part, edges = problem.select_graphs(chosen)
-        if order:
-            fresh = from_spectrum(part, order, odds[edges])
-            used[chosen] = order
-            if "graduate" not in skip:
-                fresh = fresh._replace(rotations=graduate(part, fresh.rotations, fresh.noise))
-        else:
-            fresh = from_cycles(part, 0 if "cycles" in skip else 2)
-            odds[edges] = fresh.odds
-        answer = _challenge(answer, chosen, settle(part, fresh, skip, answer.say[edges]))
-    return answer, used
+        rival = _improve(_tidy(from_spectrum(part, order, cycles.odds[edges])), vote_weight[edges], skip)
+        answer, highest[chosen] = _keep_better(answer, rival, chosen, vote_weight), order
+    answer = replace(answer, verdict=doubt_correlated(answer.estimate, answer.verdict))
+    return answer if "slip" in skip else _with_slips(answer), highest
+
+
+def _tidy(start: Estimate) -> Estimate:
+    """A few steps of least squares, with the noise fitted between them."""
+    return refine(refit(refine(start, 2))[0], 1)
+
+
+def _improve(estimate: Estimate, vote_weight: Tensor, skip: frozenset[str]) -> Answer:
+    """Alternate the moves while they raise the score."""
+    problem = estimate.problem
+    going, doubt = torch.ones_like(estimate.noise.odds, dtype=torch.bool), Doubt.none(estimate)
+    for _ in range(tuning.ROUNDS):
+        trial = estimate if "rejoin" in skip else rejoin(estimate, vote_weight)
+        if "shift" not in skip:
+            trial, found = shift_clusters(trial, vote_weight)
+            doubt = Doubt(*(torch.where(take(going, problem.graph.batch), *pair) for pair in zip(found, doubt)))
+        if trial is estimate:
+            break
+        going &= problem.per_graph(vote_weight * score_change(trial, estimate)) > 0
+        trial = refine(trial, 2)
+        change = score_change(trial, estimate)
+        estimate = trial.where(going, estimate)
+        satisfied = problem.per_graph(inlier_score(estimate))
+        progress = _progress(problem, change)
+        going &= progress > tuning.LEAST_PROGRESS + tuning.LEAST_PROGRESS_SHARE * satisfied
+        if not going.any():
+            break
+        changed = going & (progress > tuning.REFIT_SHARE * satisfied)
+        if changed.any():
+            estimate = refit(estimate)[0].where(changed, estimate)
+    estimate, redundancy = refit(estimate)
+    return Answer(estimate, judge(estimate, redundancy, doubt))
+
+
+def _progress(problem: Problem, change: Tensor) -> Tensor:
+    """(G): how many more edges are satisfied. Where wrong edges agree, losing a bundle of them is progress too."""
+    return problem.per_graph(torch.where(take(problem.correlated, problem.graph.edge_batch), change.abs(), change))
+
+
+def _unresolved(answer: Answer) -> Tensor:
+    """(G): whether another start might find a better answer."""
+    problem, verdict = answer.estimate.problem, answer.verdict
+    marks = torch.stack([verdict.rival_angle > tuning.CONTESTED_ANGLE, verdict.loose & (problem.degree > 2)])
+    contested, loose = segment_mean(marks.float(), problem.graph.batch, problem.graph.num_graphs)
+    shaky = (contested > tuning.CONTESTED_SHARE) | (loose > tuning.LOOSE_SHARE)
+    # Where wrong edges agree, the score limits the answer and the start does not.
+    return ~verdict.plausible | (shaky & ~problem.correlated & problem.any_edge(answer.estimate.belief < 0.5))
+
+
+def _affordable(answer: Answer, order: int) -> Tensor:
+    graph = answer.estimate.problem.graph
+    nodes, edges = (torch.bincount(label, minlength=graph.num_graphs) for label in (graph.batch, graph.edge_batch))
+    limit = torch.where(answer.verdict.plausible, tuning.SPECTRAL_WORK, tuning.DESPERATE_WORK)
+    return ((edges + 4 * nodes) * graph.group.irrep_size(order) ** 3 <= limit) | (order == 1)
+
+
+def _keep_better(answer: Answer, rival: Answer, chosen: Tensor, vote_weight: Tensor) -> Answer:
+    """The better answer for each `chosen` graph, the only ones in `rival`. Where they draw and differ, there is doubt.
+
+    The score decides, unless one answer is no better than chance. Then the noise models differ too much for a
+    common score, and the evidence decides.
+    """
+    problem, mine = answer.estimate.problem, answer.estimate
+    batch = problem.graph.batch
+    nodes = take(chosen, batch)
+    rotations = mine.rotations.masked_scatter(nodes, rival.estimate.rotations)
+    theirs = Estimate(problem, rotations, mine.noise.scatter(chosen, rival.estimate.noise))
+    verdict = answer.verdict.scatter(chosen, nodes, rival.verdict)
+
+    likelier = verdict.evidence > answer.verdict.evidence
+    noise = theirs.noise.where(likelier, mine.noise)
+    votes = vote_weight * score_change(replace(theirs, noise=noise), replace(mine, noise=noise))
+    lead, at_stake = problem.per_graph(torch.stack([votes, votes.abs()]))
+    wins = chosen & torch.where(verdict.plausible & answer.verdict.plausible, lead > 0, likelier)
+    draw = chosen & (lead.abs() <= tuning.DRAW * at_stake)
+
+    verdict = verdict.where(wins, batch, answer.verdict)
+    undecided = disagreement(mine, theirs, noise) & take(draw, batch)
+    verdict = replace(verdict, rival_angle=verdict.rival_angle.masked_fill(undecided, torch.pi))
+    return Answer(theirs.where(wins, mine), verdict)
+
+
+def _with_slips(answer: Answer) -> Answer:
+    estimate, slipping = absorb_slips(answer.estimate)
+    if not slipping.any():
+        return answer
+    redundancy = refit(estimate)[1]
+    verdict = judge(estimate, redundancy, Doubt.none(estimate))
+    plausible = verdict.plausible | answer.verdict.plausible
+    verdict = replace(verdict, sigma=uneven_noise_scale(estimate, redundancy), plausible=plausible)
+    return Answer(estimate, verdict.where(slipping, estimate.problem.graph.batch, answer.verdict))

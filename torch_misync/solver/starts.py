@@ -1,7 +1,6 @@
 """First guesses, none of which needs one itself."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,62 +9,52 @@ from ..graph import chain_forest
 from ..linalg.segments import take
 from ..linalg.topology import spanning_forest
 from ..spectral import Settings, average, denoise
-from .cycles import BUDGET, cycle_noise, cycle_support, find_cycles
+from . import tuning
 from .noise import Noise, fit_noise
-from .problem import Problem
-from .reliability import kinship
+from .problem import Estimate, Problem
 
-
-class Start(NamedTuple):
-    rotations: Tensor
-    noise: Noise
-    odds: Tensor  # Log-odds that each edge is right.
-    kinship: Tensor | None = None
+_EXACT = 1e-20  # A misfit that is rounding alone.
 
 
 def residual_noise(problem: Problem, rotations: Tensor) -> Noise:
     """The noise as the residuals show it. Edges that fit exactly were used to find `rotations`, and show nothing."""
     graph = problem.graph
     misfit = graph.group.misfit(graph.residual(rotations))
-    used = problem.per_graph((misfit < 1e-20).to(misfit.dtype))
+    exact = problem.per_graph((misfit < _EXACT).to(misfit.dtype))
     nodes = torch.bincount(graph.batch, minlength=graph.num_graphs)
-    count = torch.where(misfit < 1e-20, take((1 - nodes / used.clamp(min=1)).clamp(min=0), graph.edge_batch), 1)
-    noise, _ = fit_noise(graph.group, misfit, problem.spread, count, graph.edge_batch, graph.num_graphs)
+    count = torch.where(misfit < _EXACT, take((1 - nodes / exact.clamp(min=1)).clamp(min=0), graph.edge_batch), 1)
+    noise, _ = fit_noise(graph.group, misfit, problem.relative_variance, count, graph.edge_batch, graph.num_graphs)
     return problem.constrain(noise)
 
 
-def from_cycles(problem: Problem, effort: int) -> Start:
-    """Chain the edges that short cycles support best. `effort` 1 samples the cycles, 2 takes many more, 0 none."""
-    graph = problem.graph
-    nodes = torch.bincount(graph.batch, minlength=graph.num_graphs)
-    cycles = find_cycles(graph, (100 * nodes).clamp(min=2_000_000) if effort == 2 else torch.full_like(nodes, BUDGET))
-    if not effort:
-        cycles = cycles.select(nodes[:0])
-    noise, telling = cycle_noise(graph, cycles, problem.spread)
-    noise = problem.constrain(noise)
-    prior = problem.prior + take(noise.odds.clamp(max=2), graph.edge_batch)
-    odds = cycle_support(graph, cycles, replace(noise, tail=noise.tail.clamp(max=8)), problem.spread, prior)
-    odds = torch.where(take(telling, graph.edge_batch), odds, problem.prior)
-    kin = kinship(problem, cycles, noise)
-    # Support beyond a point only counts the size of a bundle, right or wrong; kinship decides among such edges.
-    capped = torch.minimum(odds, problem.prior.clamp(min=0) + 4)
-    rotations = graph.chain(problem.preference(capped + 2 * kin.log()))
-    if not telling.all():
+def _estimate(problem: Problem, rotations: Tensor) -> Estimate:
+    return Estimate(problem, rotations, residual_noise(problem, rotations))
+
+
+def from_tree(problem: Problem, odds: Tensor, vote_weight: Tensor, noise: Noise, informative: Tensor) -> Estimate:
+    """Chain the spanning forest of the edges with the best log-`odds` from cycles and the most votes.
+
+    `noise` is that of the cycles, which serves the graphs where they are `informative`.
+    """
+    support = torch.minimum(odds, problem.prior_odds.clamp(min=0) + tuning.MOST_SUPPORT)
+    support = support * ~take(problem.correlated, problem.graph.edge_batch)  # There cycles support wrong edges too.
+    preference = support + tuning.VOTES_IN_TREE * vote_weight.log() - problem.relative_variance.log() / 2
+    rotations = problem.graph.chain(preference)
+    if not informative.all():
         drift = residual_noise(problem, rotations)
-        noise = noise.where(telling, replace(drift, variance=drift.variance / 4))
-    return Start(rotations, noise, odds, kin)
+        noise = noise.where(informative, replace(drift, variance=drift.variance / tuning.TREE_DRIFT))
+    return Estimate(problem, rotations, noise)
 
 
-def from_spectrum(problem: Problem, order: int, odds: Tensor) -> Start:
+def from_spectrum(problem: Problem, order: int, odds: Tensor) -> Estimate:
     """Chain the layer's consensus at orders up to `order`, along the edges whose measurements agree with it best."""
-    graph, group = problem.graph, problem.graph.group
-    weight = odds.clamp(-3, 3).sigmoid() * problem.credit.clamp(max=1)
-    settings = Settings(lmax=order, backend=problem.backend, tolerance=0.02)
+    graph = problem.graph
+    weight = odds.clamp(-tuning.SPECTRAL_ODDS, tuning.SPECTRAL_ODDS).sigmoid() * problem.tempered_weight.clamp(max=1)
+    settings = Settings(lmax=order, backend=problem.backend, tolerance=tuning.SPECTRAL_TOLERANCE)
     spectrum, _ = denoise(replace(graph, weight=weight, kappa=None), settings, graph.index[:, :0])
     score = (spectrum.agreement(graph.index, graph.rot) * take(spectrum.share, graph.edge_component)).sum(0)
     forest = take(graph.index, spanning_forest(graph.index, score, graph.num_nodes))
-    rotations = chain_forest(group, forest, spectrum.maximum(forest).spinor, graph.num_nodes)
-    return Start(rotations, residual_noise(problem, rotations), problem.prior)
+    return _estimate(problem, chain_forest(graph.group, forest, spectrum.maximum(forest).spinor, graph.num_nodes))
 
 
 def from_relaxation(problem: Problem) -> Tensor:
@@ -73,11 +62,12 @@ def from_relaxation(problem: Problem) -> Tensor:
     return average(problem.graph, Settings(backend=problem.backend, tolerance=1e-3)).rotations
 
 
-def from_rotations(problem: Problem, rotations: Tensor, known: Tensor) -> Start:
+def from_rotations(problem: Problem, rotations: Tensor, known: Tensor) -> Estimate:
     """Keep the `known` rotations, and chain the other nodes to them."""
     graph = problem.graph
     if not known.all():
         inside = known[graph.index].all(0)
         rot = torch.where(inside, graph.group.between(rotations, graph.index), graph.rot)
-        rotations = replace(graph, rot=rot).chain(problem.preference(problem.prior) + 1e6 * inside)
-    return Start(rotations, residual_noise(problem, rotations), problem.prior)
+        preference = problem.prior_odds - problem.relative_variance.log() / 2
+        rotations = replace(graph, rot=rot).chain(preference.masked_fill(inside, torch.inf))
+    return _estimate(problem, rotations)

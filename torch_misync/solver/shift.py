@@ -1,0 +1,189 @@
+"""A move that reweighting cannot make: single nodes and whole clusters jump to where their cut edges fit better."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..groups import Group
+from ..linalg.segments import arange, chunks, scramble, segment_any, segment_max, segment_sum, starts, take, where
+from ..linalg.sparse import degrees
+from ..linalg.topology import crossing, merge_heaviest, merge_parallel
+from . import tuning
+from .problem import Estimate
+from .score import agreement, inlier_score, noise_reach
+
+
+class _Cut(NamedTuple):
+    """A partition of the nodes into clusters, and the edges between them."""
+
+    label: Tensor  # (N) each node's cluster.
+    clusters: int
+    index: Tensor  # (2, K) the clusters at the ends of the cut edges.
+    edges: Tensor  # (K) their places in the graph,
+    vote_weight: Tensor  # their votes,
+    score: Tensor  # and their `inlier_score`.
+
+
+class _Ballots(NamedTuple):
+    """One per end of a cut edge."""
+
+    owner: Tensor  # The cluster at this end,
+    other: Tensor  # and at the other.
+    wanted: Tensor  # The turn of `owner` that would fit the edge, as a spinor.
+    reach: Tensor
+    vote_weight: Tensor
+    score: Tensor
+
+    def misfit(self, turn: Tensor) -> Tensor:
+        """What each edge's misfit would be after its owner's `turn`."""
+        return 4 - 4 * (self.wanted * take(turn, self.owner)).sum(0).square()
+
+
+class _Rival(NamedTuple):
+    """Each cluster's best other place."""
+
+    turn: Tensor
+    share: Tensor  # Its votes over those of the present place.
+    rejected_share: Tensor  # The same for the votes of the rejected edges that agree on it.
+    beats_chance: Tensor  # Those edges are more than uniform ones would be.
+    wins: Tensor  # It has more votes, even if the neighbours move too.
+
+
+def _ballots(estimate: Estimate, cut: _Cut, asked: Tensor) -> _Ballots:
+    """Those of the clusters in the mask `asked`."""
+    ends, count = cut.index.reshape(-1), len(cut.edges)
+    arcs = where(take(asked, ends))
+    place = arcs % count
+    edges = take(cut.edges, place)
+    return _Ballots(
+        owner=take(ends, arcs),
+        other=take(ends, (arcs + count) % len(ends)),
+        wanted=estimate.noise.group.inv_where(arcs < count, take(estimate.residual, edges)),
+        reach=take(noise_reach(estimate), edges),
+        vote_weight=take(cut.vote_weight, place),
+        score=take(cut.score, place),
+    )
+
+
+def _propose(ballots: _Ballots, clusters: int) -> Tensor:
+    """For each cluster, the turn that most of its rejected edges agree with, among those they want; else zero."""
+    rejected = where(ballots.score < tuning.SATISFIED)
+    weight = take(ballots.vote_weight * (1 - ballots.score), rejected)
+    # Each cluster's edges are ordered by their weights' binary exponent, heaviest first, and at random within that.
+    lightness = 512 - torch.frexp(take(ballots.vote_weight, rejected)).exponent.long()
+    order = (take(ballots.owner, rejected) << 31 | lightness << 20 | scramble(rejected) >> 11).argsort()
+    rejected = take(rejected, order)
+    wanted, weight, reach = take(ballots.wanted, rejected).T, take(weight, order), take(ballots.reach, rejected)
+
+    size = torch.bincount(take(ballots.owner, rejected), minlength=clusters)
+    width = int(size.max().clamp(1, tuning.PROPOSALS))
+    best, first, slots, proposing = (
+        wanted.new_zeros(wanted.shape[1], clusters),
+        starts(size),
+        arange(width, size),
+        where(size > 0),
+    )
+    for part in chunks(len(proposing), (1 << 18) // width**2):
+        chosen = proposing[part]
+        real = slots < size[chosen, None]
+        rows = first[chosen, None] + slots * real
+        turns = wanted[rows]
+        # Both edges of a pair are noisy, hence twice the reach.
+        agrees = agreement((turns @ turns.mT).square_().mul_(-4).add_(4), (2 * reach[rows])[:, None])
+        winner = (agrees @ (weight[rows] * real)[..., None])[..., 0].argmax(1)
+        best[:, chosen] = turns[arange(len(chosen), size), winner].T
+    return best
+
+
+def _centre(group: Group, ballots: _Ballots, turn: Tensor) -> Tensor:
+    """Move each proposed turn to the mean of the ballots that agree with it. Without a proposal, the identity."""
+    side = (ballots.wanted * take(turn, ballots.owner)).sum(0).sign()
+    pull = (ballots.vote_weight * agreement(ballots.misfit(turn), 2 * ballots.reach)).square() * side
+    mean = group.normalize(segment_sum(ballots.wanted * pull, ballots.owner, turn.shape[1]))
+    return torch.where(turn.any(0), mean, group.identity(1, turn))
+
+
+def _beats_chance(group: Group, ballots: _Ballots, agrees: Tensor, clusters: int) -> Tensor:
+    """Whether more of a cluster's ballots are in the mask `agrees` than uniform wrong edges would be."""
+    chance = (ballots.score < tuning.SATISFIED) * group.ball_share(2 * ballots.reach)
+    number, expected = segment_sum(torch.stack([agrees.to(chance.dtype), chance]), ballots.owner, clusters)
+    # One edge always agrees with its own proposal.
+    return number > 1.5 + expected + tuning.BUNDLE_SIGMAS * expected.sqrt()
+
+
+def _count(group: Group, ballots: _Ballots, held: Tensor) -> _Rival:
+    """The rejected edges of each cluster propose turns, and all its cut edges vote. `held` are its present votes."""
+    clusters, owner = len(held), ballots.owner
+    proposal = _propose(ballots, clusters)
+    turn = _centre(group, ballots, proposal)
+    score = agreement(ballots.misfit(turn), ballots.reach) * take(proposal.any(0), owner)
+    votes, agrees = ballots.vote_weight * score, (score > tuning.SATISFIED) & (ballots.score < tuning.SATISFIED)
+    total, agreeing = segment_sum(torch.stack([votes, votes * agrees]), owner, clusters)
+
+    # A cluster cannot count on the votes of neighbours that are keener to move.
+    lead = total - tuning.INERTIA * held
+    mine, theirs = take(lead, owner), take(lead, ballots.other)
+    keener = (theirs > mine) | ((theirs == mine) & (ballots.other < owner))
+    wins = lead > segment_sum(votes * keener, owner, clusters)
+    held = held.clamp(min=torch.finfo(held.dtype).tiny)
+    return _Rival(turn, total / held, agreeing / held, _beats_chance(group, ballots, agrees, clusters), wins)
+
+
+def _coarsen(cut: _Cut) -> _Cut | None:
+    """Merge each cluster with the one that its satisfied edges hold it to most; None if there are no such edges."""
+    strong = where(cut.score > tuning.HOLDS_CLUSTER)
+    if not len(strong):
+        return None
+    pairs, pair = merge_parallel(take(cut.index, strong), cut.clusters)
+    strength = segment_sum(take(cut.vote_weight * cut.score, strong), pair, pairs.shape[1])
+    merged, clusters, _ = merge_heaviest(pairs, strength, cut.clusters)
+    index, kept = crossing(cut.index, merged)
+    return _Cut(
+        take(merged, cut.label), clusters, index, *(take(x, kept) for x in (cut.edges, cut.vote_weight, cut.score))
+    )
+
+
+class Doubt(NamedTuple):
+    """Per node, from the clusters that it is in."""
+
+    rival_angle: Tensor  # To the furthest place that has nearly as many votes, or 0.
+    disputed: Tensor  # A bundle of rejected edges wants it far away: wrong edges that agree may have won there.
+
+    @staticmethod
+    def none(estimate: Estimate) -> "Doubt":
+        zero = torch.zeros_like(estimate.rotations[0])
+        return Doubt(zero, zero.bool())
+
+
+def shift_clusters(estimate: Estimate, vote_weight: Tensor) -> tuple[Estimate, Doubt]:
+    """Move single nodes, then ever larger clusters grown along the strongest edges, to their best-voted place."""
+    graph, group = estimate.problem.graph, estimate.noise.group
+    nodes, edges = arange(graph.num_nodes, graph.index), arange(graph.num_edges, graph.index)
+    cut: _Cut | None = _Cut(nodes, len(nodes), graph.index, edges, vote_weight, inlier_score(estimate))
+    rival_angle, disputed = Doubt.none(estimate)
+    component_size = take(torch.bincount(graph.component), graph.component)
+    correlated = take(estimate.problem.correlated, graph.batch)
+    while cut is not None and len(cut.edges):
+        size = torch.bincount(cut.label)
+        part = size / segment_max(component_size, cut.label, cut.clusters)
+        large = (part > tuning.LARGE_CLUSTER) & (size > 2)
+        held, total = degrees(cut.index, torch.stack([cut.vote_weight * cut.score, cut.vote_weight]), cut.clusters)
+        steep = segment_any(correlated, cut.label, cut.clusters)
+        least_share = torch.where(large, tuning.BUNDLE_SHARE, tuning.RIVAL_SHARE).masked_fill(
+            steep, tuning.STEEP_RIVAL_SHARE
+        )
+        asked = total - held > least_share * held
+        if asked.any():
+            rival = _count(group, _ballots(estimate, cut, asked), held)
+            angle = group.angle(rival.turn) * (part <= 0.5)  # The doubt falls on the smaller side.
+            rival_angle = torch.maximum(rival_angle, take((rival.share > tuning.RIVAL_SHARE) * angle, cut.label))
+            bundle = (rival.rejected_share > least_share) & (steep | (large & rival.beats_chance))
+            disputed |= take(bundle & (angle > tuning.BUNDLE_ANGLE), cut.label)
+            if rival.wins.any():
+                turn = torch.where(rival.wins, rival.turn, group.identity(1, rival.turn))
+                estimate = replace(estimate, rotations=group.mul(take(turn, cut.label), estimate.rotations))
+                cut = cut._replace(score=take(inlier_score(estimate), cut.edges))
+        cut = _coarsen(cut)
+    return estimate, Doubt(rival_angle, disputed)

@@ -1,0 +1,54 @@
+"""Taking back rejected edges that only show uneven noise.
+
+Short cycles set the noise model, but a robot that is precise on the straights may slip in the corners. A long
+cycle then misses by far more than the model allows, and the search cuts it at an arbitrary edge. Wrong edges
+would miss by any angle, so rejected edges that are all near are far likelier noisy than wrong.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..linalg.segments import take
+from . import tuning
+from .problem import Estimate
+from .refine import least_squares_step
+
+
+def _suspects(estimate: Estimate) -> Tensor:
+    """(E): the near rejected edges of the graphs that have more of them than their far ones predict."""
+    problem, rejected = estimate.problem, ~estimate.inlier
+    near = rejected & (estimate.misfit < tuning.SLIP_ANGLE**2)
+    near_count, far_count = problem.per_graph(torch.stack([near, rejected & ~near]).to(estimate.misfit.dtype))
+    chance = problem.graph.group.ball_share(estimate.misfit.new_tensor(tuning.SLIP_ANGLE**2))
+    excess = near_count > tuning.SLIP_EXCESS * far_count * chance / (1 - chance)
+    excess &= ~problem.correlated  # Wrong edges that agree with each other also crowd near the truth.
+    return near & take(excess, problem.graph.edge_batch)
+
+
+def _fit(estimate: Estimate, edges: Tensor) -> Estimate:
+    """Plain least squares on the edges in a mask."""
+    problem = estimate.problem
+    return least_squares_step(estimate, problem.fit_weight / problem.relative_variance * edges)[0]
+
+
+def absorb_slips(estimate: Estimate) -> tuple[Estimate, Tensor]:
+    """Accept the near rejected edges whose error a long cycle absorbs. Also gives the graphs that had any.
+
+    In those graphs nothing says where the noise lies, so their accepted edges become trusted: they are
+    fitted by plain least squares, which spreads it evenly.
+    """
+    problem, suspects = estimate.problem, _suspects(estimate)
+    if problem.sigma is not None or not suspects.any():
+        return estimate, torch.zeros_like(estimate.noise.odds, dtype=torch.bool)
+    absorbed = suspects & (
+        _fit(estimate, estimate.inlier | suspects).misfit < tuning.SLIP_ABSORBED**2 * estimate.misfit
+    )
+    # Where most suspects are contradicted by short cycles, they are wrong edges that happen to be near.
+    taken, suspected = problem.per_graph(torch.stack([absorbed, suspects]).long())
+    slipping = 2 * taken > suspected
+    accepted = (estimate.inlier | suspects) & take(slipping, problem.graph.edge_batch)
+    rotations = _fit(estimate, accepted).where(slipping, estimate).rotations
+    trusted = accepted if problem.trusted is None else accepted | problem.trusted
+    return Estimate(replace(problem, trusted=trusted), rotations, estimate.noise), slipping

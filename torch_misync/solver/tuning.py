@@ -1,0 +1,158 @@
+"""Every tuned constant of the solver, with its reason. docs/benchmarks.md says on which data they were chosen.
+
+A *misfit* is 2 − 2 cos θ, about θ², for a residual angle θ. Numerical safeguards, such as floors under divisions,
+are not tuning and stay beside their code.
+"""
+
+import math
+
+# The noise model (noise.py). It is fitted on a grid of these values.
+
+LARGEST_SIGMA = math.radians(40)  # Wider noise cannot be told from uniform rotations.
+SIGMA_STEPS = 56  # Of 2^¼ each, down to 0.003°.
+TAILS = (1.0, 2.0, 4.0, 8.0, 32.0)  # Student's ν, from Cauchy to nearly Gaussian.
+LOG_ODDS = tuple(range(-9, 7))  # Of right over wrong. A cycle is right far less often than an edge.
+NEAR_MISS_SHARES = (0.0, 0.3, 0.8)  # Of the wrong edges, those that crowd near the truth.
+NEAR_MISS_ANGLE = math.radians(5)  # Above this, near misses are spread evenly over the angle's logarithm.
+# A fit wider than WIDE_SIGMA gives way to a peak that is SHARPER times narrower, if that adds this log-likelihood.
+WIDE_SIGMA, SHARPER, SHARP_PEAK_LEAD = math.radians(4), 5, 25
+SHARP_PEAK_TAIL, SHARP_PEAK_ODDS = 2.0, (-6, 0)  # The peaks that are tried.
+COPIED_SHARE = 0.02  # Allowed to fit exactly in every model, lest copied edges pass for the only right ones.
+# The log-prior decides among models that few residuals cannot tell apart. It prefers light tails, right edges,
+# noise of about a degree, and uniform wrong edges.
+PRIOR_PER_LOG_TAIL = 0.3
+PRIOR_PER_LOG_SHARE = 0.5
+PRIOR_PER_LOG_SIGMA = -0.01
+PRIOR_OF_NEAR_MISSES = -4.0
+# Heavy tails, taken at their word, let a few lucky edges pin each node. The final fit multiplies the variance by
+# 1 + WIDENING / ν, up to MOST_WIDENING.
+WIDENING, MOST_WIDENING = 4, 3
+# An edge is no inlier if it is this far off, and also this many ν σ² out, where a heavy tail all but ignores it.
+IGNORED_ANGLE, IGNORED_VARIANCES = math.radians(5), 300
+FLAT_TOP = 4  # Times (dof + 1) σ²: the misfit up to which weights are equal while the noise is being fitted.
+
+# What the user says of each edge (problem.py).
+
+MOST_TEMPERED_WEIGHT = 3  # Cycles can overrule `edge_weight`: as evidence it counts by its root, up to this.
+TRUSTED = 1e4  # The log-odds, and the vote, of a trusted edge: more than all others together.
+
+# Short cycles (cycles.py).
+
+CYCLE_BUDGET = 30_000  # Walks per graph: about a hundredth of a second.
+LEAST_FAN = 8  # Edges per node that walks use, however large the graph.
+MOST_WINDOW = 32  # Walks between the same two nodes that one walk is paired with.
+INFORMATIVE_LEAD = 5  # The log-likelihood over chance from which closures are used.
+BELIEF_ROUNDS = 3  # Of belief propagation. Cycles overlap, so more rounds count evidence twice.
+BELIEF_RANGE = (1e-4, 0.97)  # No edge is so sure that an open cycle condemns the others.
+MOST_CYCLE_EVIDENCE = 12  # The log-likelihood ratio that one cycle may give.
+MOST_PRIOR_ODDS = 2  # A high share of closed cycles does not vouch for an edge that lies on none.
+CYCLE_TAIL = 8  # The largest ν used for closures, whose lengths and precisions are mixed.
+# An edge is well supported if it closes this many cycles, beyond chance and this many of its standard deviations.
+SUPPORT_COUNT, SUPPORT_SIGMAS = 1.5, 4
+CLOSED_ANGLE = math.radians(10)  # For this test a cycle closes within the noise or this: mistakes repeat loosely.
+OPEN_REACHES = 6  # It is open beyond this many times that misfit.
+PRIOR_CLOSED = 20  # Closed cycles that every graph is credited with, so that a few open ones prove little.
+
+# Reliability (reliability.py, triangles.py). A graph's wrong edges are *correlated* if they agree with each other.
+
+CONTRADICTION = 0.025  # From this share of open cycles among well-supported edges. Independent ones give about 0.
+FEW_WEDGES = 30_000  # Up to this many, overlap is cheap enough to settle draws in any graph.
+MANY_WEDGES = 250_000  # Beyond this, all pairs of 115 nodes, it costs more than the rest of the search,
+PLAIN_CONTRADICTION = 0.15  # and is computed only from this share on.
+TRIANGLE_BUDGET = 2e6  # Wedges per graph, beyond which they are sampled.
+PEAK_WIDTH = 0.3  # The unit of closure, over the mean misfit of the sharp peak.
+CLOSURE_WIDTHS = (1, 3, 9)  # In that unit. Right triangles close more tightly than those that repeat a mistake.
+TRANSLATION_WIDTH = 0.7  # The unit of closure in translation, over the typical miss of triangles that close.
+METRIC_CLOSURE = 0.25  # Translations are metric if that miss is under this share of the sides.
+COPIED_CLOSURE = math.radians(0.003)  # A tighter triangle is taken for copies,
+NOISE_FREE = math.radians(0.03)  # unless the peak is as narrow as this.
+OVERLAP_PRIOR = 0.03  # Closed triangles that each edge of a correlated graph is credited with; 1 in other graphs.
+NEARNESS_POWER = 0.5  # In a second pass neighbours count by their overlap to this power, so far ones do not dilute.
+LENGTH_POWER = 0.2  # Scans that are close are matched more reliably,
+SHORTEST_LENGTH = 0.1  # down to this share of the mean translation.
+TIME_CONTRAST = (1.2, 1.8)  # How many times more consecutive edges overlap than distant ones: order is idle, or used.
+GAP_OFFSET, GAP_POWER = 4, 3.5  # The offset lets gaps of 2 and 3 outvote a wrong consecutive edge.
+FAR_GAP = 24  # Beyond this all edges are loop closures, and equally reliable.
+LEAST_RELIABILITY = 1e-7  # Of the graph's best. Keeps least squares well conditioned.
+STEEP_POWER = 6  # In a correlated graph votes go with this power of reliability: a bundle counts as its best edges.
+MILD_POWER = 0.3  # Elsewhere a plain count is best, and reliability only settles draws.
+FIT_POWER = 0.5  # For least squares in a correlated graph. Equal weights let near misses bend the answer.
+MANY_WRONG = 0.15  # Below this share of wrong edges that power falls in proportion.
+RELIABILITY_STEPS = 4  # Per factor of 2.
+
+# Vote weights (votes.py).
+
+THIN_DEGREE = 6  # A graph of lower mean degree may be a robot's path with loop closures.
+PATH_ROUNDS = 10  # Of belief propagation for the path; more rounds found no more of it.
+PATH_SLACK = 0.01  # How likely a node is to have another number of path edges than two.
+PATH_BONUS = 0.5  # The extra vote of an edge that is surely on the path: enough to settle a draw.
+CLASSES = 8  # Per property, for the failure rates.
+PRIOR_FAILURES = 3  # Every class starts with these at the graph's rate, so that chance does little for a small one.
+CLEAR_RECORD = 1.5  # A class must fail this many times less often than the graph to gain votes.
+
+# The score (score.py).
+
+NOISE_REACH = 6  # An edge is half satisfied at about (dof + this) σ².
+# Beside the core, two faint skirts favour crowded places. One serves heavy tails. The other, of a fixed width,
+# puts a node whose edges all disagree on the most central of them.
+TAIL_SKIRT, TAIL_SKIRT_WIDTH = 0.3, 16
+FAR_SKIRT, FAR_SKIRT_MISFIT = 0.06, 0.3
+SATISFIED = 0.4  # The `inlier_score` from which an edge proposes no move.
+REAL_CHANGE = 0.1  # Smaller changes of it are refinement, and do not count when answers are compared.
+
+# Starts (starts.py).
+
+MOST_SUPPORT = 4  # Log-odds beyond this only count the size of a bundle, right or wrong.
+VOTES_IN_TREE = 4  # Log-odds that the spanning tree gives for a factor of e in votes.
+SPECTRAL_ODDS = 3  # The layer's weights follow the cycles' log-odds this far.
+SPECTRAL_TOLERANCE = 0.02  # A start needs the basin only.
+MIDDLE_ORDER = 4  # Tried between order 1 and `lmax`.
+SPECTRAL_WORK = 2e7  # The most (edges + 4 nodes) m³ for an order above 1: about a second.
+DESPERATE_WORK = 2e8  # The same while nothing fits.
+TREE_DRIFT = 4  # Residuals along a spanning tree have about this many times an edge's variance.
+
+# Moves (shift.py, rejoin.py).
+
+PROPOSALS = 48  # Rejected cut edges that a cluster tries, at most.
+INERTIA = 1.01  # A cluster moves for this many times its present votes.
+HOLDS_CLUSTER = 0.2  # Clusters grow along edges of this `inlier_score`.
+PART_BENDING = 16  # Rigid parts bend, so cycles through them have this many times their edges' variance,
+PART_TAIL = 2  # and heavy tails.
+PART_BUDGET, PART_BUDGET_PER_PART = 20_000, 50  # Walks.
+PART_ODDS = (-1, 0)  # The range of the prior log-odds of an edge between parts: no likelier right than wrong.
+KEEP_ACCEPTED = 0.1  # Log-odds that settle a draw for the edge that is in use.
+
+# The search (search.py).
+
+ROUNDS = 16  # Of moves, at most.
+LEAST_PROGRESS, LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
+REFIT_SHARE = 0.02  # The noise is fitted again after this share of the edges became satisfied.
+# A graph gets further starts if this share of its nodes has a rival place this far away, or this share hangs loose.
+CONTESTED_SHARE, CONTESTED_ANGLE, LOOSE_SHARE = 0.08, math.radians(30), 0.25
+
+# Uneven noise (slip.py).
+
+SLIP_ANGLE = math.radians(40)  # The most by which a cycle of right edges is taken to miss.
+SLIP_ABSORBED = 0.35  # Least squares must leave at most this share of that on the edge, so the cycle is long.
+SLIP_EXCESS = 2  # Near rejected edges must outnumber by this factor what the far ones predict.
+
+# The final fit (polish.py).
+
+ENOUGH = 0.03  # Of σ: a large graph may stop at steps this short,
+PATIENCE = 5e4  # after this many edges × steps.
+
+# Flags (verdict.py).
+
+ELSEWHERE = math.radians(10)  # Answers closer than this are no rivals,
+ELSEWHERE_VARIANCES = 25  # nor are those within this many σ².
+RIVAL_SHARE = 0.7  # A place with this share of the present one's votes is a rival.
+BUNDLE_SHARE = 0.15  # For a large cluster, rejected edges that agree cast doubt from this share on,
+BUNDLE_SIGMAS = 5  # if their number is this far above chance,
+BUNDLE_ANGLE = math.radians(30)  # and they want it this far away.
+LARGE_CLUSTER = 0.05  # Of its component, and over two nodes.
+STEEP_RIVAL_SHARE = 0.5**STEEP_POWER  # In a correlated graph, so do rejected edges half as reliable as the kept.
+WEAK_OVERLAP = 0.07  # There an edge holds no node with less than this share of the typical best overlap,
+LENIENT_SIGMA, LENIENT_STEPS = math.radians(8), 5  # and a fit that lets near misses pull this far, this often,
+DRIFT_ANGLE = math.radians(6)  # must move a node by less than this.
+DRAW = 0.15  # Two answers draw if the lead is under this share of the votes on which they differ.
+CALM_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.
