@@ -8,6 +8,7 @@ _SUITES = {
     "speed": "time beside COLMAP and e3nn, the layer's cost, and scaling",
     "paper": "the paper's experiments, beside the baselines; driven by --config",
     "real": "public graphs, beside the peers; needs --data",
+    "scans": "collections of real scans, beside COLMAP and Open3D; needs --data",
     "ablation": "the solver without each of its stages",
     "trust": "inlier labels, coverage, the error bound and suggested edges",
     "learned": "what a trained edge-trust model does for `solve`; needs --data and --checkpoint",
@@ -30,7 +31,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--checkpoint", type=Path)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
-    if args.suite in ("real", "learned") and args.data is None:
+    if args.suite in ("real", "scans", "learned") and args.data is None:
         parser.error(f"{args.suite} needs --data")
     if args.suite == "learned" and args.checkpoint is None:
         parser.error("learned needs --checkpoint")

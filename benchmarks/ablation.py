@@ -1,50 +1,64 @@
 """The solver's mean error without each stage of its search."""
 
-import time
 from argparse import Namespace
 from collections.abc import Iterator
+from statistics import mean
 
 import networkx as nx
 import torch
-from torch_geometric.data import Batch, Data
+from torch_geometric.data import Data
 
+from torch_misync import Solution
 from torch_misync.checks import check_graph
 from torch_misync.pyg import tensors_of
-from torch_misync.solver import Options, solve_listing
+from torch_misync.solver import Options, Problem, arguments, solve_listing
 from torch_misync.solver.search import STAGES
 
-from .common import corrupt, dense, errors_deg, measure, public, small_world, table
+from .common import corrupt, dense, errors_deg, measure, public, small_world, table, unordered
+
+
+def solve_without(data: Data, *stages: str) -> Solution:
+    """`solve` with its defaults, but without these stages of `search.STAGES`."""
+    listing = check_graph(**tensors_of(data))
+    problem = Problem(
+        listing.graph,
+        time_gap=arguments.check_time(listing, data.node_time) if "node_time" in data else None,
+        translation=arguments.check_translation(listing, data.edge_translation) if "edge_translation" in data else None,
+    )
+    return solve_listing(listing, problem, Options(skip=frozenset(stages)), torch.float64)
 
 
 def _cases(args: Namespace) -> dict[str, list[Data]]:
-    seeds = range(20 * args.seed, 20 * args.seed + 20)
-    cases = {
-        "k = 4, 20%": [small_world(50, 4, 0.2, seed) for seed in seeds],
-        "dense, 88%": [dense(100, 0.5, 0.88, seed) for seed in seeds[:3]],
-        "SO(2), dense, 80%": [measure(nx.gnp_random_graph(100, 0.5, seed), 0.8, seed, 2, 5) for seed in seeds[:6]],
-        "SO(2), sparse, 50%": [measure(nx.random_regular_graph(10, 1000, seed), 0.5, seed, 2, 5) for seed in seeds[:2]],
-    }
-    for data in public(args.data, "manhattan3500").values():
+    """A name that ends in % is scored by the share of nodes over 10° off, the others by the mean error."""
+    cases = {f"{name}, %": list(public(args.data, f"scans/{name}/*").values()) for name in ("redwood", "3dmatch")}
+    for name, pattern in (
+        ("Ellis", "graphs/ellis_island"),
+        ("Bicocca", "graphs/bicocca"),
+        ("ring_city", "runs/ring_city"),
+    ):
+        cases[name] = [unordered(data) for data in public(args.data, pattern).values()]
+    seeds = range(10 * args.seed, 10 * args.seed + 10)
+    for data in public(args.data, "graphs/manhattan3500").values():
         loops = (data.edge_index[0] - data.edge_index[1]).abs() > 1
-        cases["manhattan, 20% of loops"] = [corrupt(data, 0.2, seed, loops) for seed in seeds[:4]]
-    if scans := public(args.data, "scan_*"):
-        cases["scans"] = list(scans.values())
-    return cases | {name: [data] for name, data in public(args.data, "bicocca").items()}
+        cases["Manhattan"] = [corrupt(unordered(data), 0.2, seed, loops) for seed in seeds]
+    cases["k = 8"] = [small_world(50, 8, 0.5, seed) for seed in seeds]
+    cases["dense"] = [dense(100, 0.5, 0.85, seed) for seed in seeds[:3]]
+    cases["SO(2)"] = [measure(nx.random_regular_graph(10, 1000, seed), 0.5, seed, 2, 5) for seed in seeds[:2]]
+    return {name: graphs for name, graphs in cases.items() if graphs}
 
 
-def _error(graphs: list[Data], skip: frozenset[str]) -> str:
-    listing = check_graph(**tensors_of(Batch.from_data_list(graphs)))
-    rotations = solve_listing(listing, Options(skip=skip), torch.float64).rotations.split([g.num_nodes for g in graphs])
-    return f"{torch.stack([errors_deg(found, data).mean() for found, data in zip(rotations, graphs)]).mean():.1f}°"
+def _cell(name: str, graphs: list[Data], stage: str) -> str:
+    errors = [errors_deg(solve_without(data, stage).rotations, data) for data in graphs]
+    if name.endswith("%"):
+        return f"{100 * mean(float((error > 10).double().mean()) for error in errors):.0f}%"
+    return f"{mean(float(error.mean()) for error in errors):.1f}°"
 
 
 def _rows(cases: dict[str, list[Data]]) -> Iterator[list[str]]:
     for stage in ("nothing", *STAGES):
-        began = time.perf_counter()
-        errors = [_error(graphs, frozenset([stage])) for graphs in cases.values()]
-        yield [stage, *errors, f"{time.perf_counter() - began:.0f} s"]
+        yield [stage, *(_cell(name, graphs, stage) for name, graphs in cases.items())]
 
 
 def run(args: Namespace) -> None:
     cases = _cases(args)
-    table("Ablation", ["left out", *cases, "time"], _rows(cases))
+    table("Ablation", ["left out", *(name.removesuffix(", %") for name in cases)], _rows(cases))

@@ -44,9 +44,22 @@ def corrupt(data: Data, share: float, seed: int, among: Tensor | None = None) ->
     return data
 
 
-def public(folder: Path | None, pattern: str = "*") -> dict[str, Data]:
-    """The `.npz` graphs with `truth` in `folder`, by name."""
-    return {path.stem: read_graph(path) for path in sorted(folder.glob(f"{pattern}.npz"))} if folder else {}
+def public(folder: Path | None, pattern: str) -> dict[str, Data]:
+    """The `.npz` graphs with `truth` that match `pattern` in `folder`, by name.
+
+    A pattern is "subfolder/names". Public graphs that lie in `folder` itself serve as the subfolder `graphs`.
+    """
+    if folder is None:
+        return {}
+    paths = sorted(folder.glob(f"{pattern}.npz")) or sorted(folder.glob(f"{pattern.removeprefix('graphs/')}.npz"))
+    return {path.stem: read_graph(path) for path in paths}
+
+
+def unordered(data: Data) -> Data:
+    """Without the order of capture. `solve` does not depend on the numbering then."""
+    data = copy.copy(data)
+    del data.node_time
+    return data
 
 
 def errors_deg(rotations: Tensor, data: Data) -> Tensor:

@@ -14,7 +14,7 @@ from .common import public, summarize, table
 
 def _rows(args: Namespace) -> Iterator[list[str]]:
     model = EdgeTrust.load_from_checkpoint(args.checkpoint, map_location="cpu").eval()
-    for name, data in public(args.data).items():
+    for name, data in public(args.data, "graphs/*").items():
         weighted = copy.copy(data)
         with torch.no_grad():
             weighted.edge_weight = model(data)

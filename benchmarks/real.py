@@ -12,7 +12,7 @@ from torch_misync import solve
 from torch_misync.analysis import node_errors
 
 from . import baselines, peers
-from .common import public, summarize, table
+from .common import public, summarize, table, unordered
 
 
 def _attempt(method: Callable[[Data], Tensor], data: Data) -> str:
@@ -26,10 +26,11 @@ def _attempt(method: Callable[[Data], Tensor], data: Data) -> str:
 
 
 def _rows(args: Namespace) -> Iterator[list[str]]:
-    for name, data in public(args.data).items():
-        solution = solve(data)
+    for name, data in (
+        public(args.data, "graphs/*") | public(args.data, "photos/*") | public(args.data, "runs/*")
+    ).items():
+        solution = solve(unordered(data))
         off = node_errors(solution.rotations, data.truth).rad2deg() > 10
-        chained = solve(data, trusted=(data.edge_index[0] - data.edge_index[1]).abs() == 1)
         methods = (
             peers.colmap,
             partial(peers.gnc, sigma=float(solution.noise_scale)),
@@ -40,11 +41,11 @@ def _rows(args: Namespace) -> Iterator[list[str]]:
             name,
             summarize(solution.rotations, data),
             f"{(off & ~solution.node_doubtful).sum()} of {off.sum()}",
-            summarize(chained.rotations, data),
+            summarize(solve(data).rotations, data),
             *(_attempt(method, data) for method in methods),
         ]
 
 
 def run(args: Namespace) -> None:
-    header = ["graph", "`solve`", "unflagged", "consecutive edges trusted", "COLMAP", "GNC", "Shonan", "Weiszfeld L1"]
+    header = ["graph", "`solve`", "unflagged", "`solve`, in order", "COLMAP", "GNC", "Shonan", "Weiszfeld L1"]
     table("Real graphs: mean error / nodes over 10° off", header, _rows(args))

@@ -41,8 +41,10 @@ def race(*works: Callable[[], object]) -> list[float]:
 def _solver_rows(args: Namespace) -> Iterator[list[str]]:
     from .peers import colmap_timed
 
-    cases = {name: [data] for name, data in public(args.data, "ellis_island").items()}
-    cases |= {f"{name}, 5% wrong": [corrupt(x, 0.05, args.seed)] for name, x in public(args.data, "sphere2500").items()}
+    cases = {name: [data] for name, data in public(args.data, "graphs/ellis_island").items()}
+    cases |= {
+        f"{name}, 5% wrong": [corrupt(x, 0.05, args.seed)] for name, x in public(args.data, "graphs/sphere2500").items()
+    }
     cases["500 nodes, 37k edges, 30% wrong"] = [dense(500, 0.3, 0.3, args.seed)]
     cases["2,000 nodes, 20k edges, 20% wrong"] = [small_world(2000, 20, 0.2, args.seed, rewire=0.1)]
     cases["64 graphs of 50 nodes, 20% wrong"] = [small_world(50, 8, 0.2, 64 * args.seed + k) for k in range(64)]

@@ -30,6 +30,29 @@ def problem(graph=None, dim=3, noise=2.0, outliers=0.0, seed=0, dtype=torch.floa
     return synthetic(graph, generator=rng(seed), dim=dim, sigma=sigma, outliers=outliers, dtype=dtype)
 
 
+def scan(seed, dim=3, kind="symmetric", outliers=0.65, noise=0.3):
+    """All pairs of 40 views, most of them wrong."""
+    options = {"sigma": math.radians(noise), "outliers": outliers, "outlier_kind": kind}
+    return synthetic(nx.complete_graph(40), generator=rng(seed), dim=dim, **options)
+
+
+def lap(seed, dim=3):
+    """A robot's loop with a short overlap. It is precise on the straights, slips in the corners, and does not say so."""
+    index = torch.tensor([(k, k + 1) for k in range(84)] + [(k, k + 80) for k in range(5)]).T
+    corner = (index[1] % 20 == 0) & (index[1] == index[0] + 1)
+    return changed(problem(index, dim, torch.where(corner, 2.0, 0.05), seed=seed), edge_kappa=None)
+
+
+def robot_run(seed):
+    """A planar path of 200 poses with short loop closures, a fifth of them wrong. Nothing marks the odometry."""
+    generator, steps = rng(seed), torch.arange(199)
+    starts = (torch.rand(192, generator=generator) < 0.25).nonzero()[:, 0]
+    loops = torch.stack([starts, starts + torch.randint(3, 8, starts.shape, generator=generator)])
+    data = problem(torch.cat([torch.stack([steps, steps + 1]), loops], 1), 2, 1, seed=seed)
+    data.edge_rot[199::5] = uniform(len(data.edge_rot[199::5]), 2, seed + 9)
+    return data
+
+
 def changed(data, **attributes):
     return Data(**(data.to_dict() | attributes))
 

@@ -5,7 +5,7 @@ import sys
 import networkx as nx
 import pytest
 import torch
-from helpers import edge_error, problem, public_data, small_world
+from helpers import edge_error, lap, problem, public_data, small_world, turns
 from scipy.spatial.transform import Rotation
 
 from torch_misync import read_graph
@@ -142,3 +142,14 @@ def test_pure_noise_has_its_own_status(misync):
 @pytest.mark.parametrize("name", ["parking-garage.g2o", "intel.g2o", "odd/huge_ids.g2o", "odd/toro_2d_equiv.graph"])
 def test_public_files_solve(misync, name):
     assert json.loads(misync(f"solve {public_data('files/' + name)} -o s.g2o --json").out)["rejected_edges"] == 0
+
+
+def test_an_ambiguous_answer_is_said_to_be_so(tmp_path, capsys):
+    data = lap(0)
+    write_graph(tmp_path / "clean.csv", data)
+    data.edge_rot[30] = data.edge_rot[30] @ turns([1.5])[0]
+    write_graph(tmp_path / "cut.csv", data)
+    for name, warned in (("clean.csv", False), ("cut.csv", True)):
+        assert main(["solve", str(tmp_path / name), "-o", str(tmp_path / "out.csv")]) == 0
+        message = capsys.readouterr().err
+        assert ("is ambiguous" in message and "--trust-odometry" in message) == warned

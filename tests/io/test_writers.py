@@ -117,3 +117,11 @@ def test_unknown_translations_are_not_written(tmp_path):
     data.edge_translation[0] = 0
     with pytest.raises(InputError, match="edge 1: the translation"):
         write_graph(tmp_path / "a.csv", data)
+
+
+def test_readers_give_the_order_of_the_ids_unless_the_file_has_times(tmp_path):
+    data = problem()
+    data.node_id, data.node_time = 100 - torch.arange(30), torch.arange(30.0).sin()
+    for name, expected in (("graph.csv", torch.arange(30.0)), ("graph.npz", data.node_time.flip(0))):
+        write_graph(tmp_path / name, data)
+        assert read_graph(tmp_path / name).node_time.tolist() == expected.tolist()

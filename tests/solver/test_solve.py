@@ -150,7 +150,7 @@ def test_a_given_scale_decides_what_is_an_outlier():
 
 
 def test_an_earlier_solution_picks_the_basin_and_may_lack_nodes():
-    data = problem(nx.complete_graph(60), noise=6, outliers=0.88)
+    data = problem(nx.complete_graph(60), noise=6, outliers=0.88, seed=1)
     assert node_error(solve(data, lmax=1), data).median() > 30
     assert node_error(solve(data, initial=data.truth[:-1], lmax=1), data).median() < 6
     data = problem(outliers=0.1)

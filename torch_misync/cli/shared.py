@@ -86,7 +86,15 @@ def summary(solution: Solution) -> dict[str, Any]:
 
 
 def status(solution: Solution) -> int:
+    """The exit status, after a word on standard error if the answer is in doubt."""
     if solution.converged:
+        if solution.ambiguous:
+            notify(
+                f"warning: the answer is ambiguous: {int(solution.node_doubtful.sum())} of {len(solution.rotations)} "
+                "nodes are doubtful, as the edges would also allow them another orientation. To settle it, number "
+                "the nodes in the order of capture, give translations or edge weights, add edges to those nodes, or "
+                "pass --trust-odometry if the edges between consecutive ids are right"
+            )
         return 0
     notify("warning: no answer was found that settles and fits better than chance; do not rely on this one")
     return 3

@@ -42,6 +42,7 @@ class Document:
     poses: Poses | None = None  # The file's own guess.
     truth: Poses | None = None
     trusted: np.ndarray | None = None
+    time: np.ndarray | None = None  # When each of `nodes` was captured, if the file says more than the ids do.
     fixed: list[int] = field(default_factory=list)
     extras: list[int] = field(default_factory=list)  # Lines that a g2o file written from this one carries over.
 
@@ -77,6 +78,9 @@ class Document:
         if self.truth is not None:
             truth = np.full((len(ids), *self.rot.shape[1:]), np.nan)
             truth[self.places(self.truth.ids)] = self.truth.rot
+        time = np.arange(len(ids), dtype=float)
+        if self.time is not None:
+            time[self.places(self.nodes)] = self.time
         arrays = {
             "edge_index": index,
             "edge_rot": self.rot,
@@ -85,6 +89,7 @@ class Document:
             "edge_translation": self.translation,
             "edge_trusted": self.trusted,
             "node_id": ids,
+            "node_time": time,
             "truth": truth,
         }
         tensors = {name: torch.from_numpy(np.ascontiguousarray(x)) for name, x in arrays.items() if x is not None}

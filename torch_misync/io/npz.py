@@ -75,6 +75,8 @@ def read(source: Source) -> Document:
     if count < 0:
         stated = _get(source, arrays, "num_nodes", "iu")
         count = next((len(table) for table in tables if table is not None), -1 if stated is None else int(stated))
+        if count < 0 and "node_time" in arrays:
+            count = arrays["node_time"].size
         source.check_size(64 * count)
     ids = list(range(count)) if node_id is None else node_id.tolist()
     if len(set(ids)) < len(ids) or any(table is not None and len(table) != count for table in tables):
@@ -110,6 +112,7 @@ def read(source: Source) -> Document:
         translation=_get(source, arrays, "edge_translation", "fiu", edges, dim),
         trusted=_get(source, arrays, "edge_trusted", "b", edges),
         nodes=ids,
+        time=_get(source, arrays, "node_time", "fiu", count),
         poses=poses,
         truth=truth,
     )

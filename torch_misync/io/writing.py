@@ -27,6 +27,7 @@ _STORED = (
     "edge_translation",
     "edge_trusted",
     "edge_outlier",
+    "node_time",
     "truth",
 )
 
@@ -125,5 +126,8 @@ def dump_rotations(kind: str, ids: Tensor, rotations: Tensor) -> bytes:
 
 
 def write_graph(path: str | os.PathLike[str], data: Data) -> None:
-    """Write a graph's edges, atomically, as .csv, .tsv, .npz or .g2o; add .gz to pack it. Only .npz keeps `truth`."""
+    """Write a graph's edges, atomically, as .csv, .tsv, .npz or .g2o; add .gz to pack it.
+
+    Only .npz keeps `truth` and `node_time`.
+    """
     save(Path(path), dump_graph(format_of(Path(path)), data))

@@ -20,6 +20,7 @@ OPTIONAL: dict[str, Callable[[Data], torch.Tensor]] = {
     "edge_weight": lambda data: torch.ones_like(data.edge_rot[:, 0, 0]),
     "edge_trusted": lambda data: torch.zeros_like(data.edge_index[0], dtype=torch.bool),
     "edge_translation": lambda data: torch.full_like(data.edge_rot[:, 0], math.nan),
+    "node_time": lambda data: torch.arange(data.num_nodes, dtype=torch.float64, device="cpu"),
     "truth": lambda data: data.edge_rot.new_full((data.num_nodes, *data.edge_rot.shape[1:]), math.nan),
 }
 """Stand-ins for what only some of the files had, so that all graphs can share a batch."""

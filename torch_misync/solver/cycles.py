@@ -144,10 +144,10 @@ class CycleEvidence(NamedTuple):
     contradiction: Tensor  # (G): the share of open cycles among those whose edges all close others.
 
 
-def _edge_noise(problem: Problem, cycles: Cycles, label: Tensor) -> tuple[Noise, Tensor]:
-    """The edges' noise as the cycles show it, and its log-likelihood over chance. `label` is each cycle's graph."""
+def closure_noise(problem: Problem, cycles: Cycles) -> tuple[Noise, Tensor]:
+    """The edges' noise as the cycles show it, and its log-likelihood over chance."""
     graph, graphs = problem.graph, problem.graph.num_graphs
-    total = cycles.total(problem.relative_variance)
+    label, total = take(graph.edge_batch, cycles.edges[1]), cycles.total(problem.relative_variance)
     typical = segment_mean(total.log(), label, graphs).exp()
     scaled = total / take(typical, label)
     noise, lead = fit_noise(graph.group, cycles.misfit, scaled, torch.ones_like(total), label, graphs)
@@ -156,9 +156,9 @@ def _edge_noise(problem: Problem, cycles: Cycles, label: Tensor) -> tuple[Noise,
     return problem.constrain(replace(noise, variance=noise.variance / typical, odds=odds)), lead
 
 
-def _contradiction(problem: Problem, cycles: Cycles, label: Tensor, noise: Noise) -> Tensor:
+def _contradiction(problem: Problem, cycles: Cycles, noise: Noise) -> Tensor:
     """(G): about 0 if wrong edges are independent, since an edge that closes several cycles is then right."""
-    graph = problem.graph
+    graph, label = problem.graph, take(problem.graph.edge_batch, cycles.edges[1])
     model = noise.at(label, cycles.total(problem.relative_variance))
     reach = (model.variance * (graph.group.dof + tuning.NOISE_REACH)).clamp(min=tuning.CLOSED_ANGLE**2)
     closed, chance = (cycles.misfit < reach).to(reach.dtype), graph.group.ball_share(reach).expand_as(cycles.misfit)
@@ -176,11 +176,10 @@ def weigh_cycles(problem: Problem, enabled: bool = True) -> CycleEvidence:
     cycles = find_cycles(graph, graph.batch.new_full((graph.num_graphs,), tuning.CYCLE_BUDGET))
     if not enabled:
         cycles = Cycles(cycles.edges[:, :0], cycles.misfit[:0])
-    label = take(graph.edge_batch, cycles.edges[1])
-    noise, lead = _edge_noise(problem, cycles, label)
+    noise, lead = closure_noise(problem, cycles)
     informative = lead > tuning.INFORMATIVE_LEAD
     prior = problem.prior_odds + take(noise.odds.clamp(max=tuning.MOST_PRIOR_ODDS), graph.edge_batch)
     heavy = replace(noise, tail=noise.tail.clamp(max=tuning.CYCLE_TAIL))
     odds = cycle_support(graph, cycles, heavy, problem.relative_variance, prior)
     odds = torch.where(take(informative, graph.edge_batch), odds, problem.prior_odds)
-    return CycleEvidence(odds, noise, informative, _contradiction(problem, cycles, label, noise) * informative)
+    return CycleEvidence(odds, noise, informative, _contradiction(problem, cycles, noise) * informative)

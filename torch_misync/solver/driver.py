@@ -55,7 +55,7 @@ def _weigh(problem: Problem, noise: Noise, loss: LossLike) -> Weigh:
     level = model.variance * named.slope(noise.variance.new_zeros(1))
 
     def weigh(misfit: Tensor) -> Tensor:
-        misfit = misfit if problem.trusted is None else misfit * ~problem.trusted
+        misfit = misfit if problem.quadratic is None else misfit * ~problem.quadratic
         return named.slope(2 * misfit / square) / level
 
     return weigh

@@ -18,7 +18,8 @@ class Reliability(NamedTuple):
     """See reliability.py."""
 
     vote: Tensor  # (E), at most 1: a factor on the edge's vote,
-    fit: Tensor  # and on its weight in least squares.
+    unordered_vote: Tensor  # the same if the order of capture were unknown,
+    fit: Tensor  # and a factor on its weight in least squares.
     strong: Tensor  # (E): whether the edge overlaps well enough to vouch for its nodes.
     correlated: Tensor  # (G): whether wrong edges agree with each other.
 
@@ -33,6 +34,7 @@ class Problem:
     time_gap: Tensor | None = None  # (E): how many captures apart an edge's ends are, at least 1.
     translation: Tensor | None = None  # (E, d), NaN where unknown.
     reliability: Reliability | None = None
+    uneven: Tensor | None = None  # (E): accepted edges whose noise the model does not describe; see slip.py.
 
     @cached_property
     def relative_variance(self) -> Tensor:
@@ -92,17 +94,30 @@ class Problem:
         return odds if self.trusted is None else odds + tuning.TRUSTED * self.trusted
 
     def constrain(self, noise: Noise) -> Noise:
-        return noise if self.sigma is None else replace(noise, variance=self.sigma.square())
+        """A fitted model, with the user's σ if there is one. In a correlated graph it is widened.
+
+        The sharp peak there comes from the best edges. Those that hold the weak places are several times as noisy.
+        """
+        if self.sigma is not None:
+            return replace(noise, variance=self.sigma.square())
+        wider = (noise.variance * tuning.WEAK_EDGE_NOISE**2).clamp(max=tuning.WEAK_EDGE_SIGMA**2)
+        return replace(noise, variance=torch.maximum(noise.variance, wider * self.correlated))
 
     def any_edge(self, mask: Tensor) -> Tensor:
         return segment_any(mask, self.graph.edge_batch, self.graph.num_graphs)
 
+    @cached_property
+    def quadratic(self) -> Tensor | None:
+        """(E): the edges that are fitted by plain least squares, however far off they are."""
+        if self.trusted is None or self.uneven is None:
+            return self.uneven if self.trusted is None else self.trusted
+        return self.trusted | self.uneven
+
     def edge_noise(self, noise: Noise) -> Noise:
-        model = noise.at(self.graph.edge_batch, self.relative_variance)
-        if self.trusted is None:
+        model, plain = noise.at(self.graph.edge_batch, self.relative_variance), self.quadratic
+        if plain is None:
             return model
-        # A trusted edge is Gaussian, and right however far off it is.
-        return replace(model, tail=torch.where(self.trusted, 1e8, model.tail), odds=model.odds + 1e30 * self.trusted)
+        return replace(model, tail=torch.where(plain, 1e8, model.tail), odds=model.odds + 1e30 * plain)
 
     def per_graph(self, values: Tensor) -> Tensor:
         return segment_sum(values, self.graph.edge_batch, self.graph.num_graphs)
@@ -115,7 +130,7 @@ class Problem:
             inside = take(chosen, self.graph.batch)
             anchors = renumber(inside)[anchors[inside[anchors]]]
         if reliability is not None:
-            reliability = Reliability(*(x[edges] for x in reliability[:-1]), reliability.correlated[chosen])
+            reliability = Reliability._make([*(x[edges] for x in reliability[:-1]), reliability.correlated[chosen]])
         sigma = None if self.sigma is None else self.sigma[chosen]
         return replace(self.select_edges(graph, edges), sigma=sigma, anchors=anchors, reliability=reliability), edges
 

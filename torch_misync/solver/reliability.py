@@ -15,7 +15,8 @@ from ..graph import relative
 from ..linalg.segments import segment_max, segment_sum, take
 from ..linalg.sparse import degrees
 from . import tuning
-from .cycles import CycleEvidence
+from .cycles import CycleEvidence, Cycles, closure_noise
+from .noise import Noise
 from .problem import Problem, Reliability
 from .triangles import Triangles, find_triangles, find_wedges, rotation_closure, translation_closure
 
@@ -37,10 +38,17 @@ def _closeness(scaled_misfit: Tensor) -> Tensor:
     return (scaled_misfit / widths).add_(1).square_().reciprocal_().mean(0)
 
 
-def _closures(problem: Problem, triangles: Triangles, variance: Tensor) -> tuple[Tensor, Tensor]:
+def _closure_noise(problem: Problem, triangles: Triangles, misfit: Tensor, cycles: CycleEvidence) -> Noise:
+    """The edges' noise from all triangles, where they show it. Unlike a sample, they do not depend on the numbering."""
+    graph = problem.graph
+    padded = torch.cat([triangles.edges, torch.full_like(triangles.edges[:1], graph.num_edges)])
+    noise, lead = closure_noise(problem, Cycles(padded, misfit))
+    return noise.where(lead > tuning.INFORMATIVE_LEAD, cycles.noise)
+
+
+def _closures(problem: Problem, triangles: Triangles, misfit: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """How well each triangle closes (T), and whether each graph's translations are metric and were used (G)."""
     graph, label = problem.graph, take(problem.graph.edge_batch, triangles.edges[0])
-    misfit = rotation_closure(graph, triangles)
     peak = tuning.PEAK_WIDTH * graph.group.dof * take(variance, label)
     scaled = misfit / (peak * take(problem.relative_variance, triangles.edges.view(-1)).view(3, -1).sum(0))
     # Matchers that fail often return the identity, and three such edges close exactly.
@@ -100,6 +108,13 @@ def _well_overlapping(problem: Problem, overlap: Tensor) -> Tensor:
     return overlap > tuning.WEAK_OVERLAP * take(typical, graph.edge_batch)
 
 
+def _log2_level(problem: Problem, reliability: Tensor) -> Tensor:
+    """(E), at most 0: the logarithm of each edge's reliability over its graph's best."""
+    batch = problem.graph.edge_batch
+    best = take(segment_max(reliability, batch, problem.graph.num_graphs), batch)
+    return (reliability / best).clamp(min=tuning.LEAST_RELIABILITY).log2()
+
+
 def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
     """The problem with each edge's `Reliability`."""
     graph, batch = problem.graph, problem.graph.edge_batch
@@ -108,24 +123,24 @@ def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
     correlated = cycles.contradiction > threshold
     used = correlated | (wedges.per_graph <= tuning.FEW_WEDGES)
     triangles = find_triangles(graph, wedges, tuning.TRIANGLE_BUDGET * used)
-    closure, metric = _closures(problem, triangles, cycles.noise.variance)
+    misfit = rotation_closure(graph, triangles)
+    noise = _closure_noise(problem, triangles, misfit, cycles) if correlated.any() else cycles.noise
+    closure, metric = _closures(problem, triangles, misfit, noise.where(correlated, cycles.noise).variance)
 
     steep, ones = take(correlated, batch), torch.ones_like(graph.weight)
     prior = ones.masked_fill(steep, tuning.OVERLAP_PRIOR)
-    reliability = overlap = _overlap(problem, triangles, closure, prior, ones)
-    if correlated.any():
-        refined = _overlap(problem, triangles, closure, prior, overlap**tuning.NEARNESS_POWER)
-        if problem.translation is not None:
-            refined = refined * _shortness(problem, metric)
-        if problem.time_gap is not None:
-            refined = refined * _recency(problem, overlap)
-        reliability = torch.where(steep, refined, overlap)
+    overlap = _overlap(problem, triangles, closure, prior, ones)
+    mild = (tuning.MILD_POWER * _log2_level(problem, overlap) * take(used, batch)).exp2()
+    if not correlated.any():
+        return replace(problem, reliability=Reliability(mild, mild, ones, ~steep, correlated))
 
-    reliability = reliability / take(segment_max(reliability, batch, graph.num_graphs), batch)
-    level = reliability.clamp(min=tuning.LEAST_RELIABILITY).log2() * take(used, batch)
-    vote = torch.where(steep, tuning.STEEP_POWER * level, tuning.MILD_POWER * level).exp2()
-    fit_power = tuning.FIT_POWER * ((-cycles.noise.odds).sigmoid() / tuning.MANY_WRONG).clamp(max=1)
-    fit = _on_grid(take(fit_power * correlated, batch) * level).exp2()
-    return replace(
-        problem, reliability=Reliability(vote, fit, ~steep | _well_overlapping(problem, overlap), correlated)
-    )
+    unordered = _overlap(problem, triangles, closure, prior, overlap**tuning.NEARNESS_POWER)
+    if problem.translation is not None:
+        unordered = unordered * _shortness(problem, metric)
+    ordered = unordered if problem.time_gap is None else unordered * _recency(problem, overlap)
+    levels = _log2_level(problem, ordered), _log2_level(problem, unordered)
+    vote, unordered_vote = (torch.where(steep, (tuning.STEEP_POWER * level).exp2(), mild) for level in levels)
+    fit_power = tuning.FIT_POWER * ((-noise.odds).sigmoid() / tuning.MANY_WRONG).clamp(max=1) * correlated
+    fit = _on_grid(take(fit_power, batch) * levels[0]).exp2()
+    strong = ~steep | _well_overlapping(problem, overlap)
+    return replace(problem, reliability=Reliability(vote, unordered_vote, fit, strong, correlated))

@@ -66,7 +66,7 @@ def search(
         part, edges = problem.select_graphs(chosen)
         rival = _improve(_tidy(from_spectrum(part, order, cycles.odds[edges])), vote_weight[edges], skip)
         answer, highest[chosen] = _keep_better(answer, rival, chosen, vote_weight), order
-    answer = replace(answer, verdict=doubt_correlated(answer.estimate, answer.verdict))
+    answer = replace(answer, verdict=doubt_correlated(answer.estimate, answer.verdict, vote_weight))
     return answer if "slip" in skip else _with_slips(answer), highest
 
 
@@ -154,8 +154,10 @@ def _with_slips(answer: Answer) -> Answer:
     estimate, slipping = absorb_slips(answer.estimate)
     if not slipping.any():
         return answer
-    redundancy = refit(estimate)[1]
-    verdict = judge(estimate, redundancy, Doubt.none(estimate))
+    problem, redundancy = estimate.problem, refit(estimate)[1]
+    rejects = take(problem.any_edge(~estimate.inlier), problem.graph.batch)  # Without rejected edges, no rivals.
+    rival_angle, disputed = answer.verdict.rival_angle * rejects, answer.verdict.disputed & rejects
+    verdict = judge(estimate, redundancy, Doubt.none(estimate)._replace(rival_angle=rival_angle, disputed=disputed))
     plausible = verdict.plausible | answer.verdict.plausible
     verdict = replace(verdict, sigma=uneven_noise_scale(estimate, redundancy), plausible=plausible)
-    return Answer(estimate, verdict.where(slipping, estimate.problem.graph.batch, answer.verdict))
+    return Answer(estimate, verdict.where(slipping, problem.graph.batch, answer.verdict))

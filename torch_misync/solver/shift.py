@@ -1,6 +1,6 @@
 """A move that reweighting cannot make: single nodes and whole clusters jump to where their cut edges fit better."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -15,7 +15,8 @@ from .problem import Estimate
 from .score import agreement, inlier_score, noise_reach
 
 
-class _Cut(NamedTuple):
+@dataclass(frozen=True)
+class _Cut:
     """A partition of the nodes into clusters, and the edges between them."""
 
     label: Tensor  # (N) each node's cluster.
@@ -47,6 +48,7 @@ class _Rival(NamedTuple):
     turn: Tensor
     share: Tensor  # Its votes over those of the present place.
     rejected_share: Tensor  # The same for the votes of the rejected edges that agree on it.
+    best_share: Tensor  # The same for the heaviest vote on either side.
     beats_chance: Tensor  # Those edges are more than uniform ones would be.
     wins: Tensor  # It has more votes, even if the neighbours move too.
 
@@ -128,7 +130,10 @@ def _count(group: Group, ballots: _Ballots, held: Tensor) -> _Rival:
     keener = (theirs > mine) | ((theirs == mine) & (ballots.other < owner))
     wins = lead > segment_sum(votes * keener, owner, clusters)
     held = held.clamp(min=torch.finfo(held.dtype).tiny)
-    return _Rival(turn, total / held, agreeing / held, _beats_chance(group, ballots, agrees, clusters), wins)
+    best = segment_max(votes * agrees, owner, clusters) / segment_max(
+        ballots.vote_weight * ballots.score, owner, clusters, 1
+    )
+    return _Rival(turn, total / held, agreeing / held, best, _beats_chance(group, ballots, agrees, clusters), wins)
 
 
 def _coarsen(cut: _Cut) -> _Cut | None:
@@ -150,11 +155,27 @@ class Doubt(NamedTuple):
 
     rival_angle: Tensor  # To the furthest place that has nearly as many votes, or 0.
     disputed: Tensor  # A bundle of rejected edges wants it far away: wrong edges that agree may have won there.
+    rival_share: Tensor  # The most votes that rejected edges give a far place, over those of the present one.
 
     @staticmethod
     def none(estimate: Estimate) -> "Doubt":
         zero = torch.zeros_like(estimate.rotations[0])
-        return Doubt(zero, zero.bool())
+        return Doubt(zero, zero.bool(), zero)
+
+    def joined(self, clusters: "Doubt", label: Tensor) -> "Doubt":
+        """With that of the `clusters` that `label` puts the nodes in."""
+        return Doubt(*(torch.maximum(mine, take(theirs, label)) for mine, theirs in zip(self, clusters)))
+
+
+def _doubt(group: Group, rival: _Rival, large: Tensor, minor: Tensor, correlated: Tensor) -> Doubt:
+    """Per cluster. Doubt falls on the `minor` side of a cut."""
+    angle = group.angle(rival.turn) * minor
+    far = angle > tuning.BUNDLE_ANGLE
+    share = rival.rejected_share * far
+    # Where wrong edges agree, the size of a bundle is no reason to be sure against edges that are as reliable.
+    as_reliable = correlated & far & (rival.best_share > tuning.BEST_EDGE_SHARE)
+    disputed = large & rival.beats_chance & ((share > tuning.BUNDLE_SHARE) | as_reliable)
+    return Doubt(angle * (rival.share > tuning.RIVAL_SHARE), disputed, share)
 
 
 def shift_clusters(estimate: Estimate, vote_weight: Tensor) -> tuple[Estimate, Doubt]:
@@ -162,28 +183,22 @@ def shift_clusters(estimate: Estimate, vote_weight: Tensor) -> tuple[Estimate, D
     graph, group = estimate.problem.graph, estimate.noise.group
     nodes, edges = arange(graph.num_nodes, graph.index), arange(graph.num_edges, graph.index)
     cut: _Cut | None = _Cut(nodes, len(nodes), graph.index, edges, vote_weight, inlier_score(estimate))
-    rival_angle, disputed = Doubt.none(estimate)
+    doubt = Doubt.none(estimate)
     component_size = take(torch.bincount(graph.component), graph.component)
-    correlated = take(estimate.problem.correlated, graph.batch)
     while cut is not None and len(cut.edges):
         size = torch.bincount(cut.label)
         part = size / segment_max(component_size, cut.label, cut.clusters)
         large = (part > tuning.LARGE_CLUSTER) & (size > 2)
         held, total = degrees(cut.index, torch.stack([cut.vote_weight * cut.score, cut.vote_weight]), cut.clusters)
-        steep = segment_any(correlated, cut.label, cut.clusters)
-        least_share = torch.where(large, tuning.BUNDLE_SHARE, tuning.RIVAL_SHARE).masked_fill(
-            steep, tuning.STEEP_RIVAL_SHARE
-        )
+        correlated = segment_any(take(estimate.problem.correlated, graph.batch), cut.label, cut.clusters)
+        least_share = torch.where(large, tuning.BUNDLE_SHARE * ~correlated, tuning.RIVAL_SHARE)
         asked = total - held > least_share * held
         if asked.any():
             rival = _count(group, _ballots(estimate, cut, asked), held)
-            angle = group.angle(rival.turn) * (part <= 0.5)  # The doubt falls on the smaller side.
-            rival_angle = torch.maximum(rival_angle, take((rival.share > tuning.RIVAL_SHARE) * angle, cut.label))
-            bundle = (rival.rejected_share > least_share) & (steep | (large & rival.beats_chance))
-            disputed |= take(bundle & (angle > tuning.BUNDLE_ANGLE), cut.label)
+            doubt = doubt.joined(_doubt(group, rival, large, part <= 0.5, correlated), cut.label)
             if rival.wins.any():
                 turn = torch.where(rival.wins, rival.turn, group.identity(1, rival.turn))
                 estimate = replace(estimate, rotations=group.mul(take(turn, cut.label), estimate.rotations))
-                cut = cut._replace(score=take(inlier_score(estimate), cut.edges))
+                cut = replace(cut, score=take(inlier_score(estimate), cut.edges))
         cut = _coarsen(cut)
-    return estimate, Doubt(rival_angle, disputed)
+    return estimate, doubt

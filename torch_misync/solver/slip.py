@@ -17,12 +17,12 @@ from .refine import least_squares_step
 
 
 def _suspects(estimate: Estimate) -> Tensor:
-    """(E): the near rejected edges of the graphs that have more of them than their far ones predict."""
-    problem, rejected = estimate.problem, ~estimate.inlier
-    near = rejected & (estimate.misfit < tuning.SLIP_ANGLE**2)
-    near_count, far_count = problem.per_graph(torch.stack([near, rejected & ~near]).to(estimate.misfit.dtype))
-    chance = problem.graph.group.ball_share(estimate.misfit.new_tensor(tuning.SLIP_ANGLE**2))
-    excess = near_count > tuning.SLIP_EXCESS * far_count * chance / (1 - chance)
+    """(E): the near edges that the fit ignores, in the graphs that have more of them than their far ones predict."""
+    problem = estimate.problem
+    ignored = ~estimate.inlier | (estimate.misfit > tuning.SLIP_VARIANCES * estimate.edge_noise.variance)
+    near = ignored & (estimate.misfit < tuning.SLIP_ANGLE**2)
+    near_count, far_count = problem.per_graph(torch.stack([near, ignored & ~near]).to(estimate.misfit.dtype))
+    excess = near_count > tuning.SLIP_EXCESS * far_count
     excess &= ~problem.correlated  # Wrong edges that agree with each other also crowd near the truth.
     return near & take(excess, problem.graph.edge_batch)
 
@@ -36,7 +36,7 @@ def _fit(estimate: Estimate, edges: Tensor) -> Estimate:
 def absorb_slips(estimate: Estimate) -> tuple[Estimate, Tensor]:
     """Accept the near rejected edges whose error a long cycle absorbs. Also gives the graphs that had any.
 
-    In those graphs nothing says where the noise lies, so their accepted edges become trusted: they are
+    In those graphs nothing says where the noise lies, so their accepted edges are from now on
     fitted by plain least squares, which spreads it evenly.
     """
     problem, suspects = estimate.problem, _suspects(estimate)
@@ -50,5 +50,4 @@ def absorb_slips(estimate: Estimate) -> tuple[Estimate, Tensor]:
     slipping = 2 * taken > suspected
     accepted = (estimate.inlier | suspects) & take(slipping, problem.graph.edge_batch)
     rotations = _fit(estimate, accepted).where(slipping, estimate).rotations
-    trusted = accepted if problem.trusted is None else accepted | problem.trusted
-    return Estimate(replace(problem, trusted=trusted), rotations, estimate.noise), slipping
+    return Estimate(replace(problem, uneven=accepted), rotations, estimate.noise), slipping

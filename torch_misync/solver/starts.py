@@ -39,7 +39,7 @@ def from_tree(problem: Problem, odds: Tensor, vote_weight: Tensor, noise: Noise,
     support = torch.minimum(odds, problem.prior_odds.clamp(min=0) + tuning.MOST_SUPPORT)
     support = support * ~take(problem.correlated, problem.graph.edge_batch)  # There cycles support wrong edges too.
     preference = support + tuning.VOTES_IN_TREE * vote_weight.log() - problem.relative_variance.log() / 2
-    rotations = problem.graph.chain(preference)
+    rotations, noise = problem.graph.chain(preference), problem.constrain(noise)
     if not informative.all():
         drift = residual_noise(problem, rotations)
         noise = noise.where(informative, replace(drift, variance=drift.variance / tuning.TREE_DRIFT))

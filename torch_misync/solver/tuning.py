@@ -60,7 +60,7 @@ FEW_WEDGES = 30_000  # Up to this many, overlap is cheap enough to settle draws 
 MANY_WEDGES = 250_000  # Beyond this, all pairs of 115 nodes, it costs more than the rest of the search,
 PLAIN_CONTRADICTION = 0.15  # and is computed only from this share on.
 TRIANGLE_BUDGET = 2e6  # Wedges per graph, beyond which they are sampled.
-PEAK_WIDTH = 0.3  # The unit of closure, over the mean misfit of the sharp peak.
+PEAK_WIDTH = 0.5  # The unit of closure, over the mean misfit of the sharp peak.
 CLOSURE_WIDTHS = (1, 3, 9)  # In that unit. Right triangles close more tightly than those that repeat a mistake.
 TRANSLATION_WIDTH = 0.7  # The unit of closure in translation, over the typical miss of triangles that close.
 METRIC_CLOSURE = 0.25  # Translations are metric if that miss is under this share of the sides.
@@ -72,12 +72,13 @@ LENGTH_POWER = 0.2  # Scans that are close are matched more reliably,
 SHORTEST_LENGTH = 0.1  # down to this share of the mean translation.
 TIME_CONTRAST = (1.2, 1.8)  # How many times more consecutive edges overlap than distant ones: order is idle, or used.
 GAP_OFFSET, GAP_POWER = 4, 3.5  # The offset lets gaps of 2 and 3 outvote a wrong consecutive edge.
-FAR_GAP = 24  # Beyond this all edges are loop closures, and equally reliable.
+FAR_GAP = 16  # Beyond this all edges are loop closures, and equally reliable.
 LEAST_RELIABILITY = 1e-7  # Of the graph's best. Keeps least squares well conditioned.
 STEEP_POWER = 6  # In a correlated graph votes go with this power of reliability: a bundle counts as its best edges.
 MILD_POWER = 0.3  # Elsewhere a plain count is best, and reliability only settles draws.
-FIT_POWER = 0.5  # For least squares in a correlated graph. Equal weights let near misses bend the answer.
+FIT_POWER = 0.7  # For least squares in a correlated graph. Equal weights let near misses bend the answer.
 MANY_WRONG = 0.15  # Below this share of wrong edges that power falls in proportion.
+WEAK_EDGE_NOISE, WEAK_EDGE_SIGMA = 10, math.radians(1)  # There σ is taken as this many times the peak's, up to this.
 RELIABILITY_STEPS = 4  # Per factor of 2.
 
 # Vote weights (votes.py).
@@ -133,8 +134,9 @@ CONTESTED_SHARE, CONTESTED_ANGLE, LOOSE_SHARE = 0.08, math.radians(30), 0.25
 # Uneven noise (slip.py).
 
 SLIP_ANGLE = math.radians(40)  # The most by which a cycle of right edges is taken to miss.
+SLIP_VARIANCES = 100  # Beyond this many σ² a heavy tail has let go of an edge, even if it is not rejected.
 SLIP_ABSORBED = 0.35  # Least squares must leave at most this share of that on the edge, so the cycle is long.
-SLIP_EXCESS = 2  # Near rejected edges must outnumber by this factor what the far ones predict.
+SLIP_EXCESS = 0.6  # Near rejected edges must be this many per far one: twice what chance gives in the plane.
 
 # The final fit (polish.py).
 
@@ -146,13 +148,15 @@ PATIENCE = 5e4  # after this many edges × steps.
 ELSEWHERE = math.radians(10)  # Answers closer than this are no rivals,
 ELSEWHERE_VARIANCES = 25  # nor are those within this many σ².
 RIVAL_SHARE = 0.7  # A place with this share of the present one's votes is a rival.
-BUNDLE_SHARE = 0.15  # For a large cluster, rejected edges that agree cast doubt from this share on,
+BUNDLE_SHARE = 0.3  # For a large cluster, rejected edges that agree cast doubt from this share on,
 BUNDLE_SIGMAS = 5  # if their number is this far above chance,
 BUNDLE_ANGLE = math.radians(30)  # and they want it this far away.
+BEST_EDGE_SHARE = 1.0  # In a correlated graph it is enough that their heaviest vote matches the heaviest kept one.
 LARGE_CLUSTER = 0.05  # Of its component, and over two nodes.
-STEEP_RIVAL_SHARE = 0.5**STEEP_POWER  # In a correlated graph, so do rejected edges half as reliable as the kept.
-WEAK_OVERLAP = 0.07  # There an edge holds no node with less than this share of the typical best overlap,
-LENIENT_SIGMA, LENIENT_STEPS = math.radians(8), 5  # and a fit that lets near misses pull this far, this often,
-DRIFT_ANGLE = math.radians(6)  # must move a node by less than this.
 DRAW = 0.15  # Two answers draw if the lead is under this share of the votes on which they differ.
 CALM_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.
+# In a correlated graph a node is also doubtful
+UNORDERED_LEAD = 120  # if without the order of capture another place has this many times its votes,
+WEAK_OVERLAP = 0.05  # if it is held only by edges with less than this share of the typical best overlap,
+LENIENT_SIGMA, LENIENT_STEPS = math.radians(8), 5  # or if a fit that lets near misses pull this far, this often,
+DRIFT_ANGLE = math.radians(6)  # turns it by more than this.

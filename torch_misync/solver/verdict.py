@@ -10,10 +10,10 @@ from ..linalg.segments import segment_argmax, segment_mean, segment_sum, take
 from ..linalg.topology import components
 from . import tuning
 from .noise import Noise
-from .problem import Estimate, Problem
+from .problem import Estimate, Problem, Reliability
 from .refine import least_squares_step
 from .rejoin import rigid_parts
-from .shift import Doubt
+from .shift import Doubt, shift_clusters
 
 
 @dataclass(frozen=True)
@@ -104,16 +104,31 @@ def _drifting(estimate: Estimate) -> Tensor:
     return turn.square().sum(0) > tuning.DRIFT_ANGLE**2
 
 
-def doubt_correlated(estimate: Estimate, verdict: Verdict) -> Verdict:
-    """Add the doubts that are due where wrong edges agree, and closed cycles therefore prove little."""
-    problem, graph = estimate.problem, estimate.problem.graph
-    if problem.reliability is None or not problem.correlated.any():
-        return verdict
-    correlated, holds = take(problem.correlated, graph.batch), estimate.inlier & problem.reliability.strong
+def _weakly_held(estimate: Estimate, reliability: Reliability) -> Tensor:
+    """(N): the nodes that no chain of accepted, well-overlapping edges joins to the main part."""
+    problem, holds = estimate.problem, estimate.inlier & reliability.strong
     if problem.trusted is not None:
         holds |= problem.trusted
-    weak = outside_main_part(problem, components(graph.index[:, holds], graph.num_nodes)[0])
-    return replace(verdict, disputed=verdict.disputed | (correlated & (weak | _drifting(estimate))))
+    return outside_main_part(problem, components(problem.graph.index[:, holds], problem.graph.num_nodes)[0])
+
+
+def _against_order(estimate: Estimate, reliability: Reliability, vote_weight: Tensor) -> Tensor:
+    """(N): the nodes that only the order of capture keeps from a far better-voted place."""
+    votes = vote_weight / reliability.vote * reliability.unordered_vote
+    if estimate.problem.trusted is not None:
+        votes = torch.where(estimate.problem.trusted, vote_weight, votes)
+    return shift_clusters(estimate, votes)[1].rival_share > tuning.UNORDERED_LEAD
+
+
+def doubt_correlated(estimate: Estimate, verdict: Verdict, vote_weight: Tensor) -> Verdict:
+    """Add the doubts that are due where wrong edges agree, and closed cycles therefore prove little."""
+    problem = estimate.problem
+    if problem.reliability is None or not problem.correlated.any():
+        return verdict
+    doubtful = _weakly_held(estimate, problem.reliability) | _drifting(estimate)
+    if problem.time_gap is not None:
+        doubtful |= _against_order(estimate, problem.reliability, vote_weight)
+    return replace(verdict, disputed=verdict.disputed | (doubtful & take(problem.correlated, problem.graph.batch)))
 
 
 def judge(estimate: Estimate, redundancy: Tensor, doubt: Doubt) -> Verdict:
@@ -122,4 +137,4 @@ def judge(estimate: Estimate, redundancy: Tensor, doubt: Doubt) -> Verdict:
     calm = ~problem.any_edge(estimate.belief < 0.5) & (estimate.noise.variance <= tuning.CALM_SIGMA**2)
     alone = take(torch.bincount(parts.label), parts.label) == 1
     loose = outside_main_part(problem, parts.label) | alone
-    return Verdict(lead, (lead > 0) | calm, noise_scale(estimate, redundancy), loose, *doubt)
+    return Verdict(lead, (lead > 0) | calm, noise_scale(estimate, redundancy), loose, doubt.rival_angle, doubt.disputed)

@@ -1,0 +1,61 @@
+"""Each stage of the search has generated graphs that fail without it."""
+
+import networkx as nx
+import pytest
+import torch
+from helpers import lap, node_error, problem, robot_run, scan, turns, uniform
+
+from benchmarks.ablation import solve_without
+from torch_misync.solver.search import STAGES
+
+
+def run_of_false_loops(seed):
+    """Precise odometry with true loop closures, scattered false ones, and a run of four false ones that agree."""
+    steps, near, run = torch.arange(599), torch.arange(0, 570, 6), torch.arange(4)
+    far = torch.arange(40) * 10
+    pairs = [(steps, steps + 1), (near, near + 20), (far, far + 31 + far * 7 % 150), (run + 100, run + 590)]
+    data = problem(torch.cat([torch.stack(pair) for pair in pairs], 1), 2, 0.3, seed=seed)
+    data.edge_rot[-44:-4] = uniform(40, 2, seed + 9)
+    data.edge_rot[-4:] = data.edge_rot[-4:] @ turns([2.0], 2)
+    data.edge_kappa = torch.tensor([16.0] * 599 + [1.0] * 139)
+    return data
+
+
+def planar_and_dense(seed):
+    return problem(nx.gnp_random_graph(100, 0.5, seed), 2, 5, 0.8, seed)
+
+
+def grid(seed):
+    return problem(nx.grid_2d_graph(20, 20), 3, 1, 0.2, seed)
+
+
+# The graphs, and a share of nodes over 15° off that is kept with the stage and exceeded without it.
+CASES = {
+    "cycles": (grid, 0.12),
+    "reliability": (scan, 0.05),
+    "odometry": (robot_run, 0.25),
+    "track record": (run_of_false_loops, 0.002),
+    "spectral": (planar_and_dense, 0.2),
+    "rejoin": (grid, 0.08),
+    "shift": (planar_and_dense, 0.12),
+}
+
+
+def share_off(graphs, *stages):
+    return torch.cat([node_error(solve_without(data, *stages), data) > 15 for data in graphs]).double().mean()
+
+
+@pytest.mark.parametrize("stage", CASES)
+def test_the_stage_is_needed(stage):
+    make, bar = CASES[stage]
+    graphs = [make(seed) for seed in range(3)]
+    assert share_off(graphs) < bar < share_off(graphs, stage)
+
+
+def test_slip_is_needed():
+    assert solve_without(lap(0)).edge_inlier.all()
+    assert not solve_without(lap(0), "slip").edge_inlier.all()
+
+
+def test_every_stage_has_a_case():
+    assert {*CASES, "slip"} == set(STAGES)
