@@ -93,7 +93,7 @@ def _problems(experiment: Experiment, share: float, args: Namespace) -> list[Dat
     seeds = range(args.seed * trials, (args.seed + 1) * trials)
     if experiment.file is None:
         return [small_world(experiment.nodes, experiment.degree, share, seed, experiment.dim) for seed in seeds]
-    data = public(args.data, experiment.file)[experiment.file]
+    data = public(args.data, f"graphs/{experiment.file}")[experiment.file]
     return [corrupt(data, share, seed) for seed in (seeds if share else seeds[:1])]
 
 
@@ -120,7 +120,7 @@ def run(args: Namespace) -> None:
     for experiment in (Experiment(**config["defaults"] | entry) for entry in config["experiments"]):
         if args.only not in experiment.name:
             continue
-        if experiment.file is not None and not public(args.data, experiment.file):
+        if experiment.file is not None and not public(args.data, f"graphs/{experiment.file}"):
             print(f"\n{experiment.name}: skipped, as --data has no {experiment.file}.npz")
             continue
         problems = [_problems(experiment, share, args) for share in experiment.shares]

@@ -37,7 +37,7 @@ def scan(seed, dim=3, kind="symmetric", outliers=0.65, noise=0.3):
 
 
 def lap(seed, dim=3):
-    """A robot's loop with a short overlap. It is precise on the straights, slips in the corners, and does not say so."""
+    """A robot's loop with a short overlap. It is precise on the straights, and slips in the corners."""
     index = torch.tensor([(k, k + 1) for k in range(84)] + [(k, k + 80) for k in range(5)]).T
     corner = (index[1] % 20 == 0) & (index[1] == index[0] + 1)
     return changed(problem(index, dim, torch.where(corner, 2.0, 0.05), seed=seed), edge_kappa=None)

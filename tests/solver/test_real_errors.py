@@ -10,8 +10,11 @@ from torch_geometric.data import Batch
 
 from torch_misync import InputError, read_graph, solve
 from torch_misync.analysis import uncertainty
+from torch_misync.checks import check_graph
 from torch_misync.datasets import synthetic
 from torch_misync.groups import group_of
+from torch_misync.solver import Problem, tuning
+from torch_misync.solver.cycles import weigh_cycles
 from torch_misync.solver.noise import fit_noise
 from torch_misync.transforms import MirrorEdges
 
@@ -35,7 +38,10 @@ def test_the_noise_model_finds_a_small_sharp_peak_and_serves_wide_noise():
     assert fitted_sigma_deg((3000, 10), (7000, 1000)) == pytest.approx(10, rel=0.2)
 
 
-@pytest.mark.parametrize(("kind", "share"), [("near", 0.6), ("identity", 0.3), ("symmetric", 0.65)])
+@pytest.mark.parametrize(
+    ("dim", "kind", "share"),
+    [(2, "near", 0.6), (3, "near", 0.6), (2, "identity", 0.3), (3, "identity", 0.3), (3, "symmetric", 0.65)],
+)
 def test_each_kind_of_wrong_edge_is_rejected(dim, kind, share):
     data = scan(1, dim, kind, share)
     solution = solve(data)
@@ -52,16 +58,14 @@ def test_a_bundle_as_precise_as_the_truth_is_beaten_or_flagged(seed):
     sure = ~solution.node_doubtful
     assert solution.ambiguous or node_error(solution, data).max() < 10
     turn = solution.rotations[sure] @ data.truth[sure].mT
-    assert (turn - turn[:1]).abs().max() < 0.3
+    assert ((turn - turn[:1]).abs() < 0.3).all()
 
 
-def look_alike_ends(seed=0):
-    """Two stretches of 15 views, joined by three short edges. 90 long ones agree on a half turn between them."""
-    near = [(i, j) for i in range(30) for j in range(i + 1, min(i + 6, 30)) if (i < 15) == (j < 15) or j - i < 3]
-    data = problem(torch.tensor(near + [(i, j) for i in range(4, 13) for j in range(17, 27)]).T, noise=0.5, seed=seed)
-    i, j = data.edge_index[:, -90:]
-    data.edge_rot[-90:] = data.truth[i].mT @ turns([math.pi]) @ data.truth[i] @ data.edge_rot[-90:]
-    return data
+@pytest.mark.parametrize(("graph", "share"), [(small_world(100, 8), 0.3), (nx.complete_graph(30), 0.6)], ids=str)
+def test_independent_wrong_edges_are_not_taken_for_correlated(dim, graph, share):
+    batch = Batch.from_data_list([problem(graph, dim, outliers=share, seed=seed) for seed in range(20)])
+    evidence = weigh_cycles(Problem(check_graph(batch.edge_index, batch.edge_rot, batch=batch.batch).graph))
+    assert evidence.contradiction.max() < tuning.CONTRADICTION
 
 
 def test_capture_order_is_used_as_far_as_the_graph_bears_it_out():
@@ -80,13 +84,12 @@ def test_only_the_order_of_times_counts_and_a_false_order_is_idle():
 
 
 def test_translations_expose_a_bundle_that_rotations_cannot():
-    data = with_translations(look_alike_ends(), torch.randn(30, 3, generator=rng(), dtype=torch.float64))
-    data.edge_translation += 0.01 * torch.randn(data.num_edges, 3, generator=rng(1))
-    data.edge_translation[-90:] = torch.randn(90, 3, generator=rng(2))
+    data = with_translations(changed(scan(0, noise=3), node_time=None), torch.randn(40, 3, generator=rng()).double())
+    data.edge_translation += torch.where(data.edge_outlier, 1, 0.01)[:, None] * torch.randn(780, 3, generator=rng(1))
     bare = solve(changed(data, edge_translation=None))
-    assert node_error(bare, data).max() > 170
+    assert node_error(bare, data).max() > 80
     for unit in (1, 1000):
-        assert node_error(solve(changed(data, edge_translation=unit * data.edge_translation)), data).max() < 3
+        assert node_error(solve(changed(data, edge_translation=unit * data.edge_translation)), data).max() < 10
     directions = data.edge_translation / data.edge_translation.norm(dim=1, keepdim=True)
     for useless in (directions, 0 * directions, math.nan * directions):
         close(solve(changed(data, edge_translation=useless)).rotations, bare.rotations, 1e-9)

@@ -53,8 +53,8 @@ def test_the_stage_is_needed(stage):
 
 
 def test_slip_is_needed():
-    assert solve_without(lap(0)).edge_inlier.all()
-    assert not solve_without(lap(0), "slip").edge_inlier.all()
+    assert solve_without(lap(1)).edge_inlier.all()
+    assert not solve_without(lap(1), "slip").edge_inlier.all()
 
 
 def test_every_stage_has_a_case():

@@ -14,6 +14,7 @@ from ..linalg.segments import (
     join,
     rank_within,
     scramble,
+    segment_max,
     segment_mean,
     segment_sum,
     starts,
@@ -156,18 +157,31 @@ def closure_noise(problem: Problem, cycles: Cycles) -> tuple[Noise, Tensor]:
     return problem.constrain(replace(noise, variance=noise.variance / typical, odds=odds)), lead
 
 
+def _well_supported(graph: Graph, cycles: Cycles, reach: Tensor) -> Tensor:
+    """(E): whether an edge closes more triangles within `reach` (K) than it would by chance.
+
+    Squares do not count: two wrong edges that happen to agree close many of them, but only one triangle.
+    """
+    short = cycles.lengths(graph.num_edges) < 4
+    expected = cycles.scatter(graph.group.ball_share(reach) * short, graph.num_edges)
+    closed = take(cycles.edges[1:], where(short & (cycles.misfit < reach)))
+    # A sample may hold a triangle several times. Its lowest and highest edge name it.
+    names, name = (closed.amin(0) * (graph.num_edges + 1) + closed.amax(0)).unique(return_inverse=True)
+    distinct = take(closed, segment_max(arange(len(name), name), name, len(names)))
+    count = torch.bincount(distinct.reshape(-1), minlength=graph.num_edges + 1)[:-1]
+    return count > tuning.SUPPORT_COUNT + expected + tuning.SUPPORT_SIGMAS * expected.sqrt()
+
+
 def _contradiction(problem: Problem, cycles: Cycles, noise: Noise) -> Tensor:
-    """(G): about 0 if wrong edges are independent, since an edge that closes several cycles is then right."""
+    """(G): about 0 if wrong edges are independent, since an edge that closes several triangles is then right."""
     graph, label = problem.graph, take(problem.graph.edge_batch, cycles.edges[1])
-    model = noise.at(label, cycles.total(problem.relative_variance))
-    reach = (model.variance * (graph.group.dof + tuning.NOISE_REACH)).clamp(min=tuning.CLOSED_ANGLE**2)
-    closed, chance = (cycles.misfit < reach).to(reach.dtype), graph.group.ball_share(reach).expand_as(cycles.misfit)
-    count, expected = (cycles.scatter(x, graph.num_edges) for x in (closed, chance))
-    needed = tuning.SUPPORT_COUNT + expected + tuning.SUPPORT_SIGMAS * expected.sqrt()
-    among_supported = (cycles.total((count < needed).long()) == 0).to(reach.dtype)
+    variance = noise.at(label, cycles.total(problem.relative_variance)).variance
+    reach = (variance * (graph.group.dof + tuning.NOISE_REACH)).clamp(min=tuning.CLOSED_ANGLE**2)
+    unsupported = cycles.total((~_well_supported(graph, cycles, reach)).long())
+    tested = (unsupported == 0).to(reach.dtype)
     is_open = cycles.misfit > tuning.OPEN_REACHES * reach
-    failed, tested = segment_sum(torch.stack([among_supported * is_open, among_supported]), label, graph.num_graphs)
-    return failed / (tested + tuning.PRIOR_CLOSED)
+    failed, total = segment_sum(torch.stack([tested * is_open, tested]), label, graph.num_graphs)
+    return failed / (total + tuning.PRIOR_CLOSED)
 
 
 def weigh_cycles(problem: Problem, enabled: bool = True) -> CycleEvidence:

@@ -18,7 +18,7 @@ class Reliability(NamedTuple):
     """See reliability.py."""
 
     vote: Tensor  # (E), at most 1: a factor on the edge's vote,
-    unordered_vote: Tensor  # the same if the order of capture were unknown,
+    other_votes: Tensor  # (E, K): the same with less, and with more, trust in the order of capture,
     fit: Tensor  # and a factor on its weight in least squares.
     strong: Tensor  # (E): whether the edge overlaps well enough to vouch for its nodes.
     correlated: Tensor  # (G): whether wrong edges agree with each other.
@@ -86,6 +86,18 @@ class Problem:
     @cached_property
     def degree(self) -> Tensor:
         return torch.bincount(self.graph.index.reshape(-1), minlength=self.graph.num_nodes)
+
+    @cached_property
+    def sizes(self) -> tuple[Tensor, Tensor]:
+        """Each graph's number of nodes, and of edges."""
+        nodes, edges = self.graph.batch, self.graph.edge_batch
+        return nodes.bincount(minlength=self.graph.num_graphs), edges.bincount(minlength=self.graph.num_graphs)
+
+    @cached_property
+    def thin(self) -> Tensor:
+        """(G): whether the graph is sparse enough to be a robot's path with loop closures."""
+        nodes, edges = self.sizes
+        return 2 * edges < tuning.THIN_DEGREE * nodes
 
     @cached_property
     def prior_odds(self) -> Tensor:

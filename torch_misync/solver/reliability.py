@@ -46,6 +46,19 @@ def _closure_noise(problem: Problem, triangles: Triangles, misfit: Tensor, cycle
     return noise.where(lead > tuning.INFORMATIVE_LEAD, cycles.noise)
 
 
+def _typical_miss(problem: Problem, triangles: Triangles, miss: Tensor, tight: Tensor) -> tuple[Tensor, Tensor]:
+    """Per graph: the squared `miss` of triangles that are `tight` in rotation, and whether translations are metric."""
+    graph, translation, label = problem.graph, problem.translation, take(problem.graph.edge_batch, triangles.edges[0])
+    assert translation is not None
+    sides = take(translation.square().sum(1), triangles.edges.view(-1)).view(3, -1).mean(0)
+    typical, side = (_mean(x.log(), tight, label, graph.num_graphs).exp() for x in (miss, sides))
+    limit = tuning.METRIC_CLOSURE**2 * side
+    for _ in range(tuning.MISS_HALVINGS):
+        lower = _mean(miss.log(), tight * (miss < take(typical, label)), label, graph.num_graphs).exp()
+        typical = torch.where(typical < limit, typical, lower)
+    return typical, typical < limit
+
+
 def _closures(problem: Problem, triangles: Triangles, misfit: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """How well each triangle closes (T), and whether each graph's translations are metric and were used (G)."""
     graph, label = problem.graph, take(problem.graph.edge_batch, triangles.edges[0])
@@ -57,10 +70,7 @@ def _closures(problem: Problem, triangles: Triangles, misfit: Tensor, variance: 
         return _closeness(scaled) * genuine, torch.zeros_like(variance, dtype=torch.bool)
 
     miss = translation_closure(graph, triangles, problem.translation)
-    sides = take(problem.translation.square().sum(1), triangles.edges.view(-1)).view(3, -1).mean(0)
-    tight = (1 + scaled).pow(-2) * (genuine & (miss > 0))
-    typical_miss, typical_side = (_mean(x.log(), tight, label, graph.num_graphs).exp() for x in (miss, sides))
-    metric = typical_miss < tuning.METRIC_CLOSURE**2 * typical_side
+    typical_miss, metric = _typical_miss(problem, triangles, miss, (1 + scaled).pow(-2) * (genuine & (miss > 0)))
     extra = (miss / take(typical_miss, label)).nan_to_num(1) / tuning.TRANSLATION_WIDTH**2
     return _closeness(scaled + torch.where(take(metric, label), extra, 0)) * genuine, metric
 
@@ -79,15 +89,23 @@ def _overlap(problem: Problem, triangles: Triangles, closure: Tensor, prior: Ten
     return (closed + prior * nearness) / torch.maximum(ends.sum(0) - shared, ends.amax(0))
 
 
-def _recency(problem: Problem, overlap: Tensor) -> Tensor:
-    """(E): falls with the gap in time, as far as the graph's consecutive edges overlap more than its distant ones."""
+def _trust_in_order(problem: Problem, overlap: Tensor) -> Tensor:
+    """(G), in [0, 1]: from how much more a graph's consecutive edges overlap than its distant ones."""
     graph, gap = problem.graph, problem.time_gap
     assert gap is not None
     distant = relative(gap, graph.edge_batch, graph.num_graphs) > 1
     near, far = (_mean(overlap, x.to(gap.dtype), graph.edge_batch, graph.num_graphs) for x in (gap == 1, distant))
     idle, telling = map(math.log, tuning.TIME_CONTRAST)
-    trust = _on_grid((((near / far).log().nan_to_num(0) - idle) / (telling - idle)).clamp(0, 1))
-    return (gap.clamp(max=tuning.FAR_GAP) + tuning.GAP_OFFSET) ** (-tuning.GAP_POWER * take(trust, graph.edge_batch))
+    return _on_grid((((near / far).log().nan_to_num(0) - idle) / (telling - idle)).clamp(0, 1))
+
+
+def _with_order(problem: Problem, reliability: Tensor, overlap: Tensor) -> Tensor:
+    """(3, E): `reliability` with the order of capture trusted as measured, not at all, and fully."""
+    if problem.time_gap is None:
+        return reliability.expand(3, -1)
+    recency = (problem.time_gap.clamp(max=tuning.FAR_GAP) + tuning.GAP_OFFSET) ** -tuning.GAP_POWER
+    trust = take(_trust_in_order(problem, overlap), problem.graph.edge_batch)
+    return reliability * recency ** torch.stack([trust, 0 * trust, torch.ones_like(trust)])
 
 
 def _shortness(problem: Problem, metric: Tensor) -> Tensor:
@@ -109,7 +127,7 @@ def _well_overlapping(problem: Problem, overlap: Tensor) -> Tensor:
 
 
 def _log2_level(problem: Problem, reliability: Tensor) -> Tensor:
-    """(E), at most 0: the logarithm of each edge's reliability over its graph's best."""
+    """At most 0: the logarithm of each edge's reliability over its graph's best."""
     batch = problem.graph.edge_batch
     best = take(segment_max(reliability, batch, problem.graph.num_graphs), batch)
     return (reliability / best).clamp(min=tuning.LEAST_RELIABILITY).log2()
@@ -120,7 +138,7 @@ def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
     graph, batch = problem.graph, problem.graph.edge_batch
     wedges = find_wedges(graph, problem.degree)
     threshold = torch.where(wedges.per_graph > tuning.MANY_WEDGES, tuning.PLAIN_CONTRADICTION, tuning.CONTRADICTION)
-    correlated = cycles.contradiction > threshold
+    correlated = (cycles.contradiction > threshold) & ~problem.thin  # A thin graph has too few triangles to go by.
     used = correlated | (wedges.per_graph <= tuning.FEW_WEDGES)
     triangles = find_triangles(graph, wedges, tuning.TRIANGLE_BUDGET * used)
     misfit = rotation_closure(graph, triangles)
@@ -132,15 +150,14 @@ def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
     overlap = _overlap(problem, triangles, closure, prior, ones)
     mild = (tuning.MILD_POWER * _log2_level(problem, overlap) * take(used, batch)).exp2()
     if not correlated.any():
-        return replace(problem, reliability=Reliability(mild, mild, ones, ~steep, correlated))
+        return replace(problem, reliability=Reliability(mild, mild[:, None], ones, ~steep, correlated))
 
     unordered = _overlap(problem, triangles, closure, prior, overlap**tuning.NEARNESS_POWER)
     if problem.translation is not None:
         unordered = unordered * _shortness(problem, metric)
-    ordered = unordered if problem.time_gap is None else unordered * _recency(problem, overlap)
-    levels = _log2_level(problem, ordered), _log2_level(problem, unordered)
-    vote, unordered_vote = (torch.where(steep, (tuning.STEEP_POWER * level).exp2(), mild) for level in levels)
+    levels = _log2_level(problem, _with_order(problem, unordered, overlap))
+    votes = torch.where(steep, (tuning.STEEP_POWER * levels).exp2(), mild)
     fit_power = tuning.FIT_POWER * ((-noise.odds).sigmoid() / tuning.MANY_WRONG).clamp(max=1) * correlated
     fit = _on_grid(take(fit_power, batch) * levels[0]).exp2()
     strong = ~steep | _well_overlapping(problem, overlap)
-    return replace(problem, reliability=Reliability(vote, unordered_vote, fit, strong, correlated))
+    return replace(problem, reliability=Reliability(votes[0], votes[1:].T, fit, strong, correlated))

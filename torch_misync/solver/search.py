@@ -118,8 +118,7 @@ def _unresolved(answer: Answer) -> Tensor:
 
 
 def _affordable(answer: Answer, order: int) -> Tensor:
-    graph = answer.estimate.problem.graph
-    nodes, edges = (torch.bincount(label, minlength=graph.num_graphs) for label in (graph.batch, graph.edge_batch))
+    graph, (nodes, edges) = answer.estimate.problem.graph, answer.estimate.problem.sizes
     limit = torch.where(answer.verdict.plausible, tuning.SPECTRAL_WORK, tuning.DESPERATE_WORK)
     return ((edges + 4 * nodes) * graph.group.irrep_size(order) ** 3 <= limit) | (order == 1)
 

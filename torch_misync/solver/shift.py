@@ -155,7 +155,9 @@ class Doubt(NamedTuple):
 
     rival_angle: Tensor  # To the furthest place that has nearly as many votes, or 0.
     disputed: Tensor  # A bundle of rejected edges wants it far away: wrong edges that agree may have won there.
-    rival_share: Tensor  # The most votes that rejected edges give a far place, over those of the present one.
+    rival_share: (
+        Tensor  # The most votes that a bundle of rejected edges gives a far place, over those of the present one.
+    )
 
     @staticmethod
     def none(estimate: Estimate) -> "Doubt":
@@ -171,7 +173,7 @@ def _doubt(group: Group, rival: _Rival, large: Tensor, minor: Tensor, correlated
     """Per cluster. Doubt falls on the `minor` side of a cut."""
     angle = group.angle(rival.turn) * minor
     far = angle > tuning.BUNDLE_ANGLE
-    share = rival.rejected_share * far
+    share = rival.rejected_share * (far & rival.beats_chance)
     # Where wrong edges agree, the size of a bundle is no reason to be sure against edges that are as reliable.
     as_reliable = correlated & far & (rival.best_share > tuning.BEST_EDGE_SHARE)
     disputed = large & rival.beats_chance & ((share > tuning.BUNDLE_SHARE) | as_reliable)

@@ -47,7 +47,7 @@ BELIEF_RANGE = (1e-4, 0.97)  # No edge is so sure that an open cycle condemns th
 MOST_CYCLE_EVIDENCE = 12  # The log-likelihood ratio that one cycle may give.
 MOST_PRIOR_ODDS = 2  # A high share of closed cycles does not vouch for an edge that lies on none.
 CYCLE_TAIL = 8  # The largest ν used for closures, whose lengths and precisions are mixed.
-# An edge is well supported if it closes this many cycles, beyond chance and this many of its standard deviations.
+# An edge is well supported if it closes this many triangles, beyond chance and this many of its standard deviations.
 SUPPORT_COUNT, SUPPORT_SIGMAS = 1.5, 4
 CLOSED_ANGLE = math.radians(10)  # For this test a cycle closes within the noise or this: mistakes repeat loosely.
 OPEN_REACHES = 6  # It is open beyond this many times that misfit.
@@ -55,7 +55,7 @@ PRIOR_CLOSED = 20  # Closed cycles that every graph is credited with, so that a 
 
 # Reliability (reliability.py, triangles.py). A graph's wrong edges are *correlated* if they agree with each other.
 
-CONTRADICTION = 0.025  # From this share of open cycles among well-supported edges. Independent ones give about 0.
+CONTRADICTION = 1e-4  # From this share of open cycles among well-supported edges. Independent ones give none.
 FEW_WEDGES = 30_000  # Up to this many, overlap is cheap enough to settle draws in any graph.
 MANY_WEDGES = 250_000  # Beyond this, all pairs of 115 nodes, it costs more than the rest of the search,
 PLAIN_CONTRADICTION = 0.15  # and is computed only from this share on.
@@ -64,6 +64,7 @@ PEAK_WIDTH = 0.5  # The unit of closure, over the mean misfit of the sharp peak.
 CLOSURE_WIDTHS = (1, 3, 9)  # In that unit. Right triangles close more tightly than those that repeat a mistake.
 TRANSLATION_WIDTH = 0.7  # The unit of closure in translation, over the typical miss of triangles that close.
 METRIC_CLOSURE = 0.25  # Translations are metric if that miss is under this share of the sides.
+MISS_HALVINGS = 2  # If not, wrong edges may be most of them: the better half is tried, this many times.
 COPIED_CLOSURE = math.radians(0.003)  # A tighter triangle is taken for copies,
 NOISE_FREE = math.radians(0.03)  # unless the peak is as narrow as this.
 OVERLAP_PRIOR = 0.03  # Closed triangles that each edge of a correlated graph is credited with; 1 in other graphs.
@@ -86,7 +87,7 @@ RELIABILITY_STEPS = 4  # Per factor of 2.
 THIN_DEGREE = 6  # A graph of lower mean degree may be a robot's path with loop closures.
 PATH_ROUNDS = 10  # Of belief propagation for the path; more rounds found no more of it.
 PATH_SLACK = 0.01  # How likely a node is to have another number of path edges than two.
-PATH_BONUS = 0.5  # The extra vote of an edge that is surely on the path: enough to settle a draw.
+PATH_BONUS = 1  # The extra vote of an edge that is surely on the path: enough to settle a draw.
 CLASSES = 8  # Per property, for the failure rates.
 PRIOR_FAILURES = 3  # Every class starts with these at the graph's rate, so that chance does little for a small one.
 CLEAR_RECORD = 1.5  # A class must fail this many times less often than the graph to gain votes.
@@ -156,7 +157,7 @@ LARGE_CLUSTER = 0.05  # Of its component, and over two nodes.
 DRAW = 0.15  # Two answers draw if the lead is under this share of the votes on which they differ.
 CALM_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.
 # In a correlated graph a node is also doubtful
-UNORDERED_LEAD = 120  # if without the order of capture another place has this many times its votes,
+ORDER_LEADS = (120, 10)  # if with no, or full, trust in the order another place has this many times its votes,
 WEAK_OVERLAP = 0.05  # if it is held only by edges with less than this share of the typical best overlap,
 LENIENT_SIGMA, LENIENT_STEPS = math.radians(8), 5  # or if a fit that lets near misses pull this far, this often,
 DRIFT_ANGLE = math.radians(6)  # turns it by more than this.

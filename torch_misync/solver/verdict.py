@@ -112,12 +112,15 @@ def _weakly_held(estimate: Estimate, reliability: Reliability) -> Tensor:
     return outside_main_part(problem, components(problem.graph.index[:, holds], problem.graph.num_nodes)[0])
 
 
-def _against_order(estimate: Estimate, reliability: Reliability, vote_weight: Tensor) -> Tensor:
-    """(N): the nodes that only the order of capture keeps from a far better-voted place."""
-    votes = vote_weight / reliability.vote * reliability.unordered_vote
-    if estimate.problem.trusted is not None:
-        votes = torch.where(estimate.problem.trusted, vote_weight, votes)
-    return shift_clusters(estimate, votes)[1].rival_share > tuning.UNORDERED_LEAD
+def _hinging_on_order(estimate: Estimate, reliability: Reliability, vote_weight: Tensor) -> Tensor:
+    """(N): the nodes that would have a far better-voted place, were the order of capture trusted less or more."""
+    doubtful, trusted = torch.zeros_like(estimate.rotations[0], dtype=torch.bool), estimate.problem.trusted
+    for other, lead in zip(reliability.other_votes.T, tuning.ORDER_LEADS):
+        if not torch.equal(other, reliability.vote):
+            votes = vote_weight / reliability.vote * other
+            votes = votes if trusted is None else torch.where(trusted, vote_weight, votes)
+            doubtful |= shift_clusters(estimate, votes)[1].rival_share > lead
+    return doubtful
 
 
 def doubt_correlated(estimate: Estimate, verdict: Verdict, vote_weight: Tensor) -> Verdict:
@@ -126,8 +129,7 @@ def doubt_correlated(estimate: Estimate, verdict: Verdict, vote_weight: Tensor) 
     if problem.reliability is None or not problem.correlated.any():
         return verdict
     doubtful = _weakly_held(estimate, problem.reliability) | _drifting(estimate)
-    if problem.time_gap is not None:
-        doubtful |= _against_order(estimate, problem.reliability, vote_weight)
+    doubtful |= _hinging_on_order(estimate, problem.reliability, vote_weight)
     return replace(verdict, disputed=verdict.disputed | (doubtful & take(problem.correlated, problem.graph.batch)))
 
 

@@ -31,8 +31,7 @@ def odometry_odds(problem: Problem) -> Tensor:
     graph = problem.graph
     inverse_degree = 1 / problem.degree.to(graph.rot.dtype)
     odds = take(inverse_degree, graph.index[0]) + take(inverse_degree, graph.index[1])
-    nodes, edges = (torch.bincount(label, minlength=graph.num_graphs) for label in (graph.batch, graph.edge_batch))
-    thin = 2 * edges < tuning.THIN_DEGREE * nodes
+    thin = problem.thin
     return torch.where(take(thin, graph.edge_batch), _path_odds(problem), odds) if thin.any() else odds
 
 
