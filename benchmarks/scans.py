@@ -95,7 +95,7 @@ def _flag_cells(graphs: list[Data]) -> list[str]:
 
 
 def _rows(collections: dict[str, list[Data]]) -> Iterator[list[str]]:
-    methods = [
+    methods: list[tuple[str, Callable[[Data], Tensor], Callable[[Data], Data]]] = [
         ("`solve`, in order", _solve, copy.copy),
         ("Open3D, in order", open3d, copy.copy),
         ("`solve`, shuffled", _solve, _shuffled),
