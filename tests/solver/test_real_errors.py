@@ -169,3 +169,9 @@ def test_bad_evidence_is_named(attributes, message):
 def test_an_unknown_kind_of_outlier_is_named():
     with pytest.raises(InputError, match="outlier_kind"):
         synthetic(nx.path_graph(3), generator=rng(), outlier_kind="odd")
+
+
+def test_edge_weights_count_among_correlated_errors():
+    data = changed(scan(0, noise=3), node_time=None)
+    assert node_error(solve(data), data).max() > 80
+    assert node_error(solve(changed(data, edge_weight=1 - 0.98 * data.edge_outlier)), data).max() < 10

@@ -19,6 +19,7 @@ from torch import Tensor
 from ..linalg.segments import segment_mean, take
 from . import tuning
 from .cycles import weigh_cycles
+from .doubts import doubt_correlated
 from .problem import Estimate, Problem
 from .refine import refine, refit
 from .rejoin import rejoin, rigid_parts
@@ -27,7 +28,7 @@ from .score import inlier_score, score_change
 from .shift import Doubt, shift_clusters
 from .slip import absorb_slips
 from .starts import from_rotations, from_spectrum, from_tree
-from .verdict import Verdict, disagreement, doubt_correlated, judge, uneven_noise_scale
+from .verdict import Verdict, disagreement, judge, uneven_noise_scale
 from .votes import odometry_odds, prior_votes, track_record
 
 STAGES = ("cycles", "reliability", "odometry", "track record", "spectral", "rejoin", "shift", "slip")

@@ -58,7 +58,7 @@ PRIOR_CLOSED = 20  # Closed cycles that every graph is credited with, so that a 
 CONTRADICTION = 1e-4  # From this share of open cycles among well-supported edges. Independent ones give none.
 FEW_WEDGES = 30_000  # Up to this many, overlap is cheap enough to settle draws in any graph.
 MANY_WEDGES = 250_000  # Beyond this, all pairs of 115 nodes, it costs more than the rest of the search,
-PLAIN_CONTRADICTION = 0.15  # and is computed only from this share on.
+PLAIN_CONTRADICTION = 0.08  # and is computed only from this share on.
 TRIANGLE_BUDGET = 2e6  # Wedges per graph, beyond which they are sampled.
 PEAK_WIDTH = 0.5  # The unit of closure, over the mean misfit of the sharp peak.
 CLOSURE_WIDTHS = (1, 3, 9)  # In that unit. Right triangles close more tightly than those that repeat a mistake.
@@ -144,7 +144,7 @@ SLIP_EXCESS = 0.6  # Near rejected edges must be this many per far one: twice wh
 ENOUGH = 0.03  # Of σ: a large graph may stop at steps this short,
 PATIENCE = 5e4  # after this many edges × steps.
 
-# Flags (verdict.py).
+# Flags (verdict.py, doubts.py).
 
 ELSEWHERE = math.radians(10)  # Answers closer than this are no rivals,
 ELSEWHERE_VARIANCES = 25  # nor are those within this many σ².

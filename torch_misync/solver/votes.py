@@ -68,7 +68,11 @@ def track_record(estimate: Estimate, confirmed: Tensor, odometry: Tensor) -> Ten
 
 def prior_votes(problem: Problem, odometry: Tensor) -> Tensor:
     """(E): the vote weights as far as they are known before any answer."""
-    weight = problem.tempered_weight * (1 + tuning.PATH_BONUS * odometry / (1 + odometry))
+    stated = problem.tempered_weight
+    # Steep votes would drown what the user said, so there it counts as steeply.
+    steep = (stated / tuning.MOST_TEMPERED_WEIGHT) ** tuning.STEEP_POWER
+    weight = torch.where(take(problem.correlated, problem.graph.edge_batch), steep, stated)
+    weight = weight * (1 + tuning.PATH_BONUS * odometry / (1 + odometry))
     if problem.reliability is not None:
         weight = weight * problem.reliability.vote
     return weight if problem.trusted is None else weight + tuning.TRUSTED * problem.trusted

@@ -1,0 +1,62 @@
+"""Further doubts about an answer, for graphs whose wrong edges agree with each other."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..linalg.segments import segment_sum, take
+from ..linalg.topology import components
+from . import tuning
+from .problem import Estimate, Reliability
+from .refine import least_squares_step
+from .shift import shift_clusters
+from .verdict import Verdict, outside_main_part
+
+
+def _drifting(estimate: Estimate) -> Tensor:
+    """(N): the nodes that a lenient fit would turn far against the others.
+
+    A chain of slightly biased edges drifts, and the longer edges that show it look like near misses.
+    """
+    graph, group, lenient = estimate.problem.graph, estimate.noise.group, estimate
+    for _ in range(tuning.LENIENT_STEPS):
+        weight = estimate.problem.fit_weight / (1 + lenient.misfit / tuning.LENIENT_SIGMA**2).square()
+        lenient = least_squares_step(lenient, weight)[0]
+    turn = group.log(group.mul(lenient.rotations, group.inv(estimate.rotations)))
+    pull = torch.ones_like(turn[0])
+    for _ in range(10):  # Weiszfeld's iteration takes off each component's median turn, which is gauge.
+        total = segment_sum(torch.cat([pull[None], turn * pull]), graph.component, graph.num_components)
+        turn = turn - take(total[1:] / total[0], graph.component)
+        pull = (turn.square().sum(0) + 1e-6).rsqrt()
+    return turn.square().sum(0) > tuning.DRIFT_ANGLE**2
+
+
+def _weakly_held(estimate: Estimate, reliability: Reliability) -> Tensor:
+    """(N): the nodes that no chain of accepted, well-overlapping edges joins to the main part."""
+    problem, holds = estimate.problem, estimate.inlier & reliability.strong
+    if problem.trusted is not None:
+        holds |= problem.trusted
+    return outside_main_part(problem, components(problem.graph.index[:, holds], problem.graph.num_nodes)[0])
+
+
+def _hinging_on_order(estimate: Estimate, reliability: Reliability, vote_weight: Tensor) -> Tensor:
+    """(N): the nodes that would have a far better-voted place, were the order of capture trusted less or more."""
+    problem, doubtful = estimate.problem, torch.zeros_like(estimate.rotations[0], dtype=torch.bool)
+    for other, lead in zip(reliability.other_votes.T, tuning.ORDER_LEADS):
+        differs = problem.any_edge(other != reliability.vote)
+        if differs.any():
+            votes = vote_weight / reliability.vote * other
+            votes = votes if problem.trusted is None else torch.where(problem.trusted, vote_weight, votes)
+            doubtful |= (shift_clusters(estimate, votes)[1].rival_share > lead) & take(differs, problem.graph.batch)
+    return doubtful
+
+
+def doubt_correlated(estimate: Estimate, verdict: Verdict, vote_weight: Tensor) -> Verdict:
+    """Add the doubts that are due where wrong edges agree, and closed cycles therefore prove little."""
+    problem = estimate.problem
+    if problem.reliability is None or not problem.correlated.any():
+        return verdict
+    doubtful = _weakly_held(estimate, problem.reliability) | _drifting(estimate)
+    doubtful |= _hinging_on_order(estimate, problem.reliability, vote_weight)
+    return replace(verdict, disputed=verdict.disputed | (doubtful & take(problem.correlated, problem.graph.batch)))
