@@ -37,11 +37,11 @@ def _cases(args: Namespace) -> dict[str, list[Data]]:
         ("ring_city", "runs/ring_city"),
     ):
         cases[name] = [unordered(data) for data in public(args.data, pattern).values()]
-    seeds = range(10 * args.seed, 10 * args.seed + 10)
+    seeds = range(30 * args.seed, 30 * args.seed + 30)
     for data in public(args.data, "graphs/manhattan3500").values():
         loops = (data.edge_index[0] - data.edge_index[1]).abs() > 1
         cases["Manhattan"] = [corrupt(unordered(data), 0.2, seed, loops) for seed in seeds]
-    cases["k = 8"] = [small_world(50, 8, 0.5, seed) for seed in seeds]
+    cases["k = 8"] = [small_world(50, 8, 0.5, seed) for seed in seeds[:10]]
     cases["dense"] = [dense(100, 0.5, 0.85, seed) for seed in seeds[:3]]
     cases["SO(2)"] = [measure(nx.random_regular_graph(10, 1000, seed), 0.5, seed, 2, 5) for seed in seeds[:2]]
     return {name: graphs for name, graphs in cases.items() if graphs}

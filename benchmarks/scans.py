@@ -73,6 +73,11 @@ def _solve(data: Data) -> Tensor:
     return solve(data).rotations
 
 
+def _from_truth(data: Data) -> Tensor:
+    """Where this is far better than `_solve`, the search is to blame; where it is not, the score is."""
+    return solve(data, initial=data.truth).rotations
+
+
 def _cell(method: Callable[[Data], Tensor], graphs: list[Data]) -> str:
     began = time.perf_counter()
     answers = list(map(method, graphs))
@@ -101,6 +106,7 @@ def _rows(collections: dict[str, list[Data]]) -> Iterator[list[str]]:
         ("`solve`, shuffled", _solve, _shuffled),
         ("Open3D, shuffled", open3d, _shuffled),
         ("`solve`, shuffled, rotations alone", _solve, _rotations_alone),
+        ("`solve`, in order, started at the truth", _from_truth, copy.copy),
         ("COLMAP", peers.colmap, copy.copy),
     ]
     for name, method, prepare in methods:

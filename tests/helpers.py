@@ -33,7 +33,8 @@ def problem(graph=None, dim=3, noise=2.0, outliers=0.0, seed=0, dtype=torch.floa
 def scan(seed, dim=3, kind="symmetric", outliers=0.65, noise=0.3):
     """All pairs of 40 views, most of them wrong."""
     options = {"sigma": math.radians(noise), "outliers": outliers, "outlier_kind": kind}
-    return synthetic(nx.complete_graph(40), generator=rng(seed), dim=dim, **options)
+    data = synthetic(nx.complete_graph(40), generator=rng(seed), dim=dim, **options)
+    return changed(data, node_time=torch.arange(40))
 
 
 def lap(seed, dim=3):

@@ -166,3 +166,17 @@ def test_a_solution_detaches_and_converts():
     assert (half.rotations.dtype, half.component.dtype, half.edge_inlier.dtype) == (torch.half, torch.long, torch.bool)
     assert half.edge_precision.isfinite().all()
     assert all(x.is_meta for x in vars(solution.to("meta")).values())
+
+
+def test_lazy_results_are_not_traced_and_keep_their_gradient():
+    data, layer, graphs = problem(nx.complete_graph(4)), MultiIrrepSync(2), []
+    data.edge_rot.requires_grad_()
+    compiled = torch.compile(
+        lambda rot: layer.consensus(data.edge_index, rot * 1).rotations.sum(),
+        backend=lambda graph, _: graphs.append(graph) or graph.forward,
+    )
+    found = layer.consensus(data)
+    with torch.inference_mode():
+        rotations = found.rotations
+    close(compiled(data.edge_rot), rotations.sum(), 1e-12)
+    assert rotations.requires_grad and len(graphs) <= 3

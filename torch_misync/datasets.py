@@ -40,9 +40,9 @@ def synthetic(
             κ = 1/(2σ²), sampled exactly. Given per edge, κ is also stored as `edge_kappa`.
         outliers: The share of the edges that are wrong.
         outlier_kind: How they are wrong. "uniform": any rotation. "near": off by 10° to 90°, small angles more
-            often. "identity": the identity, as a matcher that gives up returns. "symmetric": the nodes pass in
-            order through four look-alike places a quarter turn apart, and the edges between the nodes furthest
-            apart in that order confuse those places. They then agree with each other. The order is `node_time`.
+            often. "identity": the identity, as a matcher that gives up returns. "symmetric": the nodes pass by
+            number through four look-alike places a quarter turn apart, and the edges between the nodes furthest
+            apart in that order confuse those places. They then agree with each other.
 
     Returns:
         `Data` with `edge_index`, `edge_rot`, the true rotations `truth`, and the mask `edge_outlier`.
@@ -79,8 +79,6 @@ def synthetic(
     data.truth, data.edge_outlier = group.to_matrix(truth).to(dtype), wrong
     if spread.dim():
         data.edge_kappa = kappa.to(dtype)
-    if outlier_kind == "symmetric":
-        data.node_time = torch.arange(nodes, device=device)
     return data
 
 

@@ -1,7 +1,9 @@
 """The bridge from PyG objects to tensors, and `solve` on them. Private, but for `solve`."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from . import functional
@@ -27,6 +29,37 @@ def tensors_of(data: "Data") -> dict[str, Any]:
     num_nodes = data.num_nodes if batch is None else len(batch)
     num_nodes = int(num_nodes) if isinstance(num_nodes, Tensor) else num_nodes
     return {**problem, "num_nodes": num_nodes, "batch": batch, "num_graphs": getattr(data, "num_graphs", None)}
+
+
+def _padded(values: Tensor, length: int) -> Tensor:
+    """With rows of NaN, for unknown, up to `length`."""
+    missing = values.new_full((length - len(values), *values.shape[1:]), torch.nan, dtype=torch.float64)
+    return torch.cat([values.double(), missing])
+
+
+def _node_time(data: "Data") -> Tensor | None:
+    """Nodes that were added to a graph after it was read have no time."""
+    time = getattr(data, "node_time", None)
+    if "node_id" in data and isinstance(time, Tensor) and time.dim() == 1 and len(time) < data.num_nodes:
+        return _padded(time, data.num_nodes)
+    return time
+
+
+def _edge_translation(data: "Data") -> Tensor | None:
+    """Edges that were added at the end have none. A `Data` is solved even if its translations are unusable."""
+    translation, shape = getattr(data, "edge_translation", None), data.edge_rot.shape[:2]
+    if translation is None:
+        return None
+    if isinstance(translation, Tensor) and translation.device == data.edge_rot.device:
+        fits = translation.dim() == 2 and translation.shape[1:] == shape[1:] and len(translation) <= shape[0]
+        if fits and not translation.isinf().any():
+            return _padded(translation, shape[0])
+    warnings.warn(
+        f"torch_misync: data.edge_translation is ignored; to be used it must be a tensor of shape {tuple(shape)} on "
+        "the device of edge_rot, with NaN and not infinity where it is unknown",
+        stacklevel=3,
+    )
+    return None
 
 
 def solve(
@@ -63,10 +96,11 @@ def solve(
             1e-6, or 1e-12 when gradients are needed. Without either, a graph of thousands of edges
             may stop at a few percent of its noise.
     """
+    problem = tensors_of(data)
     return functional.solve(
-        **tensors_of(data),
-        node_time=getattr(data, "node_time", None),
-        edge_translation=getattr(data, "edge_translation", None),
+        **problem,
+        node_time=None if loss == "quadratic" else _node_time(data),
+        edge_translation=None if loss == "quadratic" else _edge_translation(data),
         loss=loss,
         lmax=lmax,
         noise_scale=noise_scale,

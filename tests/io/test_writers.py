@@ -125,3 +125,8 @@ def test_readers_give_the_order_of_the_ids_unless_the_file_has_times(tmp_path):
     for name, expected in (("graph.csv", torch.arange(30.0)), ("graph.npz", data.node_time.flip(0))):
         write_graph(tmp_path / name, data)
         assert read_graph(tmp_path / name).node_time.tolist() == expected.tolist()
+
+
+def test_times_too_fine_for_a_float_keep_their_order(tmp_path):
+    write_graph(tmp_path / "graph.npz", changed(problem(), node_time=2**62 - torch.arange(30)))
+    assert read_graph(tmp_path / "graph.npz").node_time.argsort().tolist() == list(range(29, -1, -1))

@@ -8,7 +8,7 @@ import torch
 from helpers import changed, close, lap, node_error, problem, public_data, rng, scan, small_world, turns, uniform
 from torch_geometric.data import Batch
 
-from torch_misync import InputError, read_graph, solve
+from torch_misync import InputError, functional, read_graph, solve
 from torch_misync.analysis import uncertainty
 from torch_misync.checks import check_graph
 from torch_misync.datasets import synthetic
@@ -40,7 +40,7 @@ def test_the_noise_model_finds_a_small_sharp_peak_and_serves_wide_noise():
 
 @pytest.mark.parametrize(
     ("dim", "kind", "share"),
-    [(2, "near", 0.6), (3, "near", 0.6), (2, "identity", 0.3), (3, "identity", 0.3), (3, "symmetric", 0.65)],
+    [(2, "near", 0.6), (3, "near", 0.6), (2, "identity", 0.6), (3, "identity", 0.6), (3, "symmetric", 0.65)],
 )
 def test_each_kind_of_wrong_edge_is_rejected(dim, kind, share):
     data = scan(1, dim, kind, share)
@@ -163,7 +163,7 @@ def test_a_wrong_edge_on_the_long_cycle_is_still_cut():
 )
 def test_bad_evidence_is_named(attributes, message):
     with pytest.raises(InputError, match=message):
-        solve(changed(problem(), **attributes))
+        functional.solve(problem().edge_index, problem().edge_rot, **attributes)
 
 
 def test_an_unknown_kind_of_outlier_is_named():
@@ -175,3 +175,25 @@ def test_edge_weights_count_among_correlated_errors():
     data = changed(scan(0, noise=3), node_time=None)
     assert node_error(solve(data), data).max() > 80
     assert node_error(solve(changed(data, edge_weight=1 - 0.98 * data.edge_outlier)), data).max() < 10
+
+
+@pytest.mark.parametrize("kind", ["uniform", "near", "identity"])
+def test_exact_recovery_among_each_kind(dim, kind):
+    data = scan(0, dim, kind, outliers=0.3, noise=0)
+    assert node_error(solve(data), data).max() < 1e-4
+
+
+def test_a_lone_loop_closure_that_is_tens_of_degrees_off_is_wrong():
+    chords = torch.tensor([(k, k + 2) for k in range(0, 80, 7)]).T
+    data = problem(torch.cat([chords, lap(0).edge_index[:, :85]], 1), noise=0.1)
+    data.edge_rot[-1] = data.edge_rot[-1] @ turns([0.45])[0]
+    assert solve(data, trusted=torch.arange(97) < 96).edge_inlier.tolist() == [True] * 96 + [False]
+
+
+def test_a_graph_may_grow_after_it_was_read_and_keep_odd_translations():
+    data = with_translations(problem(nx.lollipop_graph(6, 1)), torch.zeros(7, 3, dtype=torch.float64))
+    expected = solve(data).rotations
+    stale = {"node_id": torch.arange(6), "node_time": torch.arange(6.0), "edge_translation": data.edge_translation[:-1]}
+    close(solve(changed(data, **stale)).rotations, expected, 1e-9)
+    with pytest.warns(UserWarning, match=r"edge_translation is ignored.*\(16, 3\)"):
+        close(solve(changed(data, edge_translation=data.edge_translation.numpy())).rotations, expected, 1e-9)

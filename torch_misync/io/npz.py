@@ -112,10 +112,18 @@ def read(source: Source) -> Document:
         translation=_get(source, arrays, "edge_translation", "fiu", edges, dim),
         trusted=_get(source, arrays, "edge_trusted", "b", edges),
         nodes=ids,
-        time=_get(source, arrays, "node_time", "fiu", count),
+        time=_times(source, arrays, count),
         poses=poses,
         truth=truth,
     )
+
+
+def _times(source: Source, arrays: dict[str, np.ndarray], count: int) -> np.ndarray | None:
+    """Only their order counts, so dates, and integers that a float would round, become ranks."""
+    time = arrays.get("node_time")
+    if time is not None and (time.dtype.kind in "mM" or (time.dtype.kind in "iu" and (abs(time) > 2**53).any())):
+        arrays = {"node_time": np.unique(time, return_inverse=True)[1].reshape(time.shape)}
+    return _get(source, arrays, "node_time", "fiu", count)
 
 
 def _poses(source: Source, ids: list[int], table: np.ndarray) -> Poses:

@@ -104,7 +104,9 @@ def write_solution(path: str | os.PathLike[str], solution: Solution, data: Data)
 def dump_graph(kind: str, data: Data) -> bytes:
     document = document_of(data)
     if kind == "npz":
-        return npz.dump_graph({name: data[name] for name in _STORED if name in data} | {"node_id": node_ids(data)})
+        return npz.dump_graph(
+            {name: torch.as_tensor(data[name]) for name in _STORED if name in data} | {"node_id": node_ids(data)}
+        )
     if kind == "g2o":
         start = np.tile(np.eye(document.rot.shape[1]), (len(document.nodes), 1, 1))
         return g2o.dump(document, Poses(document.nodes, start), np.ones(len(document.rot), bool))

@@ -7,7 +7,7 @@ from ..checks import Listing, check_node_rotations, check_tensor, check_vector
 from ..errors import InputError, check_choice, check_count, check_positive
 from ..graph import name_edge
 from ..linalg.laplacian import BACKENDS
-from ..linalg.segments import segment_any, segment_max, segment_mean, take, where
+from ..linalg.segments import segment_any, segment_mean, segment_sum, take, where
 from ..losses import LossLike, _resolve
 from .solution import Solution
 
@@ -75,7 +75,7 @@ def check_time(listing: Listing, node_time: Tensor) -> Tensor:
 
 
 def check_translation(listing: Listing, translation: Tensor) -> Tensor:
-    """Each measurement's translation, from the listing that has its direction; all NaN where any entry is."""
+    """Each measurement's translation, as the mean over its listings that have one; else NaN."""
     graph, shape = listing.graph, (len(listing.source), listing.graph.group.dim)
     check_tensor(translation, "edge_translation", listing.rot)
     if translation.shape != shape:
@@ -83,6 +83,9 @@ def check_translation(listing: Listing, translation: Tensor) -> Tensor:
     used = where(listing.source >= 0)
     for k in used[translation[used].isinf().any(1)][:1].tolist():
         raise InputError(f"edge_translation of {name_edge(listing.index, k)} is infinite; use NaN where it is unknown")
-    used = used[listing.index[0, used] == graph.index[0, listing.source[used]]]
-    translation = translation.detach().to(listing.rot)[segment_max(used, listing.source[used], graph.num_edges)]
-    return translation.masked_fill(translation.isnan().any(1, keepdim=True), torch.nan)
+    used = used[~translation[used].isnan().any(1)]
+    known, edges = translation.detach().to(listing.rot)[used], listing.source[used]
+    inverse = -(graph.group.to_matrix(take(listing.rot.detach(), used)).mT @ known[..., None])[..., 0]
+    known = torch.where((listing.index[0, used] == graph.index[0, edges])[:, None], known, inverse)
+    mean = segment_sum(known.T, edges, graph.num_edges) / torch.bincount(edges, minlength=graph.num_edges)
+    return mean.T.contiguous()

@@ -142,19 +142,37 @@ class CycleEvidence(NamedTuple):
     odds: Tensor  # (E): the log-odds that each edge is right.
     noise: Noise  # Of the edges.
     informative: Tensor  # (G): whether more cycles close than by chance. If not, the rest says nothing.
+    copied: Tensor  # (G): whether many cycles close exactly, although the others show noise.
     contradiction: Tensor  # (G): the share of open cycles among those whose edges all close others.
 
 
-def closure_noise(problem: Problem, cycles: Cycles) -> tuple[Noise, Tensor]:
-    """The edges' noise as the cycles show it, and its log-likelihood over chance."""
+def _fit_closures(problem: Problem, cycles: Cycles, count: Tensor) -> tuple[Noise, Tensor]:
+    """The edges' noise as cycles that are seen `count` times show it, and its log-likelihood over chance."""
     graph, graphs = problem.graph, problem.graph.num_graphs
     label, total = take(graph.edge_batch, cycles.edges[1]), cycles.total(problem.relative_variance)
     typical = segment_mean(total.log(), label, graphs).exp()
     scaled = total / take(typical, label)
-    noise, lead = fit_noise(graph.group, cycles.misfit, scaled, torch.ones_like(total), label, graphs)
+    noise, lead = fit_noise(graph.group, cycles.misfit, scaled, count, label, graphs)
     length = segment_mean(cycles.lengths(graph.num_edges).to(total.dtype), label, graphs).clamp(min=1)
     odds = (noise.odds.sigmoid() ** (1 / length)).logit(1e-3)
-    return problem.constrain(replace(noise, variance=noise.variance / typical, odds=odds)), lead
+    return replace(noise, variance=noise.variance / typical, odds=odds), lead
+
+
+def closure_noise(problem: Problem, cycles: Cycles) -> tuple[Noise, Tensor, Tensor]:
+    """The edges' noise, whether the cycles show it beyond chance, and whether exact closures were set aside.
+
+    A matcher that gives up returns the identity, and such edges close their cycles exactly. They pass for
+    noise-free edges only if the other cycles have no peak of their own.
+    """
+    noise, lead = _fit_closures(problem, cycles, torch.ones_like(cycles.misfit))
+    copied = noise.variance < tuning.NOISE_FREE**2
+    if copied.any():
+        inexact = cycles.misfit > tuning.COPIED_CLOSURE**2
+        other, other_lead = _fit_closures(problem, cycles, inexact.to(cycles.misfit.dtype))
+        low, high = tuning.GENUINE_SIGMA
+        copied &= (other_lead > tuning.SHARP_PEAK_LEAD) & (other.variance > low**2) & (other.variance < high**2)
+        noise = other.where(copied, noise)
+    return problem.constrain(noise), lead > tuning.INFORMATIVE_LEAD, copied
 
 
 def _well_supported(graph: Graph, cycles: Cycles, reach: Tensor) -> Tensor:
@@ -190,10 +208,9 @@ def weigh_cycles(problem: Problem, enabled: bool = True) -> CycleEvidence:
     cycles = find_cycles(graph, graph.batch.new_full((graph.num_graphs,), tuning.CYCLE_BUDGET))
     if not enabled:
         cycles = Cycles(cycles.edges[:, :0], cycles.misfit[:0])
-    noise, lead = closure_noise(problem, cycles)
-    informative = lead > tuning.INFORMATIVE_LEAD
+    noise, informative, copied = closure_noise(problem, cycles)
     prior = problem.prior_odds + take(noise.odds.clamp(max=tuning.MOST_PRIOR_ODDS), graph.edge_batch)
     heavy = replace(noise, tail=noise.tail.clamp(max=tuning.CYCLE_TAIL))
     odds = cycle_support(graph, cycles, heavy, problem.relative_variance, prior)
     odds = torch.where(take(informative, graph.edge_batch), odds, problem.prior_odds)
-    return CycleEvidence(odds, noise, informative, _contradiction(problem, cycles, noise) * informative)
+    return CycleEvidence(odds, noise, informative, copied, _contradiction(problem, cycles, noise) * informative)

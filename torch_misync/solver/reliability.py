@@ -42,8 +42,8 @@ def _closure_noise(problem: Problem, triangles: Triangles, misfit: Tensor, cycle
     """The edges' noise from all triangles, where they show it. Unlike a sample, they do not depend on the numbering."""
     graph = problem.graph
     padded = torch.cat([triangles.edges, torch.full_like(triangles.edges[:1], graph.num_edges)])
-    noise, lead = closure_noise(problem, Cycles(padded, misfit))
-    return noise.where(lead > tuning.INFORMATIVE_LEAD, cycles.noise)
+    noise, informative, _ = closure_noise(problem, Cycles(padded, misfit))
+    return noise.where(informative, cycles.noise)
 
 
 def _typical_miss(problem: Problem, triangles: Triangles, miss: Tensor, tight: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,7 +138,7 @@ def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
     graph, batch = problem.graph, problem.graph.edge_batch
     wedges = find_wedges(graph, problem.degree)
     threshold = torch.where(wedges.per_graph > tuning.MANY_WEDGES, tuning.PLAIN_CONTRADICTION, tuning.CONTRADICTION)
-    correlated = (cycles.contradiction > threshold) & ~problem.thin  # A thin graph has too few triangles to go by.
+    correlated = (cycles.copied | (cycles.contradiction > threshold)) & ~problem.thin  # Thin: too few triangles.
     used = correlated | (wedges.per_graph <= tuning.FEW_WEDGES)
     triangles = find_triangles(graph, wedges, tuning.TRIANGLE_BUDGET * used)
     misfit = rotation_closure(graph, triangles)

@@ -23,6 +23,8 @@ def _suspects(estimate: Estimate) -> Tensor:
     near = ignored & (estimate.misfit < tuning.SLIP_ANGLE**2)
     near_count, far_count = problem.per_graph(torch.stack([near, ignored & ~near]).to(estimate.misfit.dtype))
     excess = near_count > tuning.SLIP_EXCESS * far_count
+    beyond_typical = (estimate.misfit / tuning.TYPICAL_SLIP**2).log()
+    excess &= problem.per_graph(torch.where(near, beyond_typical, 0)) < 0
     excess &= ~problem.correlated  # Wrong edges that agree with each other also crowd near the truth.
     return near & take(excess, problem.graph.edge_batch)
 

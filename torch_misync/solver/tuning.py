@@ -66,7 +66,8 @@ TRANSLATION_WIDTH = 0.7  # The unit of closure in translation, over the typical 
 METRIC_CLOSURE = 0.25  # Translations are metric if that miss is under this share of the sides.
 MISS_HALVINGS = 2  # If not, wrong edges may be most of them: the better half is tried, this many times.
 COPIED_CLOSURE = math.radians(0.003)  # A tighter triangle is taken for copies,
-NOISE_FREE = math.radians(0.03)  # unless the peak is as narrow as this.
+NOISE_FREE = math.radians(0.03)  # unless the peak is as narrow as this,
+GENUINE_SIGMA = (math.radians(0.06), math.radians(3))  # and the other cycles show no noise in this range.
 OVERLAP_PRIOR = 0.03  # Closed triangles that each edge of a correlated graph is credited with; 1 in other graphs.
 NEARNESS_POWER = 0.5  # In a second pass neighbours count by their overlap to this power, so far ones do not dilute.
 LENGTH_POWER = 0.2  # Scans that are close are matched more reliably,
@@ -135,6 +136,7 @@ CONTESTED_SHARE, CONTESTED_ANGLE, LOOSE_SHARE = 0.08, math.radians(30), 0.25
 # Uneven noise (slip.py).
 
 SLIP_ANGLE = math.radians(40)  # The most by which a cycle of right edges is taken to miss.
+TYPICAL_SLIP = math.radians(18)  # The most for the geometric mean of those misses, and so for a lone one.
 SLIP_VARIANCES = 100  # Beyond this many σ² a heavy tail has let go of an edge, even if it is not rejected.
 SLIP_ABSORBED = 0.35  # Least squares must leave at most this share of that on the edge, so the cycle is long.
 SLIP_EXCESS = 0.6  # Near rejected edges must be this many per far one: twice what chance gives in the plane.

@@ -1,10 +1,9 @@
 """What the layer returns, in the order of the user's edges."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import torch
@@ -27,6 +26,18 @@ def warn_unless_converged(converged: Tensor) -> None:
             RuntimeWarning,
             stacklevel=2,
         )
+
+
+def _lazy(compute: Callable[[Any], Tensor]) -> "cached_property[Tensor]":
+    """A result that is computed on first use, in the modes that the layer ran in, and not traced by `torch.compile`."""
+
+    @wraps(compute)
+    def in_first_modes(self: "Consensus") -> Tensor:
+        no_autocast = torch.autocast(self._index.device.type, enabled=False)
+        with torch.inference_mode(self._inference), torch.set_grad_enabled(self._grad), no_autocast:
+            return compute(self)
+
+    return cached_property(torch.compiler.disable(in_first_modes))
 
 
 class Consensus:
@@ -56,7 +67,7 @@ class Consensus:
         if not graph.num_edges:  # Training loops expect a gradient, if only of zero.
             self._denoised = self._denoised + self._zero()
         self.edge_rot = graph.group.to_matrix(self._denoised).to(self._dtype).unflatten(0, self._edge_shape)
-        self._grad = torch.is_grad_enabled()
+        self._grad, self._inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
 
     def _zero(self) -> Tensor:
         """Zero, as a function of every differentiable input."""
@@ -73,58 +84,49 @@ class Consensus:
         listed = values.new_zeros(len(self._listing.source), width).index_copy(0, self._edges, values)
         return listed.to(self._dtype).unflatten(0, self._edge_shape)
 
-    @contextmanager
-    def _as_first_called(self) -> Iterator[None]:
-        with torch.set_grad_enabled(self._grad), torch.autocast(self._index.device.type, enabled=False):
-            yield
-
-    @cached_property
+    @_lazy
     def rotations(self) -> Tensor:
         """(N, d, d): the spectral average of the denoised edges. Each component's first node is the identity."""
         graph, used = self._listing.graph, where(self._listing.source >= 0)
-        with self._as_first_called():
-            index, rot = take(self._listing.index, used), take(self._denoised, used)
-            denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None)
-            spectrum = average(denoised, self._settings)
-            warn_unless_converged(spectrum.converged)
-            rotations = graph.group.to_matrix(graph.fix_gauge(spectrum.rotations))
-            if not graph.num_edges:
-                rotations = rotations + self._zero()
-            return rotations.to(self._dtype).unflatten(0, self._node_shape)
+        index, rot = take(self._listing.index, used), take(self._denoised, used)
+        denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None)
+        spectrum = average(denoised, self._settings)
+        warn_unless_converged(spectrum.converged)
+        rotations = graph.group.to_matrix(graph.fix_gauge(spectrum.rotations))
+        if not graph.num_edges:
+            rotations = rotations + self._zero()
+        return rotations.to(self._dtype).unflatten(0, self._node_shape)
 
-    @cached_property
+    @_lazy
     def edge_features(self) -> Tensor:
         """(E, lmax), in [-1, 1]: how well each order agrees with the edge's measurement. Frame-invariant."""
-        with self._as_first_called():
-            measured = take(self._listing.rot, self._edges)
-            agreement = self._spectrum.agreement(self._index, measured) * ~take(self._listing.padding, self._edges)
-            return self._listed(agreement.T, self._lmax)
+        measured = take(self._listing.rot, self._edges)
+        agreement = self._spectrum.agreement(self._index, measured) * ~take(self._listing.padding, self._edges)
+        return self._listed(agreement.T, self._lmax)
 
-    @cached_property
+    @_lazy
     def edge_confidence(self) -> Tensor:
         """(E), in [0, 1]: how well the orders agree on `edge_rot`. It falls to 0 as gaps close or maxima tie."""
         component = take(self._listing.graph.component, self._index[0])
-        with self._as_first_called():
-            agreement = self._spectrum.agreement(self._index, self._peak.spinor)
-            height = (agreement * take(self._spectrum.share * self._spectrum.clarity, component)).sum(0)
-            lead = self._peak.margin / (CLEAR_LEAD * self._peak.height).clamp(min=1e-3)
-            unique = lead.clamp(0, 1) * (self._peak.sharpness / 0.05).clamp(0, 1)
-            return self._listed((height.clamp(0, 1) * unique)[:, None], 1)[..., 0]
+        agreement = self._spectrum.agreement(self._index, self._peak.spinor)
+        height = (agreement * take(self._spectrum.share * self._spectrum.clarity, component)).sum(0)
+        lead = self._peak.margin / (CLEAR_LEAD * self._peak.height).clamp(min=1e-3)
+        unique = lead.clamp(0, 1) * (self._peak.sharpness / 0.05).clamp(0, 1)
+        return self._listed((height.clamp(0, 1) * unique)[:, None], 1)[..., 0]
 
-    @cached_property
+    @_lazy
     def edge_irreps(self) -> Tensor:
         """(E, Σ m²): the blocks Φ_i Φ_jᵀ, flattened by rows. Without noise they are D^ℓ(R_iᵀ R_j)."""
         group = self._listing.graph.group
-        with self._as_first_called():
-            width = sum(group.irrep_size(k + 1) ** 2 for k in range(self._lmax))
-            return self._listed(flatten(self._spectrum.series(self._index)), width)
+        width = sum(group.irrep_size(k + 1) ** 2 for k in range(self._lmax))
+        return self._listed(flatten(self._spectrum.series(self._index)), width)
 
     @property
     def irreps(self) -> Any:
         """The e3nn `Irreps` of `edge_irreps`: each row of a block is one irrep in node j's frame. None for SO(2)."""
         return self._listing.graph.group.e3nn_irreps(self._lmax)
 
-    @cached_property
+    @_lazy
     def gaps(self) -> Tensor:
         """(G, lmax): each order's spectral gap, the least over a graph's components; 0 where nothing was solved."""
         graph = self._listing.graph
@@ -132,7 +134,7 @@ class Consensus:
         least = segment_max(-self._spectrum.gap[:, solved], graph.component_batch[solved], graph.num_graphs)
         return torch.nn.functional.pad(least.abs().T, (0, self._lmax - len(least))).to(self._dtype)
 
-    @cached_property
+    @_lazy
     def converged(self) -> Tensor:
         """(G): false where the iterative eigensolver stopped short of its tolerance."""
         graph = self._listing.graph
