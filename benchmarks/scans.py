@@ -117,5 +117,5 @@ def run(args: Namespace) -> None:
     collections = {name: list(public(args.data, f"scans/{name}/*").values()) for name in _COLLECTIONS}
     collections = {name: graphs for name, graphs in collections.items() if graphs}
     table("Nodes over 10° off (time per graph)", ["method", *collections], _rows(collections))
-    rows = ([name, *_flag_cells(graphs)] for name, graphs in collections.items())
-    table("Flags, in order", ["collection", "unflagged nodes that are off", "right nodes that are flagged"], rows)
+    rows = ([name, *_flag_cells(x), *_flag_cells(list(map(_shuffled, x)))] for name, x in collections.items())
+    table("Flags", ["collection", "misled, in order", "false alarms", "misled, shuffled", "false alarms"], rows)

@@ -40,15 +40,24 @@ def _weakly_held(estimate: Estimate, reliability: Reliability) -> Tensor:
     return outside_main_part(problem, components(problem.graph.index[:, holds], problem.graph.num_nodes)[0])
 
 
+def _rival_share(estimate: Estimate, reliability: Reliability, vote_weight: Tensor, vote: Tensor) -> Tensor:
+    """(N): `Doubt.rival_share`, with `vote` in place of the reliability's."""
+    trusted, votes = estimate.problem.trusted, vote_weight / reliability.vote * vote
+    votes = votes if trusted is None else torch.where(trusted, vote_weight, votes)
+    return shift_clusters(estimate, votes)[1].rival_share
+
+
 def _hinging_on_order(estimate: Estimate, reliability: Reliability, vote_weight: Tensor) -> Tensor:
-    """(N): the nodes that would have a far better-voted place, were the order of capture trusted less or more."""
-    problem, doubtful = estimate.problem, torch.zeros_like(estimate.rotations[0], dtype=torch.bool)
-    for other, lead in zip(reliability.other_votes.T, tuning.ORDER_LEADS):
-        differs = problem.any_edge(other != reliability.vote)
-        if differs.any():
-            votes = vote_weight / reliability.vote * other
-            votes = votes if problem.trusted is None else torch.where(problem.trusted, vote_weight, votes)
-            doubtful |= (shift_clusters(estimate, votes)[1].rival_share > lead) & take(differs, problem.graph.batch)
+    """(N): the nodes with a rival place that the order of capture decides against, or would decide for.
+
+    Where order had no say, a far weaker rival is enough.
+    """
+    problem, (unordered, ordered) = estimate.problem, reliability.other_votes.T
+    used, unused = (take(problem.any_edge(x != reliability.vote), problem.graph.batch) for x in (unordered, ordered))
+    lead = torch.where(used, tuning.LEAD_AGAINST_ORDER, tuning.SHARE_WITHOUT_ORDER)
+    doubtful = _rival_share(estimate, reliability, vote_weight, unordered) > lead
+    if unused.any():
+        doubtful |= unused & (_rival_share(estimate, reliability, vote_weight, ordered) > tuning.LEAD_BY_ORDER)
     return doubtful
 
 

@@ -118,12 +118,15 @@ def _shortness(problem: Problem, metric: Tensor) -> Tensor:
     return torch.where(take(metric, graph.edge_batch), (ratio + tuning.SHORTEST_LENGTH) ** -tuning.LENGTH_POWER, 1)
 
 
-def _well_overlapping(problem: Problem, overlap: Tensor) -> Tensor:
-    """(E): whether the overlap is not far below that of the typical node's best edge."""
+def _well_overlapping(problem: Problem, overlap: Tensor, ordered: Tensor) -> Tensor:
+    """(E): whether the overlap is not far below that of the typical node's best edge.
+
+    It may be lower in the graphs that are `ordered`, where the order of capture vouches for edges too.
+    """
     graph = problem.graph
     best = segment_max(overlap.repeat(2), graph.index.reshape(-1), graph.num_nodes)
     typical = _mean(best.log(), (best > 0).to(best.dtype), graph.batch, graph.num_graphs).exp()
-    return overlap > tuning.WEAK_OVERLAP * take(typical, graph.edge_batch)
+    return overlap > take(torch.where(ordered, *tuning.WEAK_OVERLAP) * typical, graph.edge_batch)
 
 
 def _log2_level(problem: Problem, reliability: Tensor) -> Tensor:
@@ -159,5 +162,5 @@ def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
     votes = torch.where(steep, (tuning.STEEP_POWER * levels).exp2(), mild)
     fit_power = tuning.FIT_POWER * ((-noise.odds).sigmoid() / tuning.MANY_WRONG).clamp(max=1) * correlated
     fit = _on_grid(take(fit_power, batch) * levels[0]).exp2()
-    strong = ~steep | _well_overlapping(problem, overlap)
+    strong = ~steep | _well_overlapping(problem, overlap, problem.any_edge(levels[0] != levels[1]))
     return replace(problem, reliability=Reliability(votes[0], votes[1:].T, fit, strong, correlated))

@@ -159,7 +159,9 @@ LARGE_CLUSTER = 0.05  # Of its component, and over two nodes.
 DRAW = 0.15  # Two answers draw if the lead is under this share of the votes on which they differ.
 CALM_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.
 # In a correlated graph a node is also doubtful
-ORDER_LEADS = (120, 10)  # if with no, or full, trust in the order another place has this many times its votes,
-WEAK_OVERLAP = 0.05  # if it is held only by edges with less than this share of the typical best overlap,
+LEAD_AGAINST_ORDER = 120  # if without the order of capture another place would have this many times its votes,
+LEAD_BY_ORDER = 10  # or this many with the order fully trusted,
+SHARE_WITHOUT_ORDER = 0.5**STEEP_POWER  # or, where order is idle, the votes of edges half as reliable,
+WEAK_OVERLAP = (0.05, 0.15)  # if its edges have under this share of the typical best overlap, with and without order,
 LENIENT_SIGMA, LENIENT_STEPS = math.radians(8), 5  # or if a fit that lets near misses pull this far, this often,
 DRIFT_ANGLE = math.radians(6)  # turns it by more than this.
