@@ -7,6 +7,11 @@ from helpers import between, changed, close, node_error, problem, rng, small_wor
 from torch_geometric.data import Batch
 
 from torch_misync import InputError, functional, solve
+from torch_misync.analysis import node_errors
+from torch_misync.checks import check_graph
+from torch_misync.solver import search
+from torch_misync.solver.noise import Noise
+from torch_misync.solver.problem import Estimate, Problem
 from torch_misync.transforms import MirrorEdges
 
 SHAPES = {
@@ -241,3 +246,12 @@ def test_an_outvoted_bundle_casts_doubt_on_its_cluster():
     solution = solve(data)
     assert node_error(solution, data).max() < 2
     assert solution.node_doubtful.tolist() == [False] * 9 + [True] * 6
+
+
+def test_moves_run_again_once_the_noise_has_narrowed():
+    data = problem(nx.complete_graph(30), noise=1, outliers=0.3)
+    graph = check_graph(data.edge_index, data.edge_rot).graph
+    start = graph.group.from_matrix(torch.cat([data.truth[:3] @ turns([2.0]), data.truth[3:]]))
+    blind = Noise(graph.group, *torch.tensor([[50.0], [32.0], [-9.0], [0.0]], dtype=torch.float64))
+    answer = search._improve(Estimate(Problem(graph), start, blind), torch.ones_like(graph.weight), frozenset())
+    assert node_errors(graph.group.to_matrix(answer.estimate.rotations), data.truth).max() < 0.05

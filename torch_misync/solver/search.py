@@ -77,9 +77,24 @@ def _tidy(start: Estimate) -> Estimate:
 
 
 def _improve(estimate: Estimate, vote_weight: Tensor, skip: frozenset[str]) -> Answer:
-    """Alternate the moves while they raise the score."""
-    problem = estimate.problem
+    """Make moves and fit the noise. Where it then proves much narrower, the moves were half blind, and run again."""
     going, doubt = torch.ones_like(estimate.noise.odds, dtype=torch.bool), Doubt.none(estimate)
+    for _ in range(tuning.PASSES):
+        moved, doubt = _make_moves(estimate, doubt, going, vote_weight, skip)
+        fitted, redundancy = refit(moved)
+        estimate = fitted.where(going, moved)
+        going = going & (estimate.noise.variance * tuning.NARROWER**2 < moved.noise.variance)
+        if not going.any():
+            break
+        estimate = refine(estimate, 2).where(going, estimate)
+    return Answer(estimate, judge(estimate, redundancy, doubt))
+
+
+def _make_moves(
+    estimate: Estimate, doubt: Doubt, going: Tensor, vote_weight: Tensor, skip: frozenset[str]
+) -> tuple[Estimate, Doubt]:
+    """Alternate the moves in the graphs that are `going`, while that raises their score."""
+    problem, going = estimate.problem, going.clone()
     for _ in range(tuning.ROUNDS):
         trial = estimate if "rejoin" in skip else rejoin(estimate, vote_weight)
         if "shift" not in skip:
@@ -99,8 +114,7 @@ def _improve(estimate: Estimate, vote_weight: Tensor, skip: frozenset[str]) -> A
         changed = going & (progress > tuning.REFIT_SHARE * satisfied)
         if changed.any():
             estimate = refit(estimate)[0].where(changed, estimate)
-    estimate, redundancy = refit(estimate)
-    return Answer(estimate, judge(estimate, redundancy, doubt))
+    return estimate, doubt
 
 
 def _progress(problem: Problem, change: Tensor) -> Tensor:

@@ -128,6 +128,7 @@ KEEP_ACCEPTED = 0.1  # Log-odds that settle a draw for the edge that is in use.
 # The search (search.py).
 
 ROUNDS = 16  # Of moves, at most.
+PASSES, NARROWER = 3, 1.5  # The rounds start over, up to this often, when σ has fallen by this factor after them.
 LEAST_PROGRESS, LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
 REFIT_SHARE = 0.02  # The noise is fitted again after this share of the edges became satisfied.
 # A graph gets further starts if this share of its nodes has a rival place this far away, or this share hangs loose.
