@@ -22,7 +22,7 @@ def main(argv: list[str] | None = None) -> None:
         "python -m benchmarks", description=__doc__, epilog=epilog, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("suite", choices=_SUITES)
-    parser.add_argument("--data", type=Path, help="the folder of public graphs; rows that need it are skipped without")
+    parser.add_argument("--data", type=Path, help="the folder of public data; rows that need it are skipped without")
     parser.add_argument("--device", default="cpu", help="for `speed`; the peers stay on the CPU")
     parser.add_argument("--config", type=Path, default=Path("configs/benchmarks/paper.yaml"))
     parser.add_argument("--only", default="", help="for `paper`: the experiments whose name contains this")
