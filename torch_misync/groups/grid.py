@@ -38,7 +38,10 @@ def _circle(group: Group, count: int, lmax: int) -> tuple[Tensor, Tensor]:
 def _tables(group: Group, lmax: int, dtype: torch.dtype, device: torch.device) -> _Tables:
     spacing = _SPACING / (lmax + 1)
     base, (samples, waves) = group.base_rotations(spacing), _circle(group, 2 * lmax + 1, lmax)
-    sampled = torch.stack([flatten(group.evaluate_irreps(group.mul(base, turn[:, None]), lmax)) for turn in samples.T])
+    width = sum(group.irrep_size(order) ** 2 for order in range(1, lmax + 1))
+    sampled = base.new_empty(len(waves), base.shape[1], width)  # Filled in place: at high orders it takes gigabytes.
+    for row, turn in zip(sampled, samples.T):
+        row.copy_(flatten(group.evaluate_irreps(group.mul(base, turn[:, None]), lmax)))
     entries, amplitudes = [], []
     for wave in waves.unbind(1):
         amplitude = (wave.T @ sampled.flatten(1) / wave[:, 0].square().sum()).view(-1, sampled.shape[2])
@@ -54,7 +57,7 @@ def _tables(group: Group, lmax: int, dtype: torch.dtype, device: torch.device) -
 def table_bytes(group: Group, lmax: int, entries: int) -> float:
     """The memory that building the tables takes, for irreps with this many entries in all."""
     bases = group.volume / (2 * math.pi) * ((lmax + 1) / _SPACING) ** (group.dof - 1)
-    return 16 * bases * (2 * lmax + 1) * entries
+    return 8 * bases * (2 * lmax + 1) * entries
 
 
 def highest_points(group: Group, coefficients: Tensor, lmax: int, count: int) -> tuple[Tensor, Tensor]:

@@ -55,11 +55,8 @@ def _shrink(estimate: Estimate, parts: Parts, vote_weight: Tensor) -> tuple[Grap
     label, (index, kept) = take(merged, parts.label), crossing(index, merged)
     edges, batch = take(edges, kept), segment_max(graph.batch, label, count)
     weight = relative(take(vote_weight, edges), take(graph.edge_batch, edges), graph.num_graphs)
-    return (
-        Graph(graph.group, index, take(estimate.residual, edges), weight, None, batch, graph.num_graphs),
-        label,
-        edges,
-    )
+    shrunk = Graph(graph.group, index, take(estimate.residual, edges), weight, None, batch, graph.num_graphs)
+    return shrunk, label, edges
 
 
 def _best_placement(estimate: Estimate, shrunk: Graph, edges: Tensor) -> Tensor:

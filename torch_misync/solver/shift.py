@@ -81,12 +81,8 @@ def _propose(ballots: _Ballots, clusters: int) -> Tensor:
 
     size = torch.bincount(take(ballots.owner, rejected), minlength=clusters)
     width = int(size.max().clamp(1, tuning.PROPOSALS))
-    best, first, slots, proposing = (
-        wanted.new_zeros(wanted.shape[1], clusters),
-        starts(size),
-        arange(width, size),
-        where(size > 0),
-    )
+    best = wanted.new_zeros(wanted.shape[1], clusters)
+    first, slots, proposing = starts(size), arange(width, size), where(size > 0)
     for part in chunks(len(proposing), (1 << 18) // width**2):
         chosen = proposing[part]
         real = slots < size[chosen, None]
@@ -111,8 +107,7 @@ def _beats_chance(group: Group, ballots: _Ballots, agrees: Tensor, clusters: int
     """Whether more of a cluster's ballots are in the mask `agrees` than uniform wrong edges would be."""
     chance = (ballots.score < tuning.SATISFIED) * group.ball_share(2 * ballots.reach)
     number, expected = segment_sum(torch.stack([agrees.to(chance.dtype), chance]), ballots.owner, clusters)
-    # One edge always agrees with its own proposal.
-    return number > 1.5 + expected + tuning.BUNDLE_SIGMAS * expected.sqrt()
+    return number > tuning.BUNDLE_COUNT + expected + tuning.BUNDLE_SIGMAS * expected.sqrt()
 
 
 def _count(group: Group, ballots: _Ballots, held: Tensor) -> _Rival:
@@ -130,9 +125,8 @@ def _count(group: Group, ballots: _Ballots, held: Tensor) -> _Rival:
     keener = (theirs > mine) | ((theirs == mine) & (ballots.other < owner))
     wins = lead > segment_sum(votes * keener, owner, clusters)
     held = held.clamp(min=torch.finfo(held.dtype).tiny)
-    best = segment_max(votes * agrees, owner, clusters) / segment_max(
-        ballots.vote_weight * ballots.score, owner, clusters, 1
-    )
+    best_held = segment_max(ballots.vote_weight * ballots.score, owner, clusters, empty=1)
+    best = segment_max(votes * agrees, owner, clusters) / best_held
     return _Rival(turn, total / held, agreeing / held, best, _beats_chance(group, ballots, agrees, clusters), wins)
 
 
@@ -155,9 +149,7 @@ class Doubt(NamedTuple):
 
     rival_angle: Tensor  # To the furthest place that has nearly as many votes, or 0.
     disputed: Tensor  # A bundle of rejected edges wants it far away: wrong edges that agree may have won there.
-    rival_share: (
-        Tensor  # The most votes that a bundle of rejected edges gives a far place, over those of the present one.
-    )
+    rival_share: Tensor  # The most votes that such a bundle gives a far place, over those of the present one.
 
     @staticmethod
     def none(estimate: Estimate) -> "Doubt":

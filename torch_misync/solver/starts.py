@@ -21,7 +21,7 @@ def residual_noise(problem: Problem, rotations: Tensor) -> Noise:
     graph = problem.graph
     misfit = graph.group.misfit(graph.residual(rotations))
     exact = problem.per_graph((misfit < _EXACT).to(misfit.dtype))
-    nodes = torch.bincount(graph.batch, minlength=graph.num_graphs)
+    nodes, _ = problem.sizes
     count = torch.where(misfit < _EXACT, take((1 - nodes / exact.clamp(min=1)).clamp(min=0), graph.edge_batch), 1)
     noise, _ = fit_noise(graph.group, misfit, problem.relative_variance, count, graph.edge_batch, graph.num_graphs)
     return problem.constrain(noise)

@@ -109,9 +109,8 @@ class _PaddedBatch:
     bucket: Bucket
     settings: Settings
     exact_gap: bool
-    lost_budget: int = (
-        0  # The largest that most components overran. Gaps shrink with the order, so it tells of the next.
-    )
+    # The largest budget that most components overran. Gaps shrink with the order, so it tells of the next.
+    lost_budget: int = 0
 
     @cached_property
     def layout(self) -> Layout:
