@@ -101,3 +101,35 @@ def public_data(name):
     if not path.exists():
         pytest.skip("the public data sets are not beside the checkout")
     return path
+
+
+def posed(dim, **options):
+    """With exact translations, between the true `position`s."""
+    data = problem(small_world(30, 8), dim, **options)
+    data.position = 10 * torch.randn(30, dim, generator=rng(), dtype=torch.float64)
+    data.edge_translation = offsets(data.truth, data.position, data.edge_index)
+    return data
+
+
+def offsets(rotations, positions, index):
+    i, j = index
+    return (rotations[i].mT @ (positions[j] - positions[i])[..., None])[..., 0]
+
+
+def jitter(count, degrees, seed, dim=3):
+    """Small rotations, with this noise per axis."""
+    group = group_of(dim)
+    vectors = torch.randn(group.dof, count, generator=rng(seed), dtype=torch.float64)
+    return group.to_matrix(group.exp(vectors * math.radians(degrees)))
+
+
+def corridors(dim, seed=0):
+    """Two laps round a block, with loop closures between them. The last four edges join look-alike places."""
+    angle = torch.arange(120, dtype=torch.float64) * math.pi / 30
+    position = torch.stack([12 * angle.cos(), 8 * angle.sin(), (2 * angle).sin()], 1)[:, :dim]
+    pairs = [(k, k + 1) for k in range(119)] + [(k, k + 60) for k in range(0, 60, 3)]
+    data = problem(torch.tensor(pairs + [(k, k + 85) for k in range(5, 9)]).T, dim, 0.3, seed=seed)
+    translation = offsets(data.truth, position, data.edge_index)
+    translation[-4:] = 0
+    translation += 0.02 * torch.randn(translation.shape, generator=rng(seed + 1), dtype=torch.float64)
+    return changed(data, position=position, edge_translation=translation, node_time=torch.arange(120))

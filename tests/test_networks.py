@@ -13,6 +13,7 @@ from torch_geometric.nn import Sequential
 from torch_misync import InputError, MultiIrrepSync, functional, solve
 from torch_misync.analysis import node_errors
 from torch_misync.nn import DenseMultiIrrepSync
+from torch_misync.solver.solution import tensors_in
 from torch_misync.transforms import MirrorEdges
 
 
@@ -161,11 +162,11 @@ def test_a_solution_detaches_and_converts():
     data = problem(noise=0.01)
     data.edge_rot.requires_grad_()
     solution = solve(data)
-    assert solution.rotations.requires_grad and not any(x.requires_grad for x in vars(solution.detach()).values())
+    assert solution.rotations.requires_grad and not any(x.requires_grad for x in tensors_in(solution.detach()).values())
     half = solution.to(torch.float16)
     assert (half.rotations.dtype, half.component.dtype, half.edge_inlier.dtype) == (torch.half, torch.long, torch.bool)
     assert half.edge_precision.isfinite().all()
-    assert all(x.is_meta for x in vars(solution.to("meta")).values())
+    assert all(x.is_meta for x in tensors_in(solution.to("meta")).values())
 
 
 def test_lazy_results_are_not_traced_and_keep_their_gradient():

@@ -119,6 +119,16 @@ def check_vector(values: Any, name: str, length: int, like: Tensor, mask: bool =
     return values.reshape(length)
 
 
+def check_shape(values: Any, name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Real numbers of this shape, in the dtype of `like`."""
+    check_tensor(values, name, like)
+    if values.shape != shape:
+        raise InputError(f"{name} has shape {tuple(values.shape)}; it needs shape {shape}")
+    if values.is_complex() or values.dtype == torch.bool:
+        raise InputError(f"{name} has dtype {values.dtype}; give real numbers")
+    return values.to(like.dtype)
+
+
 def check_amounts(values: Any, name: str, index: Tensor, like: Tensor, ignored: Tensor | None = None) -> Tensor:
     """A weight or precision per edge. The `ignored` edges may hold NaN."""
     amounts = check_vector(values, name, index.shape[1], like).to(like.dtype)

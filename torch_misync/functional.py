@@ -11,6 +11,7 @@ from .linalg.derivatives import refuse_transforms
 from .losses import LossLike
 from .solver import Options, Problem, Solution, arguments, solve_listing
 from .solver.cycles import count_cycles
+from .solver.knowledge import check_knowledge
 from .spectral import Consensus
 from .spectral.run import Measurements, run_layer
 
@@ -83,6 +84,12 @@ def solve(
     num_graphs: int | None = None,
     node_time: Tensor | None = None,
     edge_translation: Tensor | None = None,
+    edge_information: Tensor | None = None,
+    node_gravity: Tensor | None = None,
+    node_prior: Tensor | None = None,
+    node_prior_kappa: Tensor | None = None,
+    node_frame: Tensor | None = None,
+    node_mount: Tensor | None = None,
     loss: LossLike = "auto",
     lmax: int = 8,
     noise_scale: float | Tensor | None = None,
@@ -94,9 +101,9 @@ def solve(
 ) -> Solution:
     """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E)."""
     arguments.check_solver_options(loss, lmax, backend, tolerance)
-    refuse_transforms(
-        [edge_index, edge_rot, edge_weight, edge_kappa, *(fixed if isinstance(fixed, tuple | list) else ())]
-    )
+    refuse_transforms([edge_index, edge_rot, edge_weight, edge_kappa, edge_translation, edge_information])
+    refuse_transforms([node_gravity, node_prior, node_prior_kappa, node_mount])
+    refuse_transforms(fixed if isinstance(fixed, tuple | list) else ())
     listing = check_graph(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, torch.float64)
     with torch.autocast(edge_rot.device.type, enabled=False):
         problem = Problem(
@@ -104,14 +111,24 @@ def solve(
             backend,
             trusted=None if trusted is None else arguments.check_trusted(listing, trusted),
             sigma=None if noise_scale is None else arguments.check_noise_scale(listing, noise_scale),
-            time_gap=None if node_time is None else arguments.check_time(listing, node_time),
+            capture=None if node_time is None else arguments.check_time(listing, node_time),
             translation=None if edge_translation is None else arguments.check_translation(listing, edge_translation),
+        )
+        if edge_information is not None:
+            problem = arguments.with_information(problem, listing, edge_information)
+        knowledge = check_knowledge(
+            listing,
+            fixed=fixed,
+            node_prior=node_prior,
+            node_prior_kappa=node_prior_kappa,
+            node_gravity=node_gravity,
+            node_frame=node_frame,
+            node_mount=node_mount,
         )
         options = Options(
             loss=loss.lower() if isinstance(loss, str) else loss,
             lmax=lmax,
             tolerance=tolerance,
-            fixed=None if fixed is None else arguments.check_fixed(listing, fixed),
             initial=None if initial is None else arguments.check_initial(listing, initial),
         )
-        return solve_listing(listing, problem, options, edge_rot.dtype)
+        return solve_listing(listing, problem, knowledge, options, edge_rot.dtype)

@@ -14,6 +14,8 @@ from .solver import Solution
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
+NODE_KNOWLEDGE = ("node_gravity", "node_prior", "node_prior_kappa", "node_frame", "node_mount")
+
 
 def tensors_of(data: "Data") -> dict[str, Any]:
     """The keyword arguments of `checks.check_graph`, and of the functions in `functional`."""
@@ -29,6 +31,11 @@ def tensors_of(data: "Data") -> dict[str, Any]:
     num_nodes = data.num_nodes if batch is None else len(batch)
     num_nodes = int(num_nodes) if isinstance(num_nodes, Tensor) else num_nodes
     return {**problem, "num_nodes": num_nodes, "batch": batch, "num_graphs": getattr(data, "num_graphs", None)}
+
+
+def node_knowledge(data: "Data") -> dict[str, Any]:
+    """Priors, gravity and rigs, as keyword arguments of `functional.solve`."""
+    return {name: getattr(data, name, None) for name in NODE_KNOWLEDGE}
 
 
 def _padded(values: Tensor, length: int) -> Tensor:
@@ -76,9 +83,20 @@ def solve(
 ) -> Solution:
     """Absolute rotations for a PyG `Data` or `Batch` with `edge_index` and `edge_rot` ≈ R_iᵀ R_j.
 
-    The result is differentiable in `edge_rot`, `edge_weight` and `edge_kappa`. Only ratios of the last two matter.
-    `node_time` (N) and `edge_translation` (E, d), if `data` has them, help to tell right edges from wrong ones that
-    agree with each other. They count only as far as the graph bears them out.
+    The result is differentiable in `edge_rot`, `edge_weight` and `edge_kappa`, of which only ratios matter, and in
+    the values below. `data` may also have the following. Each counts only as far as the graph bears it out, and is
+    NaN where unknown.
+
+    - `node_time` (N): the order of capture.
+    - `edge_translation` (E, d): the position of j in the frame of i. If these are metric, the edges whose
+      translation is wrong are rejected, and the solution has `positions`.
+    - `node_gravity` (N, 3): down, in the node's frame. The answer is then upright, with down at −z.
+    - `node_prior` (N, d, d), `node_prior_kappa` (N): measured absolute rotations, which set the gauge.
+
+    Two more are taken as stated:
+
+    - `node_frame` (N), `node_mount` (N, d, d): the nodes of one frame turn together, R_i = R_frame · mount_i.
+    - `edge_information` (E, 3, 3), or (E, 1, 1) in the plane: of the rotation vector of Z⁻¹ R_iᵀ R_j.
 
     Args:
         loss: "auto" fits a noise model to each graph. "quadratic" is plain least squares, with no search
@@ -101,6 +119,8 @@ def solve(
         **problem,
         node_time=None if loss == "quadratic" else _node_time(data),
         edge_translation=None if loss == "quadratic" else _edge_translation(data),
+        edge_information=getattr(data, "edge_information", None),
+        **node_knowledge(data),
         loss=loss,
         lmax=lmax,
         noise_scale=noise_scale,

@@ -110,7 +110,7 @@ class MirrorEdges(BaseTransform):
     """List every edge in both directions, with the transposed rotation on the reverse. Use it for `ToUndirected`.
 
     The new edges follow the old ones. Self-loops and edges that already have their mirror get none.
-    `edge_translation` is inverted; other edge attributes are copied.
+    `edge_translation` is inverted and `edge_information` turned; other edge attributes are copied.
     """
 
     def forward(self, data: Data) -> Data:
@@ -130,6 +130,8 @@ class MirrorEdges(BaseTransform):
                     added = added.mT
                 elif name == "edge_translation":
                     added = -(rot.mT @ added[..., None])[..., 0]
+                elif name == "edge_information" and added.shape[1:] == (3, 3):
+                    added = rot.to(added) @ added @ rot.to(added).mT
                 data[name] = torch.cat([value, added], axis)
             else:
                 data[name] = [*value, *(item for item, lacks in zip(value, lacking.tolist()) if lacks)]

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = ["plot_consensus", "plot_graph", "plot_loss", "plot_residuals"]
 
-_KEPT, _REJECTED, _DOUBTFUL = "#4477aa", "#cc3311", "#ee9900"
+_KEPT, _REJECTED, _MISPLACED, _DOUBTFUL = "#4477aa", "#cc3311", "#009955", "#ee9900"
 
 
 def _figure(width: float, height: float) -> "Figure":
@@ -44,18 +44,46 @@ def _layout(nodes: int, edges: np.ndarray) -> np.ndarray:
     return np.array(list(nx.spring_layout(graph, seed=0).values()))
 
 
-def plot_graph(data: Data, solution: Solution, positions: Tensor | None = None) -> "Figure":
-    """The graph with its rejected edges and doubtful nodes marked, at `positions` (N, 2 or 3) or laid out."""
-    figure = _figure(6.5, 6)
-    lines, axes = import_extra("matplotlib.collections", "plot").LineCollection, figure.add_subplot()
-    edges, kept = data.edge_index.T.cpu().numpy(), solution.edge_inlier.cpu().numpy()
-    place = _layout(len(solution.rotations), edges[kept]) if positions is None else _numpy(positions)
+def _places(solution: Solution, edges: np.ndarray, positions: Tensor | None) -> np.ndarray:
+    """(N, 2). A node without a position is drawn at the centre."""
+    if positions is None:
+        return _layout(len(solution.rotations), edges[solution.edge_inlier.cpu().numpy()])
+    place = _numpy(positions)
+    place = np.where(np.isnan(place), np.nanmean(place, 0), place)
     if place.shape[1] > 2:  # Look along the axis of least spread.
         place = place @ np.linalg.svd(place - place.mean(0), full_matrices=False)[2][:2].T
-    for mask, colour, name, style in ((kept, _KEPT, "kept", "-"), (~kept, _REJECTED, "rejected", "--")):
+    return place
+
+
+def _edge_classes(solution: Solution) -> list[tuple[np.ndarray, str, str, str]]:
+    """The mask, colour, line style and name of each."""
+    kept = solution.edge_inlier.cpu().numpy()
+    if solution.edge_misplaced is None or solution.edge_translation_residual is None:
+        return [(kept, _KEPT, "-", "kept edges"), (~kept, _REJECTED, "--", "rejected edges")]
+    misplaced, name = solution.edge_misplaced.cpu().numpy(), "rejected for their translation"
+    if misplaced.any():
+        name += f" (median miss {np.median(_numpy(solution.edge_translation_residual)[misplaced]):.3g})"
+    turned = ~kept & ~misplaced
+    return [
+        (kept, _KEPT, "-", "kept edges"),
+        (turned, _REJECTED, "--", "rejected for their rotation"),
+        (misplaced, _MISPLACED, "-.", name),
+    ]
+
+
+def plot_graph(data: Data, solution: Solution, positions: Tensor | None = None) -> "Figure":
+    """The graph with its doubtful nodes marked, and its rejected edges coloured by why they were rejected.
+
+    The nodes are at `positions` (N, 2 or 3), or else at the solution's, or else laid out.
+    """
+    figure = _figure(6.5, 6)
+    lines, axes = import_extra("matplotlib.collections", "plot").LineCollection, figure.add_subplot()
+    edges = data.edge_index.T.cpu().numpy()
+    place = _places(solution, edges, solution.positions if positions is None else positions)
+    for mask, colour, style, name in _edge_classes(solution):
         alpha = float(np.clip(30 / math.sqrt(mask.sum() + 1), 0.05, 0.8))
         axes.add_collection(lines(place[edges[mask]], colors=colour, linewidths=0.7, linestyles=style, alpha=alpha))
-        axes.plot([], [], style, color=colour, label=f"{mask.sum():,} {name} edges")
+        axes.plot([], [], style, color=colour, label=f"{mask.sum():,} {name}")
     doubtful, size = solution.node_doubtful.cpu().numpy(), float(np.clip(1500 / len(place), 0.5, 16))
     axes.scatter(place[~doubtful, 0], place[~doubtful, 1], s=size, color="#222222", linewidths=0, zorder=3)
     if doubtful.any():
@@ -65,7 +93,7 @@ def plot_graph(data: Data, solution: Solution, positions: Tensor | None = None) 
         )
     axes.set_aspect("equal")
     axes.set_axis_off()
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(loc="outside lower center", ncols=3 if solution.edge_misplaced is None else 2, frameon=False)
     return figure
 
 

@@ -139,7 +139,7 @@ def test_pure_noise_has_its_own_status(misync):
     assert "do not rely" in misync("solve noise.csv -o s.csv --lmax 1", 3).err
 
 
-@pytest.mark.parametrize("name", ["parking-garage.g2o", "intel.g2o", "odd/huge_ids.g2o", "odd/toro_2d_equiv.graph"])
+@pytest.mark.parametrize("name", ["parking-garage.g2o", "intel.g2o", "odd/no_vertices.g2o", "odd/toro_2d_equiv.graph"])
 def test_public_files_solve(misync, name):
     assert json.loads(misync(f"solve {public_data('files/' + name)} -o s.g2o --json").out)["rejected_edges"] == 0
 

@@ -4,21 +4,13 @@ import gtsam
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, changed, close, problem, rng, small_world
+from helpers import ROOT, changed, close, posed, problem
 
 from torch_misync import InputError, read_graph, solve
 from torch_misync.cli import main
 from torch_misync.io import read_rotations, read_solution, write_graph, write_solution
 
 NAMES = ["a.csv", "a.tsv", "a.npz", "a.g2o", "a.csv.gz"]
-
-
-def posed(dim, **options):
-    data = problem(small_world(30, 8), dim, **options)
-    data.position = 10 * torch.randn(30, dim, generator=rng(), dtype=torch.float64)
-    i, j = data.edge_index
-    data.edge_translation = (data.truth[i].mT @ (data.position[j] - data.position[i])[..., None])[..., 0]
-    return data
 
 
 @pytest.mark.parametrize("name", NAMES)

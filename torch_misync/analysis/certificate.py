@@ -1,5 +1,6 @@
 """A certificate of global optimality for weighted chordal least squares, from Lagrangian duality."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -36,6 +37,37 @@ class Certificate:
     """No rotations have a cost below this."""
     min_eigenvalue: Tensor
     """Of the certificate matrix; zero at a certified optimum."""
+    applies: Tensor | None = None
+    """False if the solution was made to minimise something else, so that it need not pass however good it is."""
+
+
+def _other_objectives(data: "Data", graph: Graph, solution: Solution) -> dict[str, Tensor]:
+    """By name, which graphs (G) had something in their fit that the certificate does not know."""
+    none = torch.zeros_like(graph.batch, dtype=torch.bool)
+    nodes = {
+        "priors": none if solution.prior_precision is None else solution.prior_precision > 0,
+        "gravity": none if solution.gravity_precision is None else solution.gravity_precision > 0,
+        "rigs": none if getattr(data, "node_frame", None) is None else data.node_frame.reshape(-1) >= 0,
+    }
+    if solution.node_fixed is not None:  # One in a component only sets the gauge.
+        count = torch.bincount(graph.component[solution.node_fixed], minlength=graph.num_components)
+        nodes["fixed nodes"] = take(count > 1, graph.component)
+    if (information := getattr(data, "edge_information", None)) is not None and graph.group.dof > 1:
+        stated = information.nan_to_num(0).flatten(1).any(1)
+        nodes["anisotropic information"] = none.index_fill(0, data.edge_index[0, stated].long(), True)
+    return {name: segment_any(mask, graph.batch, graph.num_graphs) for name, mask in nodes.items() if mask.any()}
+
+
+def _applies(data: "Data", graph: Graph, answer: Solution | Tensor) -> Tensor:
+    """(G), with a warning if it is false anywhere."""
+    others = _other_objectives(data, graph, answer) if isinstance(answer, Solution) else {}
+    if others:
+        warnings.warn(
+            f"torch_misync: the certificate does not apply to a solution with {' and '.join(others)}: it tests the "
+            "cost of the edges alone, with every node free and every axis alike",
+            stacklevel=4,
+        )
+    return ~torch.stack([graph.batch.new_zeros(graph.num_graphs, dtype=torch.bool), *others.values()]).any(0)
 
 
 def _least_eigenvalue(graph: Graph, bucket: Bucket, residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,17 +99,18 @@ def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-4)
 
     For a `Solution`, w is its `edge_precision`, under which rejected edges weigh next to nothing. For
     bare rotations (N, d, d), w is `edge_kappa` times `edge_weight`. `tolerance` is relative to the cost.
-    This says nothing of whether the right edges were kept.
+    This says nothing of whether the right edges were kept. It does not apply, and warns, if the solution also had to
+    fit priors, gravity, rigs, anisotropic information or several fixed nodes.
     """
     check_positive("tolerance", tolerance)
     listing = listing_of(data)
     graph = listing.graph
     if isinstance(answer, Solution):
-        weight, answer = per_measurement(listing, answer.edge_precision, answer), answer.rotations
+        weight, matrices = per_measurement(listing, answer.edge_precision, answer), answer.rotations
     else:
-        weight = graph.weight if graph.kappa is None else graph.weight * graph.kappa
+        weight, matrices = graph.weight if graph.kappa is None else graph.weight * graph.kappa, answer
     graph = replace(graph, weight=weight).select_edges(where(weight > 0))
-    rotations = check_node_rotations(listing, answer, "the rotations", graph.num_nodes)
+    rotations = check_node_rotations(listing, matrices, "the rotations", graph.num_nodes)
     # Any rotations give a lower bound; the nearest stationary ones give the best.
     problem = Problem(replace(graph, kappa=None))
     residual = graph.residual(polish(problem, rotations, torch.ones_like, 1e-8)[0])
@@ -98,4 +131,5 @@ def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-4)
         cost=cost,
         lower_bound=(cost - gap).clamp(min=0) * ~unknown,
         min_eigenvalue=-segment_max(-least, owner, count),
+        applies=_applies(data, listing.graph, answer),
     )

@@ -18,6 +18,7 @@ from ..linalg.segments import segment_max, segment_mean, take, where
 from ..linalg.sparse import degrees, divergence
 from ..pyg import tensors_of
 from ..solver import Solution
+from ..solver.arguments import check_information
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -49,12 +50,15 @@ def per_measurement(listing: Listing, values: Tensor, solution: Solution) -> Ten
 class Network:
     graph: Graph  # Its `weight` is each edge's precision per axis, in 1/rad².
     whole: Graph  # With the rejected edges too.
+    grounded: int = 0  # In the first so many components, the first node is known exactly.
 
     @staticmethod
     def of(data: "Data", solution: Solution | None, dim: int) -> "Network":
         """From the accepted edges and the estimated noise, or without a solution from `edge_kappa` as it stands."""
         listing = listing_of(data, dim)
         graph = listing.graph
+        if (information := getattr(data, "edge_information", None)) is not None:
+            graph = replace(graph, kappa=check_information(listing, information.detach())[0])
         if solution is None:
             if graph.kappa is None:
                 raise InputError("without a solution the noise must be known; set edge_kappa = 1/(2σ²)")
@@ -85,16 +89,23 @@ class Network:
         """L⁺ applied to `values` (K, N)."""
         return self.center(self.laplacian.solve(self.center(values).T, 1e-8).T)
 
+    def _gauged(self, errors: Tensor) -> Tensor:
+        """Node errors (K, N) that are zero on each component's first node, in the gauge of `variance`."""
+        return torch.where(self.graph.component < self.grounded, errors, self.center(errors))
+
     def simulate(self, count: int) -> Tensor:
-        """Node errors (count, N) with the covariance L⁺, from fixed pseudo-random edge errors."""
+        """Node errors (count, N) with the covariance of `variance`, from fixed pseudo-random edge errors."""
         graph, parts = self.graph, []
         for salt in range(count // 16):
             flow = self.laplacian.probes(16, salt) * graph.weight.sqrt()
-            parts.append(self.center(self.laplacian.solve(divergence(graph.index, flow, graph.num_nodes).T, 1e-3).T))
+            parts.append(self._gauged(self.laplacian.solve(divergence(graph.index, flow, graph.num_nodes).T, 1e-3).T))
         return torch.cat(parts)
 
     def variance(self, samples: int = 256) -> Tensor:
-        """The diagonal of L⁺: exact for small components, else from `samples` simulated errors."""
+        """Each node's variance per axis: the diagonal of L⁺, or in a `grounded` component that against its first node.
+
+        Exact for small components, else from `samples` simulated errors.
+        """
         graph, factor = self.graph, self.laplacian.precondition
         if not isinstance(factor, DenseFactor):
             return self.simulate(samples).square().mean(0)
@@ -103,5 +114,8 @@ class Network:
         for bucket, inverse in zip(factor.buckets, factor.inverses):
             diagonal[bucket.nodes] = inverse.diagonal(0, 1, 2).reshape(-1)[bucket.slots]
         row_mean = factor((1 / size)[:, None])[:, 0]
-        variance = diagonal - row_mean - self.center(row_mean)
+        against_first = diagonal - take(take(diagonal, self.laplacian.anchors), graph.component)
+        variance = torch.where(
+            graph.component < self.grounded, against_first, diagonal - row_mean - self.center(row_mean)
+        )
         return variance.clamp(min=0) * (degrees(graph.index, graph.weight, graph.num_nodes) > 0)

@@ -1,7 +1,7 @@
 """Per-node uncertainty from the weighted graph Laplacian."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -9,9 +9,13 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from ..errors import InputError
-from ..linalg.segments import segment_argmax, take
-from ..solver import Solution
-from .network import Network
+from ..graph import Graph
+from ..linalg.segments import segment_argmax, take, where
+from ..pyg import node_knowledge
+from ..solver import Problem, Solution
+from ..solver.knowledge import Knowledge, check_knowledge
+from ..solver.merge import Merged, merge
+from .network import Network, listing_of
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -33,18 +37,72 @@ class Uncertainty:
         return (self.sigma * math.sqrt(chi2.ppf(level, self.dof))).clamp(max=math.pi)
 
 
+def _knowledge(data: "Data", solution: Solution | None, dim: int, fixed: Tensor | None) -> Knowledge:
+    """Which nodes are fixed matters here, but not at what rotation."""
+    listing, pair = listing_of(data, dim), None
+    if fixed is None and solution is not None and solution.node_fixed is not None:
+        fixed = where(solution.node_fixed)
+    if fixed is not None:
+        group = listing.graph.group
+        pair = fixed, group.to_matrix(group.identity(torch.as_tensor(fixed).numel(), listing.rot))
+    return check_knowledge(listing, fixed=pair, **node_knowledge(data))
+
+
+def _node_precisions(knowledge: Knowledge, solution: Solution | None, graph: Graph) -> tuple[Tensor, Tensor]:
+    """1/σ² (N) of each node's prior, and of its gravity; 0 where there is none."""
+    none = graph.weight.new_zeros(graph.num_nodes)
+    if solution is not None:
+        prior, gravity = solution.prior_precision, solution.gravity_precision
+        return none if prior is None else prior.double(), none if gravity is None else gravity.double()
+    if knowledge.prior is None:
+        return none, none
+    if knowledge.prior_kappa is None:
+        raise InputError("without a solution the priors' noise must be known; set node_prior_kappa = 1/(2σ²)")
+    return none.index_copy(0, knowledge.prior.nodes, 2 * knowledge.prior_kappa), none
+
+
+def _tied_to_world(edges: Network, merged: Merged, precision: Tensor) -> Network:
+    """The network between the stand-ins, with an edge to its world from each node that has a `precision` (N)."""
+    if merged.knowledge.is_empty:
+        return edges
+    graph, whole, nodes = edges.graph, merged.searched.graph, where(precision > 0)
+    world = torch.searchsorted(whole.batch[: merged.worlds].contiguous(), graph.batch[nodes])
+    index = torch.cat([merged.stand_in[graph.index], torch.stack([merged.stand_in[nodes], world])], 1)
+    weight = torch.cat([graph.weight, precision[nodes]])
+    tied = replace(whole, index=index, rot=graph.group.identity(len(weight), weight), weight=weight, kappa=None)
+    return Network(tied.select_edges(where(index[0] != index[1])), whole, grounded=merged.worlds)
+
+
+def _is_tied(network: Network, merged: Merged) -> Tensor:
+    """Whether accepted edges tie each node to the main part of its component: the world's, or else the largest."""
+    graph, whole = network.graph, network.whole
+    size = take(torch.bincount(graph.component), graph.component)
+    held = graph.component < merged.worlds
+    main = take(graph.component, segment_argmax(size + held * graph.num_nodes, whole.component, whole.num_components))
+    return held | ((graph.component == take(main, whole.component)) & (size > 1))
+
+
 @torch.no_grad()
-def uncertainty(data: "Data", solution: Solution | None = None, *, dim: int = 3) -> Uncertainty:
-    """How far each node's rotation is off through noise, in the least-squares gauge of its component.
+def uncertainty(
+    data: "Data", solution: Solution | None = None, *, dim: int = 3, fixed: Tensor | None = None
+) -> Uncertainty:
+    """How far each node's rotation is off through noise.
+
+    That is against the world where fixed nodes, priors or gravity tie a node to it, and else in the least-squares
+    gauge of its component. The nodes of a rig's frame share one error.
 
     With a `solution` it uses the accepted edges and the estimated noise, and assumes that those edges
     are right: see `node_doubtful` for where they may not be. Without one it uses `edge_kappa` as it
-    stands, and needs no `edge_rot`; `dim` then says which group is meant.
+    stands, and needs no `edge_rot`; `dim` then says which group is meant, `fixed` lists the numbers of the nodes
+    that will be known, priors count by `node_prior_kappa`, and gravity, whose noise is not stated, does not count.
     """
-    network = Network.of(data, solution, dim)
-    graph, whole = network.graph, network.whole
-    sigma = network.variance().sqrt()
-    size = take(torch.bincount(graph.component), graph.component)
-    main = take(graph.component, segment_argmax(size, whole.component, whole.num_components))
-    tied = (graph.component == take(main, whole.component)) & (size > 1)
-    return Uncertainty(sigma=torch.where(tied, sigma, math.inf), exact=network.is_small, dof=graph.group.dof)
+    edges = Network.of(data, solution, dim)
+    knowledge = _knowledge(data, solution, dim, fixed)
+    merged = merge(Problem(edges.whole), knowledge)
+    prior, gravity = _node_precisions(knowledge, solution, edges.whole)
+    network = _tied_to_world(edges, merged, prior)
+    variance = network.variance()
+    if gravity.any():  # It holds two of the three axes.
+        variance = (variance + 2 * _tied_to_world(edges, merged, prior + gravity).variance()) / 3
+    sigma = torch.where(_is_tied(network, merged), variance.sqrt(), math.inf)
+    return Uncertainty(sigma=take(sigma, merged.stand_in), exact=network.is_small, dof=network.graph.group.dof)

@@ -6,7 +6,7 @@ and a product costs a few vector operations. Tangent vectors are (dof, K).
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..linalg.derivatives import first_order
 from ..linalg.segments import chunks, constant, join, take
+from .space import Space
 
 CHUNK = 1 << 16  # Spinors at a time, to keep temporaries in cache.
 
@@ -24,10 +25,8 @@ def flatten(blocks: list[Tensor]) -> Tensor:
     return torch.cat([block.flatten(1) for block in blocks], 1)
 
 
-class Group(ABC):
+class Group(Space):
     dim: int  # Size of the rotation matrices.
-    dof: int  # Dimension of the group.
-    volume: float  # Its volume, where distance is the angle in radians.
     main_axis: int  # Turns about it only mix pairs of columns in each irrep.
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -63,10 +62,6 @@ class Group(ABC):
     @abstractmethod
     def character(self, order: Tensor, angle: Tensor) -> Tensor:
         """The trace of the irrep at a rotation by `angle`, over the irrep's size."""
-
-    @abstractmethod
-    def angle_density(self, angle: Tensor) -> Tensor:
-        """The density on [0, π] of a uniform rotation's angle."""
 
     @abstractmethod
     def base_rotations(self, spacing: float) -> Tensor:
@@ -120,6 +115,14 @@ class Group(ABC):
         """Invert the spinors where `flip` is true. A spinor and its negative are the same rotation."""
         return torch.cat([torch.where(flip, -spinor[:1], spinor[:1]), spinor[1:]])
 
+    def rotate(self, spinor: Tensor, vector: Tensor) -> Tensor:
+        """Each rotation applied to its vector, a column of `vector` (d, K)."""
+        return (self._bilinear("matrix", spinor, spinor).view(self.dim, self.dim, -1) * vector).sum(1)
+
+    def adjoint(self, spinor: Tensor) -> Tensor:
+        """(K, dof, dof): how each rotation acts on tangent vectors."""
+        return self.to_matrix(spinor) if self.dof > 1 else spinor.new_ones(spinor.shape[1], 1, 1)
+
     def between(self, rotations: Tensor, index: Tensor) -> Tensor:
         """R_iᵀ R_j for each edge."""
         return self.mul(take(self.inv(rotations), index[0]), take(rotations, index[1]))
@@ -136,6 +139,12 @@ class Group(ABC):
     def torque(self, residual: Tensor) -> Tensor:
         """The gradient of half the `misfit`, for turns of the residual: sin θ · axis."""
         return residual[1:] * (2 * residual[0])
+
+    def weighted_misfit(self, residual: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+        """`misfit` and `torque` under a symmetric `metric` (K, dof, dof) on the axes, in place of the identity."""
+        pulled = (metric.permute(1, 2, 0) * residual[1:]).sum(1)
+        torque = 2 * self.mul(torch.cat([torch.zeros_like(residual[:1]), pulled]), self.inv(residual))[1:]
+        return (4 * (pulled * residual[1:]).sum(0)).clamp(min=0), torque
 
     def exp(self, vector: Tensor) -> Tensor:
         half = (vector.square().sum(0, keepdim=True) / 4 + torch.finfo(vector.dtype).eps ** 2).sqrt()

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ..groups import GROUPS
-from ..solver import Solution
+from ..solver.solution import Solution, tensors_in
 from .document import Document, Poses, check_matrices
 from .source import MAX_BYTES, Source
 
@@ -149,14 +149,14 @@ def dump_graph(tensors: dict[str, torch.Tensor]) -> bytes:
 
 
 def dump_solution(solution: Solution, extras: dict[str, torch.Tensor]) -> bytes:
-    return _dump(_SOLUTION, vars(solution) | extras)
+    return _dump(_SOLUTION, tensors_in(solution) | extras)
 
 
 def read_solution(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Solution:
     """A `Solution` from the `.npz` file that `write_solution` or `misync solve` wrote."""
     source = Source(Path(path), os.fspath(path), max_bytes)
     arrays = _arrays(source)
-    names = [field.name for field in fields(Solution)]
+    names = [field.name for field in fields(Solution) if field.default is not None or field.name in arrays]
     if str(arrays.get("format")) != _SOLUTION or any(
         arrays.get(n, np.array("")).dtype.kind not in "fib" for n in names
     ):

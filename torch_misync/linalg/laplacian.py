@@ -1,5 +1,6 @@
 """One solver for scalar graph Laplacians, which picks its method from the graph's shape."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -21,6 +22,8 @@ class Laplacian:
     "torch"), and all others are solved by conjugate gradients with a multigrid preconditioner.
     """
 
+    active = True  # Every edge has weight on every axis, unlike in a `BlockLaplacian`.
+
     def __init__(self, index: Tensor, component: Tensor, count: int, backend: str, dense_nodes: int = 512) -> None:
         self.index, self.component, self.count = index, component, count
         self.num_nodes = len(component)
@@ -39,13 +42,18 @@ class Laplacian:
     def anchors(self) -> Tensor:
         return first_nodes(self.component, self.count)
 
+    @property
+    def free(self) -> Tensor:
+        """(N, 1): false where a node is tied to zero."""
+        return torch.ones_like(self.component).index_fill_(0, self.anchors, 0)[:, None].bool()
+
     def factor(self, weight: Tensor, shift: Tensor | None = None) -> "Laplacian":
         """Set positive weights. Without a `shift`, each component's first node is tied to zero."""
         degree = degrees(self.index, weight, self.num_nodes)
         if shift is None:
             tie = segment_max(degree, self.component, self.count)
             shift = torch.zeros_like(degree).index_copy_(0, self.anchors, torch.where(tie > 0, tie, 1))
-        self.weight = weight
+        self.weight, self.shift = weight, shift
         # The margin keeps the pivots positive under rounding, whatever the range of the weights.
         self.precondition.factor(weight, degree * (1 + 16 * torch.finfo(weight.dtype).eps) + shift)
         return self
@@ -67,25 +75,38 @@ class Laplacian:
         bits = scramble(arange(len(self.weight), self.index), salt)
         return ((bits >> arange(count, bits)[:, None]) & 1).to(self.weight.dtype).mul_(2).sub_(1)
 
+    def _simulated_fits(self, probes: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Edge errors (4, E) of unit variance after weighting, and the differences that least squares fits to them."""
+        for salt in range(probes // 4):
+            error = self.probes(4, salt)
+            fitted = self.solve(divergence(self.index, error * self.weight.sqrt(), self.num_nodes).T, 1e-2).T
+            yield error, difference(self.index, fitted.contiguous())
+
+    def resistance(self, probes: int = 12) -> Tensor:
+        """The effective resistance between each edge's ends: the variance of their fitted difference.
+
+        Exact for small components; else the mean over a few simulated errors.
+        """
+        method = self.precondition
+        if not isinstance(method, DenseFactor):
+            return torch.stack([fit.square().mean(0) for _, fit in self._simulated_fits(probes)]).mean(0)
+        resistance = torch.empty_like(self.weight)
+        for bucket, inverse in zip(method.buckets, method.inverses):
+            (i, j), rows = bucket.index, inverse.flatten(0, 1)
+            a, b = bucket.index % bucket.size
+            resistance[bucket.edges] = rows[i, a] + rows[j, b] - 2 * rows[i, b]
+        return resistance
+
     def redundancy(self, probes: int = 12) -> Tensor:
         """One less each edge's leverage: the share of its error that its least-squares residual shows.
 
         It is 0 on a bridge. Exact for small components; else the mean over a few simulated errors.
         """
-        method = self.precondition
-        if isinstance(method, DenseFactor):
-            resistance = torch.empty_like(self.weight)
-            for bucket, inverse in zip(method.buckets, method.inverses):
-                (i, j), rows = bucket.index, inverse.flatten(0, 1)
-                a, b = bucket.index % bucket.size
-                resistance[bucket.edges] = rows[i, a] + rows[j, b] - 2 * rows[i, b]
-            return (1 - self.weight * resistance).clamp(0, 1)
-        root, total = self.weight.sqrt(), torch.zeros_like(self.weight)
-        for salt in range(probes // 4):
-            error = self.probes(4, salt)
-            fitted = self.solve(divergence(self.index, error * root, self.num_nodes).T, 1e-2).T
-            total += (error - root * difference(self.index, fitted.contiguous())).square().sum(0)
-        return (total / (probes // 4 * 4)).clamp(max=1)
+        if isinstance(self.precondition, DenseFactor):
+            return (1 - self.weight * self.resistance()).clamp(0, 1)
+        root = self.weight.sqrt()
+        shown = [(error - root * fit).square().mean(0) for error, fit in self._simulated_fits(probes)]
+        return torch.stack(shown).mean(0).clamp(max=1)
 
 
 class Multigrid:

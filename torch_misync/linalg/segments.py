@@ -75,6 +75,21 @@ def segment_argmax(values: Tensor, label: Tensor, count: int) -> Tensor:
     return segment_max(best, label[best], count, empty=-1)
 
 
+def segment_quantile(values: Tensor, label: Tensor, count: int, share: float) -> Tensor:
+    """The value of each segment that `share` (under 1) of its values lie below; NaN for an empty segment."""
+    order = values.argsort()
+    ordered = torch.cat([values[order[label[order].argsort(stable=True)]], values.new_full((1,), torch.nan)])
+    sizes = torch.bincount(label, minlength=count)
+    return ordered[torch.where(sizes > 0, starts(sizes) + (share * sizes.double()).long(), len(values))]
+
+
+def fill_with_median(values: Tensor, label: Tensor, count: int) -> Tensor:
+    """`values` with each NaN replaced by the median of its segment's others, or by 1 if there are none."""
+    known = ~values.isnan()
+    median = segment_quantile(values[known], label[known], count, 0.5).nan_to_num(1)
+    return torch.where(known, values, take(median, label))
+
+
 def starts(sizes: Tensor) -> Tensor:
     """Where each of consecutive runs of these sizes begins."""
     return sizes.cumsum(0) - sizes

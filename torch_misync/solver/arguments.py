@@ -1,15 +1,21 @@
 """Checks on the arguments that only `solve` has. They give one value per measurement, and spinors for rotations."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from ..checks import Listing, check_node_rotations, check_tensor, check_vector
+from ..checks import Listing, check_node_rotations, check_shape, check_vector
 from ..errors import InputError, check_choice, check_count, check_positive
 from ..graph import name_edge
 from ..linalg.laplacian import BACKENDS
-from ..linalg.segments import segment_any, segment_mean, segment_sum, take, where
+from ..linalg.segments import fill_with_median, segment_any, segment_max, segment_sum, take, where
 from ..losses import LossLike, _resolve
+from . import tuning
+from .problem import Problem
 from .solution import Solution
+
+_INFORMATION_ROUNDING = 0.02  # Of the largest entry.
 
 
 def check_solver_options(loss: LossLike, lmax: int, backend: str, tolerance: float | None = None) -> None:
@@ -38,16 +44,6 @@ def check_trusted(listing: Listing, trusted: Tensor) -> Tensor:
     return segment_any(trusted & (listing.source >= 0), listing.source, listing.graph.num_edges)
 
 
-def check_fixed(listing: Listing, fixed: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    if not isinstance(fixed, tuple | list) or len(fixed) != 2:
-        raise InputError("fixed must be a pair: K node numbers, and their rotations of shape (K, d, d)")
-    nodes, count = torch.as_tensor(fixed[0], device=listing.rot.device).reshape(-1), listing.graph.num_nodes
-    integers = not len(nodes) or not (nodes.is_floating_point() or nodes.dtype == torch.bool)
-    if not integers or ((nodes < 0) | (nodes >= count)).any() or len(nodes.unique()) < len(nodes):
-        raise InputError(f"the fixed nodes must be distinct integers from 0 to {count - 1}")
-    return nodes.long(), check_node_rotations(listing, fixed[1], "the fixed rotations", len(nodes))
-
-
 def check_initial(listing: Listing, initial: Solution | Tensor) -> tuple[Tensor, Tensor]:
     """Rows of NaN, and rows missing at the end, are nodes that the earlier solution did not have."""
     matrix, graph = initial.rotations if isinstance(initial, Solution) else initial, listing.graph
@@ -61,31 +57,89 @@ def check_initial(listing: Listing, initial: Solution | Tensor) -> tuple[Tensor,
 
 
 def check_time(listing: Listing, node_time: Tensor) -> Tensor:
-    """How many captures apart each edge's ends are. An end of unknown time, NaN, gives the graph's typical gap."""
+    """(E, 2): the places of each edge's ends in their graph's order of capture, from 0; NaN where unknown."""
     graph = listing.graph
     time = check_vector(node_time, "node_time", graph.num_nodes, listing.rot).detach()
     if time.dtype == torch.bool or time.is_complex():
         raise InputError(f"node_time has dtype {time.dtype}; give integers or real numbers")
     unknown, moments = time.isnan(), time.nan_to_num(torch.inf).unique(return_inverse=True)[1]
     rank = (graph.batch * graph.num_nodes + moments).unique(return_inverse=True)[1]
-    gap = (take(rank, graph.index[0]) - take(rank, graph.index[1])).abs().clamp(min=1).to(graph.rot.dtype)
-    known = ~unknown[graph.index].any(0)
-    typical = segment_mean(gap[known], graph.edge_batch[known], graph.num_graphs).clamp(min=1)
-    return torch.where(known, gap, take(typical, graph.edge_batch))
+    rank = rank + take(segment_max(-rank, graph.batch, graph.num_graphs), graph.batch)
+    return rank.to(graph.rot.dtype).masked_fill(unknown, torch.nan)[graph.index.T]
+
+
+def _mean_over_listings(listing: Listing, used: Tensor, forward: Tensor, reverse: Tensor) -> Tensor:
+    """(E, ...): for each measurement, the mean of the values of its listings among the `used`; else NaN.
+
+    A listing that runs against its measurement gives its `reverse` value. Both have one row per used listing.
+    """
+    graph, edges = listing.graph, listing.source[used]
+    along = listing.index[0, used] == graph.index[0, edges]
+    values = torch.where(along, forward.movedim(0, -1), reverse.movedim(0, -1))
+    count = torch.bincount(edges, minlength=graph.num_edges)
+    mean = segment_sum(values, edges, graph.num_edges) / count.clamp(min=1)
+    return mean.masked_fill(count == 0, torch.nan).movedim(-1, 0).contiguous()
+
+
+def _known_listings(listing: Listing, values: Tensor, name: str) -> Tensor:
+    """The positions of the listed edges that count and whose `values` hold no NaN."""
+    used = where(listing.source >= 0)
+    for k in used[values[used].isinf().flatten(1).any(1)][:1].tolist():
+        raise InputError(f"{name} of {name_edge(listing.index, k)} is infinite; use NaN where it is unknown")
+    return used[~values[used].isnan().flatten(1).any(1)]
 
 
 def check_translation(listing: Listing, translation: Tensor) -> Tensor:
-    """Each measurement's translation, as the mean over its listings that have one; else NaN."""
-    graph, shape = listing.graph, (len(listing.source), listing.graph.group.dim)
-    check_tensor(translation, "edge_translation", listing.rot)
-    if translation.shape != shape:
-        raise InputError(f"edge_translation has shape {tuple(translation.shape)}; it needs shape {shape}")
-    used = where(listing.source >= 0)
-    for k in used[translation[used].isinf().any(1)][:1].tolist():
-        raise InputError(f"edge_translation of {name_edge(listing.index, k)} is infinite; use NaN where it is unknown")
-    used = used[~translation[used].isnan().any(1)]
-    known, edges = translation.detach().to(listing.rot)[used], listing.source[used]
-    inverse = -(graph.group.to_matrix(take(listing.rot.detach(), used)).mT @ known[..., None])[..., 0]
-    known = torch.where((listing.index[0, used] == graph.index[0, edges])[:, None], known, inverse)
-    mean = segment_sum(known.T, edges, graph.num_edges) / torch.bincount(edges, minlength=graph.num_edges)
-    return mean.T.contiguous()
+    """(E, d): each measurement's translation, or NaN."""
+    group = listing.graph.group
+    translation = check_shape(translation, "edge_translation", (len(listing.source), group.dim), listing.rot)
+    used = _known_listings(listing, translation, "edge_translation")
+    reverse = -group.rotate(group.inv(take(listing.rot, used)), translation[used].T).T
+    return _mean_over_listings(listing, used, translation[used], reverse)
+
+
+def _check_semidefinite(listing: Listing, used: Tensor, matrix: Tensor) -> None:
+    """`matrix` holds the information of the `used` listings. Rounding as in half precision passes."""
+    size = matrix.abs().amax((1, 2))
+    for k in used[(matrix - matrix.mT).abs().amax((1, 2)) > _INFORMATION_ROUNDING * size][:1].tolist():
+        raise InputError(f"edge_information of {name_edge(listing.index, k)} is not symmetric; fill both triangles")
+    for k in used[torch.linalg.eigvalsh(matrix)[:, 0] < -_INFORMATION_ROUNDING * size][:1].tolist():
+        raise InputError(
+            f"edge_information of {name_edge(listing.index, k)} has a negative eigenvalue; "
+            "give the inverse of a covariance, or NaN where it is unknown"
+        )
+
+
+def _definite(matrix: Tensor) -> Tensor:
+    """Symmetric matrices (K, m, m), raised so that no axis has under `LEAST_INFORMATION` of their trace."""
+    matrix = (matrix + matrix.mT) / 2
+    least = torch.linalg.eigvalsh(matrix)[:, 0]
+    lacking = (tuning.LEAST_INFORMATION * matrix.diagonal(0, 1, 2).sum(1) - least).clamp(min=0)
+    return matrix + torch.diag_embed(lacking[:, None].expand(-1, matrix.shape[1]))
+
+
+def check_information(listing: Listing, information: Tensor) -> tuple[Tensor, Tensor]:
+    """Each measurement's κ (E), from its mean variance per axis, and its information over 2κ (E, dof, dof).
+
+    A matrix of NaN or of zeros is unknown. That edge is the same on every axis, with its `edge_kappa` if there
+    is one, or else the median κ.
+    """
+    graph, dof = listing.graph, listing.graph.group.dof
+    information = check_shape(information, "edge_information", (len(listing.source), dof, dof), listing.rot)
+    used = _known_listings(listing, information, "edge_information")
+    used = used[information[used].flatten(1).any(1)]
+    _check_semidefinite(listing, used, information[used].detach())
+    given, turn = _definite(information[used]), graph.group.adjoint(take(listing.rot, used))
+    matrix = _mean_over_listings(listing, used, given, turn @ given @ turn.mT)
+
+    unknown, eye = matrix[:, 0, 0].isnan(), torch.eye(dof, dtype=matrix.dtype, device=matrix.device)
+    matrix = torch.where(unknown[:, None, None], eye, matrix)
+    kappa = dof / 2 / torch.linalg.inv(matrix).diagonal(0, 1, 2).sum(1)
+    stated = torch.where(unknown, torch.nan if graph.kappa is None else graph.kappa, kappa)
+    return fill_with_median(stated, graph.edge_batch, graph.num_graphs), matrix / (2 * kappa[:, None, None])
+
+
+def with_information(problem: Problem, listing: Listing, information: Tensor) -> Problem:
+    """`problem`, which is on `listing.graph`, with its precisions from `edge_information`."""
+    kappa, anisotropy = check_information(listing, information)
+    return replace(problem, graph=replace(problem.graph, kappa=kappa), anisotropy=anisotropy)

@@ -19,7 +19,7 @@ def _drifting(estimate: Estimate) -> Tensor:
 
     A chain of slightly biased edges drifts, and the longer edges that show it look like near misses.
     """
-    graph, group, lenient = estimate.problem.graph, estimate.noise.group, estimate
+    graph, group, lenient = estimate.problem.graph, estimate.group, estimate
     for _ in range(tuning.LENIENT_STEPS):
         weight = estimate.problem.fit_weight / (1 + lenient.misfit / tuning.LENIENT_SIGMA**2).square()
         lenient = least_squares_step(lenient, weight)[0]

@@ -11,7 +11,7 @@ from ..linalg.derivatives import first_order
 from ..linalg.sparse import difference, divergence
 from .polish import Weigh
 from .problem import Problem
-from .refine import descent, factor
+from .refine import descent, normal_matrix, weight_floor
 
 
 def attach_gradient(live: Problem, weigh_live: Weigh, problem: Problem, weigh: Weigh, rotations: Tensor) -> Tensor:
@@ -23,9 +23,8 @@ def attach_gradient(live: Problem, weigh_live: Weigh, problem: Problem, weigh: W
         with torch.enable_grad():
             step = torch.zeros_like(rhs, requires_grad=True)
             force, weight = _force(problem, weigh, group.mul(group.nudge(step), rotations))
-        laplacian = factor(problem, weight.detach())
-        floor = laplacian.weight - weight.detach()
-        free = torch.ones_like(rhs[0]).index_fill_(0, laplacian.anchors, 0)[:, None]
+        laplacian = normal_matrix(problem, problem.linearize(rotations), weight.detach())
+        floor, free = weight_floor(problem, weight.detach()) * laplacian.active, laplacian.free
 
         def hessian(x: Tensor) -> Tensor:
             (change,) = torch.autograd.grad(force, step, x.T, retain_graph=True)
@@ -41,18 +40,21 @@ def attach_gradient(live: Problem, weigh_live: Weigh, problem: Problem, weigh: W
             500,
         ).T
 
-    return group.mul(group.nudge(_Step.apply(_force(live, weigh_live, rotations)[0], solve_hessian)), rotations)
+    return group.mul(group.nudge(newton_step(_force(live, weigh_live, rotations)[0], solve_hessian)), rotations)
 
 
 def _force(problem: Problem, weigh: Weigh, rotations: Tensor) -> tuple[Tensor, Tensor]:
-    residual = problem.graph.residual(rotations)
-    weight = problem.fit_weight * weigh(problem.graph.group.misfit(residual))
-    return descent(problem, residual, weight), weight
+    at = problem.linearize(rotations)
+    weight = problem.fit_weight * weigh(at.misfit)
+    return descent(problem, at.torque, weight), weight
+
+
+def newton_step(force: Tensor, solve_hessian: Callable[[Tensor], Tensor]) -> Tensor:
+    """H⁻¹ · force, which is zero at a stationary point but has the derivative of that point."""
+    return _Step.apply(force, solve_hessian)
 
 
 class _Step(torch.autograd.Function):
-    """The Newton step H⁻¹ · force, which is zero at the answer but has a derivative."""
-
     @staticmethod
     def forward(ctx: Any, force: Tensor, solve_hessian: Callable[[Tensor], Tensor]) -> Tensor:
         ctx.solve_hessian = solve_hessian

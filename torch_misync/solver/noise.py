@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..groups import Group
+from ..groups import Space
 from ..linalg.segments import chunks, constant, join, segment_sum, take, where
 from . import tuning
 
@@ -28,7 +28,7 @@ _SMALLEST_BIN = 1e-4  # Holds every smaller angle too.
 class Noise:
     """Each field has one entry per graph, or after `at` one per item."""
 
-    group: Group
+    space: Space
     variance: Tensor  # Per axis, in rad².
     tail: Tensor  # Student's ν.
     odds: Tensor  # The log of right over wrong.
@@ -40,15 +40,15 @@ class Noise:
 
     def at(self, label: Tensor, relative_variance: Tensor | float = 1.0) -> "Noise":
         """The model of items in graphs `label` whose variance is `relative_variance` times their graph's."""
-        model = self if len(self.variance) == 1 else Noise(self.group, *(take(x, label) for x in self._fields))
+        model = self if len(self.variance) == 1 else Noise(self.space, *(take(x, label) for x in self._fields))
         return replace(model, variance=model.variance * relative_variance)
 
     def where(self, keep: Tensor, other: "Noise") -> "Noise":
-        return Noise(self.group, *(torch.where(keep, *pair) for pair in zip(self._fields, other._fields)))
+        return Noise(self.space, *(torch.where(keep, *pair) for pair in zip(self._fields, other._fields)))
 
     def scatter(self, chosen: Tensor, part: "Noise") -> "Noise":
         """With `part` in place of the graphs in a mask."""
-        return Noise(self.group, *(mine.masked_scatter(chosen, new) for mine, new in zip(self._fields, part._fields)))
+        return Noise(self.space, *(mine.masked_scatter(chosen, new) for mine, new in zip(self._fields, part._fields)))
 
     def widened(self) -> "Noise":
         """The model for the final fit."""
@@ -57,42 +57,47 @@ class Noise:
     @cached_property
     def peak(self) -> Tensor:
         """`log_density` at no misfit."""
-        half = self.group.dof / 2
-        shape = torch.lgamma(self.tail / 2 + half) - torch.lgamma(self.tail / 2) + math.log(self.group.volume)
+        half = self.space.dof / 2
+        shape = torch.lgamma(self.tail / 2 + half) - torch.lgamma(self.tail / 2) + math.log(self.space.volume)
         return shape - half * (math.pi * self.tail * self.variance).log()
 
     def log_density(self, misfit: Tensor) -> Tensor:
         """Of a right edge's error, over that of a uniform rotation."""
-        return self.peak - (self.tail + self.group.dof) / 2 * (misfit / (self.tail * self.variance)).log1p()
+        return self.peak - (self.tail + self.space.dof) / 2 * (misfit / (self.tail * self.variance)).log1p()
 
     def log_ratio(self, misfit: Tensor) -> Tensor:
         """How much likelier this misfit is on a right edge than on a wrong one."""
         if not self.near_share.any():
             return self.log_density(misfit)
-        return self.log_density(misfit) - (self.near_share * (_near_miss_density(self.group, misfit) - 1)).log1p()
+        return self.log_density(misfit) - (self.near_share * (_near_miss_density(self.space, misfit) - 1)).log1p()
 
     def belief(self, misfit: Tensor) -> Tensor:
         """The probability that an edge with this misfit is right."""
         return torch.sigmoid(self.odds + self.log_ratio(misfit))
 
+    def accepts(self, misfit: Tensor) -> Tensor:
+        """Whether the edge is likelier right than wrong, and not so far out in a heavy tail as to be ignored."""
+        ignored = (tuning.IGNORED_VARIANCES * self.tail * self.variance).clamp(min=tuning.IGNORED_ANGLE**2)
+        return (self.belief(misfit) > 0.5) & (misfit < ignored)
+
     def weight(self, misfit: Tensor) -> Tensor:
         """In reweighted least squares: Student's weight, as far as the edge is believed."""
-        return self.belief(misfit) * (self.tail + self.group.dof) / (self.tail * self.variance + misfit)
+        return self.belief(misfit) * (self.tail + self.space.dof) / (self.tail * self.variance + misfit)
 
 
-def _near_miss_shape(group: Group, misfit: Tensor) -> Tensor:
-    return (misfit + tuning.NEAR_MISS_ANGLE**2).rsqrt() ** group.dof
+def _near_miss_shape(space: Space, misfit: Tensor) -> Tensor:
+    return (misfit + tuning.NEAR_MISS_ANGLE**2).rsqrt() ** space.dof
 
 
 @constant
-def _near_miss_total(group: Group) -> float:
+def _near_miss_total(space: Space) -> float:
     angle = (torch.arange(4096, dtype=torch.float64) + 0.5) * (math.pi / 4096)
-    return float((_near_miss_shape(group, 2 - 2 * angle.cos()) * group.angle_density(angle)).mean() * math.pi)
+    return float((_near_miss_shape(space, 2 - 2 * angle.cos()) * space.angle_density(angle)).mean() * math.pi)
 
 
-def _near_miss_density(group: Group, misfit: Tensor) -> Tensor:
+def _near_miss_density(space: Space, misfit: Tensor) -> Tensor:
     """Over that of a uniform rotation."""
-    return _near_miss_shape(group, misfit) / _near_miss_total(group)
+    return _near_miss_shape(space, misfit) / _near_miss_total(space)
 
 
 def _chords(first_bin: int) -> Tensor:
@@ -100,20 +105,20 @@ def _chords(first_bin: int) -> Tensor:
     return _SMALLEST_BIN * _RATIO ** (torch.arange(first_bin, _BINS, dtype=torch.float64)[:, None] - 0.5)
 
 
-def _right_bins(group: Group, sigma: Tensor, tail: Tensor) -> Tensor:
+def _right_bins(space: Space, sigma: Tensor, tail: Tensor) -> Tensor:
     """(bins, M): each bin's probability under Student-t errors."""
     chord = _chords(-_BINS)
-    mass = chord**group.dof * (1 + (chord / sigma).square() / tail) ** (-(tail + group.dof) / 2)
+    mass = chord**space.dof * (1 + (chord / sigma).square() / tail) ** (-(tail + space.dof) / 2)
     mass[_BINS] += mass[:_BINS].sum(0)
     return mass[_BINS:] / mass[_BINS:].sum(0)
 
 
-def _uniform_bins(group: Group) -> Tensor:
+def _uniform_bins(space: Space) -> Tensor:
     """(bins, 1): each bin's probability under uniform rotations."""
     chord = _chords(0)
     edges = 2 * (chord * _RATIO**0.5 / 2).clamp(max=1).asin()
     width = edges.diff(dim=0, prepend=edges.new_zeros(1, 1))
-    mass = width * group.angle_density(edges - width / 2)
+    mass = width * space.angle_density(edges - width / 2)
     # A little is kept for misfits that scaling has pushed past a half turn.
     return 0.999 * mass / mass.sum() + 0.001 * (chord > 1) / (chord > 1).sum()
 
@@ -129,14 +134,14 @@ class _Models(NamedTuple):
 
 
 @constant
-def _models(group: Group, dtype: torch.dtype, device: torch.device) -> _Models:
+def _models(space: Space, dtype: torch.dtype, device: torch.device) -> _Models:
     sigma = tuning.LARGEST_SIGMA / _RATIO ** torch.arange(tuning.SIGMA_STEPS, dtype=torch.float64)
     axes = tuning.TAILS, tuning.LOG_ODDS, tuning.NEAR_MISS_SHARES
     sigma, tail, odds, near_share = torch.cartesian_prod(sigma, *map(sigma.new_tensor, axes)).T
-    uniform = _uniform_bins(group)
-    near = uniform * _near_miss_shape(group, _chords(0).square())
+    uniform = _uniform_bins(space)
+    near = uniform * _near_miss_shape(space, _chords(0).square())
     wrong = torch.lerp(uniform, near / near.sum(), near_share)
-    right = _right_bins(group, sigma, tail)
+    right = _right_bins(space, sigma, tail)
     mixed = torch.lerp(wrong, right, odds.sigmoid())
     mixed[0] += tuning.COPIED_SHARE
     uniform[0] += tuning.COPIED_SHARE
@@ -166,12 +171,12 @@ def _sharper_peak(models: _Models, histogram: Tensor, best: Tensor) -> Tensor:
 
 
 def fit_noise(
-    group: Group, misfit: Tensor, relative_variance: Tensor, count: Tensor, label: Tensor, num_graphs: int
+    space: Space, misfit: Tensor, relative_variance: Tensor, count: Tensor, label: Tensor, num_graphs: int
 ) -> tuple[Noise, Tensor]:
     """Each graph's likeliest model of `misfit`s that are seen `count` times, and its log-likelihood over chance."""
     # Misfits beyond 60° are those of wrong edges, whose law has no scale.
     misfit = torch.where(misfit < 1, misfit / relative_variance, misfit)
-    models = _models(group, misfit.dtype, misfit.device)
+    models = _models(space, misfit.dtype, misfit.device)
     place = (misfit / _SMALLEST_BIN**2).clamp(min=1e-3).log() / (2 * math.log(_RATIO))
     place = place.ceil().clamp(0, _BINS - 1).long() + label * _BINS
     histogram = segment_sum(count, place, num_graphs * _BINS).view(num_graphs, _BINS)
@@ -180,4 +185,4 @@ def fit_noise(
     wide = where(take(models.parameters[0], best) > tuning.WIDE_SIGMA**2)
     for part in wide.split(128) if len(wide) else ():
         best[part] = _sharper_peak(models, histogram[part], best[part])
-    return Noise(group, *take(models.parameters, best)), lead
+    return Noise(space, *take(models.parameters, best)), lead

@@ -10,7 +10,7 @@ from ..linalg.segments import segment_max, segment_sum, take
 from ..linalg.sparse import difference
 from . import tuning
 from .problem import Problem
-from .refine import descent, factor, turn
+from .refine import descent, normal_matrix, turn
 
 Weigh = Callable[[Tensor], Tensor]
 """Each edge's least-squares weight as a function of its misfit."""
@@ -32,11 +32,10 @@ def polish(
     edges = torch.bincount(graph.edge_component, minlength=count)
     loose = torch.zeros_like(last_energy) if enough is None else take(enough, graph.component_batch)
     for taken in range(_MAX_STEPS):
-        residual = graph.residual(rotations)
-        misfit = graph.group.misfit(residual)
-        weight = problem.fit_weight * weigh(misfit)
-        force = descent(problem, residual, weight)
-        step = factor(problem, weight).solve(force.T, 0.05).T
+        at = problem.linearize(rotations)
+        weight = problem.fit_weight * weigh(at.misfit)
+        force = descent(problem, at.torque, weight)
+        step = normal_matrix(problem, at, weight).solve(force.T, 0.05).T
         stride = segment_max(step.abs().amax(0), graph.component, count)
         moving = stride > (loose * (taken * edges >= tuning.PATIENCE)).clamp(min=tolerance)
         if not moving.any():
@@ -48,11 +47,11 @@ def polish(
 
         # Along the line each misfit is nearly a parabola. Go to the reweighted minimum, then stretch by a secant.
         change = difference(graph.index, direction)
-        slope, bend = (graph.group.torque(residual) * change).sum(0), change.square().sum(0)
+        slope, bend = (at.torque * change).sum(0), at.curvature(change)
         fall, curve = (segment_sum(weight * x, graph.edge_component, count) for x in (-slope, bend))
         length = (fall / curve).nan_to_num(0, 0, 0)
         along = take(length, graph.edge_component)
-        there = problem.fit_weight * weigh((misfit + along * (2 * slope + along * bend)).clamp(min=0))
+        there = problem.fit_weight * weigh((at.misfit + along * (2 * slope + along * bend)).clamp(min=0))
         left = segment_sum(there * (-slope - along * bend), graph.edge_component, count)
         stretch = 1 / (1 - (left / fall).nan_to_num(0, 0, 0)).clamp(0.2, 2)
         rotations = turn(problem, rotations, direction * take(length * stretch, graph.component))

@@ -8,10 +8,17 @@ import torch
 from torch import Tensor
 
 from ..graph import Graph, relative
+from ..groups import Group
+from ..linalg.blocks import BlockLaplacian
 from ..linalg.laplacian import Laplacian
-from ..linalg.segments import renumber, segment_any, segment_sum, starts, take
+from ..linalg.segments import renumber, segment_any, segment_mean, segment_quantile, segment_sum, take
 from . import tuning
 from .noise import Noise
+
+MEASURED, PRIOR, GRAVITY = KINDS = range(3)
+"""The kinds of edges, each with noise of its own. The last two lead from a node to the world; see merge.py."""
+
+_PER_EDGE = ("trusted", "capture", "translation", "kind", "anisotropy", "plausibility", "ruled_out")
 
 
 class Reliability(NamedTuple):
@@ -24,6 +31,19 @@ class Reliability(NamedTuple):
     correlated: Tensor  # (G): whether wrong edges agree with each other.
 
 
+class Linearization(NamedTuple):
+    """The edges' errors, for turns of the nodes in the world frame."""
+
+    misfit: Tensor  # (E)
+    torque: Tensor  # (dof, E): the gradient of half the misfit, for turns of node i. That for node j is its negative.
+    metric: Tensor | None  # (E, dof, dof): its curvature; None for the identity.
+
+    def curvature(self, change: Tensor) -> Tensor:
+        """(E): along a `change` (dof, E) of the turn of i against j."""
+        pulled = change if self.metric is None else (self.metric.permute(1, 2, 0) * change).sum(1)
+        return (change * pulled).sum(0)
+
+
 @dataclass(frozen=True)
 class Problem:
     graph: Graph
@@ -31,30 +51,56 @@ class Problem:
     trusted: Tensor | None = None  # (E): edges that are right for certain.
     sigma: Tensor | None = None  # (G): the noise, if the user gave it.
     anchors: Tensor | None = None  # Nodes that stand for those of known rotation.
-    time_gap: Tensor | None = None  # (E): how many captures apart an edge's ends are, at least 1.
+    capture: Tensor | None = None  # (E, 2): the places of an edge's ends in the order of capture; NaN where unknown.
     translation: Tensor | None = None  # (E, d), NaN where unknown.
     reliability: Reliability | None = None
     uneven: Tensor | None = None  # (E): accepted edges whose noise the model does not describe; see slip.py.
+    kind: Tensor | None = None  # (E): one of `KINDS`, in ascending order. The search never sees gravity.
+    prior_variance: Tensor | None = None  # (G): that of a prior over that of a measured edge, during the search.
+    anisotropy: Tensor | None = None  # (E, dof, dof): information over 2κ, in the frame of j; for the final fit.
+    plausibility: Tensor | None = None  # (E), at most 1: what gravity says of each edge; for the search.
+    ruled_out: Tensor | None = None  # (E): edges that are wrong however well their rotations fit.
+
+    def is_kind(self, kind: int) -> Tensor:
+        """(E)."""
+        return (
+            torch.full_like(self.graph.edge_batch, kind == MEASURED).bool() if self.kind is None else self.kind == kind
+        )
+
+    @property
+    def _peers(self) -> tuple[Tensor, int]:
+        """Labels of the edges whose weights and precisions can be compared, and their number."""
+        batch, count = self.graph.edge_batch, self.graph.num_graphs
+        return (batch, count) if self.kind is None else (self.kind * count + batch, len(KINDS) * count)
 
     @cached_property
     def relative_variance(self) -> Tensor:
         """Each edge's variance over that of its graph's typical edge."""
         graph = self.graph
-        if graph.kappa is None:
-            return torch.ones_like(graph.weight)
-        return 1 / relative(graph.kappa, graph.edge_batch, graph.num_graphs)
+        variance = torch.ones_like(graph.weight) if graph.kappa is None else 1 / relative(graph.kappa, *self._peers)
+        if self.prior_variance is None:
+            return variance
+        return torch.where(self.is_kind(PRIOR), variance * take(self.prior_variance, graph.edge_batch), variance)
 
     @cached_property
     def relative_weight(self) -> Tensor:
         """`edge_weight` over its graph's upper quartile, which neither a few heavy edges nor many light ones move."""
-        graph, weight = self.graph, self.graph.weight.detach()
-        if not (weight != weight[:1]).any():
-            return graph.weight / weight
-        order = weight.argsort()
-        order = order[graph.edge_batch[order].argsort(stable=True)]
-        sizes = torch.bincount(graph.edge_batch, minlength=graph.num_graphs)
-        level = weight[order[take(starts(sizes) + 3 * sizes // 4, graph.edge_batch)]]
-        return (graph.weight / level).clamp(1e-30, 1e30)
+        level = self.graph.weight.detach()
+        if (level != level[:1]).any():
+            label, count = self._peers
+            level = take(segment_quantile(level, label, count, 0.75), label)
+        weight = (self.graph.weight / level).clamp(1e-30, 1e30)
+        return weight if self.plausibility is None else weight * self.plausibility
+
+    @cached_property
+    def time_gap(self) -> Tensor | None:
+        """(E): how many captures apart an edge's ends are, at least 1. Where that is unknown, the graph's mean."""
+        if self.capture is None:
+            return None
+        batch, gap = self.graph.edge_batch, self.capture.diff()[:, 0].abs().clamp(min=1)
+        known = ~gap.isnan()
+        typical = segment_mean(gap[known], batch[known], self.graph.num_graphs).clamp(min=1)
+        return torch.where(known, gap, take(typical, batch))
 
     @cached_property
     def correlated(self) -> Tensor:
@@ -82,6 +128,23 @@ class Problem:
     def laplacian(self) -> Laplacian:
         graph = self.graph
         return Laplacian(graph.index, graph.component, graph.num_components, self.backend)
+
+    @cached_property
+    def block_laplacian(self) -> BlockLaplacian:
+        """For the final fit under `anisotropy`. Gravity has no say on the vertical axis."""
+        graph = self.graph
+        assert self.anisotropy is not None
+        active = self.anisotropy.diagonal(0, 1, 2).T > 0
+        return BlockLaplacian(graph.index, active, graph.component, graph.num_components, self.backend)
+
+    def linearize(self, rotations: Tensor) -> "Linearization":
+        graph, group = self.graph, self.graph.group
+        residual = graph.residual(rotations)
+        if self.anisotropy is None:
+            return Linearization(group.misfit(residual), group.torque(residual), None)
+        frame = group.adjoint(take(rotations, graph.index[1]))
+        metric = frame @ self.anisotropy @ frame.mT
+        return Linearization(*group.weighted_misfit(residual, metric), metric)
 
     @cached_property
     def degree(self) -> Tensor:
@@ -127,9 +190,9 @@ class Problem:
 
     def edge_noise(self, noise: Noise) -> Noise:
         model, plain = noise.at(self.graph.edge_batch, self.relative_variance), self.quadratic
-        if plain is None:
-            return model
-        return replace(model, tail=torch.where(plain, 1e8, model.tail), odds=model.odds + 1e30 * plain)
+        if plain is not None:
+            model = replace(model, tail=torch.where(plain, 1e8, model.tail), odds=model.odds + 1e30 * plain)
+        return model if self.ruled_out is None else replace(model, odds=torch.where(self.ruled_out, -1e30, model.odds))
 
     def per_graph(self, values: Tensor) -> Tensor:
         return segment_sum(values, self.graph.edge_batch, self.graph.num_graphs)
@@ -143,13 +206,18 @@ class Problem:
             anchors = renumber(inside)[anchors[inside[anchors]]]
         if reliability is not None:
             reliability = Reliability._make([*(x[edges] for x in reliability[:-1]), reliability.correlated[chosen]])
-        sigma = None if self.sigma is None else self.sigma[chosen]
-        return replace(self.select_edges(graph, edges), sigma=sigma, anchors=anchors, reliability=reliability), edges
+        sigma, prior_variance = (None if x is None else x[chosen] for x in (self.sigma, self.prior_variance))
+        part = replace(self.select_edges(graph, edges), sigma=sigma, prior_variance=prior_variance)
+        return replace(part, anchors=anchors, reliability=reliability), edges
 
     def select_edges(self, graph: Graph, edges: Tensor) -> "Problem":
         """The problem on `graph`, whose edges have these positions here. It is not yet assessed."""
-        trusted, gap, shift = (None if x is None else x[edges] for x in (self.trusted, self.time_gap, self.translation))
-        return Problem(graph, self.backend, trusted, self.sigma, self.anchors, gap, shift)
+        selected = {name: x[edges] for name in _PER_EDGE if (x := getattr(self, name)) is not None}
+        return replace(self, graph=graph, reliability=None, uneven=None, **selected)
+
+    def detach(self) -> "Problem":
+        cut = {name: x.detach() for name in _PER_EDGE if (x := getattr(self, name)) is not None}
+        return replace(self, graph=self.graph.detach(), **cut)
 
 
 @dataclass(frozen=True)
@@ -157,6 +225,10 @@ class Estimate:
     problem: Problem
     rotations: Tensor
     noise: Noise
+
+    @property
+    def group(self) -> Group:
+        return self.problem.graph.group
 
     def where(self, keep: Tensor, other: "Estimate") -> "Estimate":
         """This estimate for the graphs in a mask, `other` for the rest."""
@@ -183,7 +255,4 @@ class Estimate:
 
     @cached_property
     def inlier(self) -> Tensor:
-        """Likelier right than wrong, and not so far out in a heavy tail as to be ignored."""
-        model = self.edge_noise
-        ignored = (tuning.IGNORED_VARIANCES * model.tail * model.variance).clamp(min=tuning.IGNORED_ANGLE**2)
-        return (self.belief > 0.5) & (self.misfit < ignored)
+        return self.edge_noise.accepts(self.misfit)

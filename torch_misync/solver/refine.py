@@ -5,25 +5,39 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..linalg.blocks import BlockLaplacian
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import segment_max, take
 from ..linalg.sparse import divergence
 from . import tuning
-from .noise import fit_noise
-from .problem import Estimate, Problem
+from .noise import Noise, fit_noise
+from .problem import MEASURED, Estimate, Linearization, Problem
+
+
+def weight_floor(problem: Problem, weight: Tensor) -> Tensor:
+    """(E): a trace of weight, which holds still whatever hangs on rejected edges alone."""
+    graph, typical = problem.graph, weight * problem.relative_variance
+    if problem.kind is not None:  # Priors may be far more precise than the edges, which must not drown in it.
+        typical = torch.where(problem.is_kind(MEASURED), typical, typical.clamp(max=1))
+    level = take(segment_max(typical, graph.edge_batch, graph.num_graphs), graph.edge_batch)
+    return torch.finfo(weight.dtype).eps ** 0.5 * (level + 1e-20) / problem.relative_variance
 
 
 def factor(problem: Problem, weight: Tensor) -> Laplacian:
-    """The Laplacian under `weight`. A floor holds still whatever hangs on rejected edges alone."""
-    graph = problem.graph
-    level = take(segment_max(weight * problem.relative_variance, graph.edge_batch, graph.num_graphs), graph.edge_batch)
-    floor = torch.finfo(weight.dtype).eps ** 0.5
-    return problem.laplacian.factor(weight + floor * (level + 1e-20) / problem.relative_variance)
+    """The Laplacian under `weight`."""
+    return problem.laplacian.factor(weight + weight_floor(problem, weight))
 
 
-def descent(problem: Problem, residual: Tensor, weight: Tensor) -> Tensor:
+def normal_matrix(problem: Problem, at: Linearization, weight: Tensor) -> Laplacian | BlockLaplacian:
+    """That of least squares under `weight` and the problem's anisotropy."""
+    if at.metric is None:
+        return factor(problem, weight)
+    return problem.block_laplacian.factor(weight[:, None, None] * at.metric, weight_floor(problem, weight))
+
+
+def descent(problem: Problem, torque: Tensor, weight: Tensor) -> Tensor:
     """The negated gradient of ½ Σ weight · misfit, for turns of the nodes in the world frame."""
-    return divergence(problem.graph.index, problem.graph.group.torque(residual) * -weight, problem.graph.num_nodes)
+    return divergence(problem.graph.index, torque * -weight, problem.graph.num_nodes)
 
 
 def turn(problem: Problem, rotations: Tensor, step: Tensor) -> Tensor:
@@ -35,7 +49,7 @@ def least_squares_step(estimate: Estimate, weight: Tensor) -> tuple[Estimate, La
     """One step of weighted least squares. The scalar Laplacian stands in for the Hessian on every axis."""
     problem = estimate.problem
     laplacian = factor(problem, weight)
-    step = laplacian.solve(descent(problem, estimate.residual, weight).T, 0.05)
+    step = laplacian.solve(descent(problem, estimate.group.torque(estimate.residual), weight).T, 0.05)
     return replace(estimate, rotations=turn(problem, estimate.rotations, step.T)), laplacian
 
 
@@ -48,15 +62,21 @@ def refine(estimate: Estimate, steps: int) -> Estimate:
     return estimate
 
 
+def flat_top(model: Noise, misfit: Tensor) -> Tensor:
+    """(E): a weight that is 1 within the noise, for the step whose residuals the noise is fitted to.
+
+    Under the robust weights, edges that happen to fit would pull the fit closer still, and the noise
+    would seem ever smaller and its tails heavier.
+    """
+    return (tuning.FLAT_TOP * (model.space.dof + 1) * model.variance / misfit).clamp(max=1)
+
+
 def refit(estimate: Estimate, robust: bool = True) -> tuple[Estimate, Tensor]:
     """Fit the noise to the residuals, each scaled up by as much as the fit has shrunk it. Also gives `redundancy`."""
     problem, graph = estimate.problem, estimate.problem.graph
-    # Under the robust weights, edges that happen to fit would pull the fit closer still, and the noise
-    # would seem ever smaller and its tails heavier. So the residuals are those of a step with flat-topped weights.
-    reach = tuning.FLAT_TOP * (graph.group.dof + 1) * estimate.edge_noise.variance
     weight = problem.fit_weight / problem.relative_variance
     if robust:
-        weight = weight * estimate.belief * (reach / estimate.misfit).clamp(max=1)
+        weight = weight * estimate.belief * flat_top(estimate.edge_noise, estimate.misfit)
     fitted, laplacian = least_squares_step(estimate, weight)
     redundancy = laplacian.redundancy(4 if graph.num_edges > 4 * graph.num_nodes else 12)
     shrunk, count = problem.relative_variance * redundancy.clamp(min=1e-6), redundancy * problem.sample_weight

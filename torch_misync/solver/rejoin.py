@@ -75,7 +75,7 @@ def rejoin(estimate: Estimate, vote_weight: Tensor) -> Estimate:
 
     Graphs whose score that does not raise stay as they are.
     """
-    problem, group, parts = estimate.problem, estimate.noise.group, rigid_parts(estimate)
+    problem, group, parts = estimate.problem, estimate.group, rigid_parts(estimate)
     if not (take(estimate.belief, crossing(problem.graph.index, parts.label)[1]) < 0.5).any():
         return estimate
     shrunk, label, edges = _shrink(estimate, parts, vote_weight)

@@ -16,7 +16,7 @@ def agreement(misfit: Tensor, reach: Tensor) -> Tensor:
 
 def noise_reach(estimate: Estimate) -> Tensor:
     """(E): the misfit at the rim of each edge's noise."""
-    return (estimate.edge_noise.variance * (estimate.noise.group.dof + tuning.NOISE_REACH)).expand_as(estimate.misfit)
+    return (estimate.edge_noise.variance * (estimate.group.dof + tuning.NOISE_REACH)).expand_as(estimate.misfit)
 
 
 def inlier_score(estimate: Estimate) -> Tensor:

@@ -39,6 +39,7 @@ STAGES = ("cycles", "reliability", "odometry", "track record", "spectral", "rejo
 class Answer:
     estimate: Estimate
     verdict: Verdict
+    vote_weight: Tensor
 
 
 def search(
@@ -56,7 +57,7 @@ def search(
     else:
         start = _tidy(from_rotations(problem, *initial))
     if "track record" not in skip:
-        vote_weight = vote_weight * track_record(start, rigid_parts(start).firm, odometry)
+        vote_weight = vote_weight * track_record(problem, start.belief < 0.5, rigid_parts(start).firm, odometry)
     answer = _improve(start, vote_weight, skip)
 
     highest = torch.ones_like(cycles.informative, dtype=torch.long)
@@ -66,9 +67,28 @@ def search(
             break
         part, edges = problem.select_graphs(chosen)
         rival = _improve(_tidy(from_spectrum(part, order, cycles.odds[edges])), vote_weight[edges], skip)
-        answer, highest[chosen] = _keep_better(answer, rival, chosen, vote_weight), order
-    answer = replace(answer, verdict=doubt_correlated(answer.estimate, answer.verdict, vote_weight))
-    return answer if "slip" in skip else _with_slips(answer), highest
+        answer, highest[chosen] = _keep_better(answer, rival, chosen), order
+    return _conclude(answer, skip), highest
+
+
+def search_without(answer: Answer, wrong: Tensor, skip: frozenset[str]) -> Answer:
+    """Search on from `answer`, with the `wrong` edges (E) ruled out, in the graphs where it accepted any of them."""
+    old = answer.estimate
+    problem, affected = replace(old.problem, ruled_out=wrong), old.problem.any_edge(wrong & old.inlier)
+    if not affected.any():
+        return replace(answer, estimate=replace(old, problem=problem))
+    start = refine(replace(old, problem=replace(problem, uneven=None)), 2)
+    new = _conclude(_improve(start, answer.vote_weight * torch.where(wrong, tuning.RULED_OUT, 1), skip), skip)
+    none = torch.zeros_like(wrong)
+    after, before = (none if x.problem.uneven is None else x.problem.uneven for x in (new.estimate, old))
+    problem = replace(problem, uneven=torch.where(take(affected, problem.graph.edge_batch), after, before))
+    estimate = replace(new.estimate.where(affected, old), problem=problem)
+    return Answer(estimate, new.verdict.where(affected, problem.graph.batch, answer.verdict), new.vote_weight)
+
+
+def _conclude(answer: Answer, skip: frozenset[str]) -> Answer:
+    answer = replace(answer, verdict=doubt_correlated(answer.estimate, answer.verdict, answer.vote_weight))
+    return answer if "slip" in skip else _with_slips(answer)
 
 
 def _tidy(start: Estimate) -> Estimate:
@@ -77,17 +97,21 @@ def _tidy(start: Estimate) -> Estimate:
 
 
 def _improve(estimate: Estimate, vote_weight: Tensor, skip: frozenset[str]) -> Answer:
-    """Make moves and fit the noise. Where it then proves much narrower, the moves were half blind, and run again."""
+    """Make moves and fit the noise. Where it then proves much narrower, the moves were half blind, and run again.
+
+    So they do where it proves far wider on a path: it has then taken in long cycles that are not yet closed.
+    """
     going, doubt = torch.ones_like(estimate.noise.odds, dtype=torch.bool), Doubt.none(estimate)
     for _ in range(tuning.PASSES):
         moved, doubt = _make_moves(estimate, doubt, going, vote_weight, skip)
         fitted, redundancy = refit(moved)
         estimate = fitted.where(going, moved)
-        going = going & (estimate.noise.variance * tuning.NARROWER**2 < moved.noise.variance)
+        change = (estimate.noise.variance / moved.noise.variance).sqrt()
+        going = going & ((change < 1 / tuning.NARROWER) | (estimate.problem.thin & (change > tuning.WIDER)))
         if not going.any():
             break
         estimate = refine(estimate, 2).where(going, estimate)
-    return Answer(estimate, judge(estimate, redundancy, doubt))
+    return Answer(estimate, judge(estimate, redundancy, doubt), vote_weight)
 
 
 def _make_moves(
@@ -138,7 +162,7 @@ def _affordable(answer: Answer, order: int) -> Tensor:
     return ((edges + 4 * nodes) * graph.group.irrep_size(order) ** 3 <= limit) | (order == 1)
 
 
-def _keep_better(answer: Answer, rival: Answer, chosen: Tensor, vote_weight: Tensor) -> Answer:
+def _keep_better(answer: Answer, rival: Answer, chosen: Tensor) -> Answer:
     """The better answer for each `chosen` graph, the only ones in `rival`. Where they draw and differ, there is doubt.
 
     The score decides, unless one answer is no better than chance. Then the noise models differ too much for a
@@ -153,7 +177,7 @@ def _keep_better(answer: Answer, rival: Answer, chosen: Tensor, vote_weight: Ten
 
     likelier = verdict.evidence > answer.verdict.evidence
     noise = theirs.noise.where(likelier, mine.noise)
-    votes = vote_weight * score_change(replace(theirs, noise=noise), replace(mine, noise=noise))
+    votes = answer.vote_weight * score_change(replace(theirs, noise=noise), replace(mine, noise=noise))
     lead, at_stake = problem.per_graph(torch.stack([votes, votes.abs()]))
     wins = chosen & torch.where(verdict.plausible & answer.verdict.plausible, lead > 0, likelier)
     draw = chosen & (lead.abs() <= tuning.DRAW * at_stake)
@@ -161,7 +185,7 @@ def _keep_better(answer: Answer, rival: Answer, chosen: Tensor, vote_weight: Ten
     verdict = verdict.where(wins, batch, answer.verdict)
     undecided = disagreement(mine, theirs, noise) & take(draw, batch)
     verdict = replace(verdict, rival_angle=verdict.rival_angle.masked_fill(undecided, torch.pi))
-    return Answer(theirs.where(wins, mine), verdict)
+    return Answer(theirs.where(wins, mine), verdict, answer.vote_weight)
 
 
 def _with_slips(answer: Answer) -> Answer:
@@ -174,4 +198,4 @@ def _with_slips(answer: Answer) -> Answer:
     verdict = judge(estimate, redundancy, Doubt.none(estimate)._replace(rival_angle=rival_angle, disputed=disputed))
     plausible = verdict.plausible | answer.verdict.plausible
     verdict = replace(verdict, sigma=uneven_noise_scale(estimate, redundancy), plausible=plausible)
-    return Answer(estimate, verdict.where(slipping, problem.graph.batch, answer.verdict))
+    return Answer(estimate, verdict.where(slipping, problem.graph.batch, answer.verdict), answer.vote_weight)

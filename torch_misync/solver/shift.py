@@ -62,7 +62,7 @@ def _ballots(estimate: Estimate, cut: _Cut, asked: Tensor) -> _Ballots:
     return _Ballots(
         owner=take(ends, arcs),
         other=take(ends, (arcs + count) % len(ends)),
-        wanted=estimate.noise.group.inv_where(arcs < count, take(estimate.residual, edges)),
+        wanted=estimate.group.inv_where(arcs < count, take(estimate.residual, edges)),
         reach=take(noise_reach(estimate), edges),
         vote_weight=take(cut.vote_weight, place),
         score=take(cut.score, place),
@@ -174,7 +174,7 @@ def _doubt(group: Group, rival: _Rival, large: Tensor, minor: Tensor, correlated
 
 def shift_clusters(estimate: Estimate, vote_weight: Tensor) -> tuple[Estimate, Doubt]:
     """Move single nodes, then ever larger clusters grown along the strongest edges, to their best-voted place."""
-    graph, group = estimate.problem.graph, estimate.noise.group
+    graph, group = estimate.problem.graph, estimate.group
     nodes, edges = arange(graph.num_nodes, graph.index), arange(graph.num_edges, graph.index)
     cut: _Cut | None = _Cut(nodes, len(nodes), graph.index, edges, vote_weight, inlier_score(estimate))
     doubt = Doubt.none(estimate)

@@ -20,6 +20,8 @@ def _suspects(estimate: Estimate) -> Tensor:
     """(E): the near edges that the fit ignores, in the graphs that have more of them than their far ones predict."""
     problem = estimate.problem
     ignored = ~estimate.inlier | (estimate.misfit > tuning.SLIP_VARIANCES * estimate.edge_noise.variance)
+    if problem.ruled_out is not None:
+        ignored = ignored & ~problem.ruled_out
     near = ignored & (estimate.misfit < tuning.SLIP_ANGLE**2)
     near_count, far_count = problem.per_graph(torch.stack([near, ignored & ~near]).to(estimate.misfit.dtype))
     excess = near_count > tuning.SLIP_EXCESS * far_count

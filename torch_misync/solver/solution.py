@@ -14,9 +14,9 @@ class Solution:
     """The answer for N nodes and E edges in G graphs. Angles are in radians. Made by `solve`, not by hand."""
 
     rotations: Tensor
-    """(N, d, d), body to world. In each component the first node is the identity, unless a node is fixed."""
+    """(N, d, d), body to world. Unless the world is known, each component's first node is the identity."""
     component: Tensor
-    """(N): the connected component, numbered in the order of first nodes. Each has its own gauge."""
+    """(N): the connected component, as edges, rigs and priors join them, numbered in the order of first nodes."""
     node_doubtful: Tensor
     """(N): the node hangs on a bridge or on no consistent cycle, fits elsewhere about as well, or its graph failed."""
     edge_rot: Tensor
@@ -28,32 +28,50 @@ class Solution:
     edge_precision: Tensor
     """(E), in 1/rad²: `rotations` are a stationary point of least squares under these weights."""
     converged: Tensor
-    """(G): the iteration settled, on an answer that fits better than chance."""
+    """(G): the iteration settled, on an answer that fits better than chance; and not every edge was removed."""
     ambiguous: Tensor
     """(G): a rival answer fits about as well; the nodes concerned are doubtful."""
     noise_scale: Tensor
     """(G): the standard deviation per axis of a right edge of typical precision; NaN where no cycle shows it."""
     order: Tensor
     """(G): the highest order ℓ that the search used."""
+    positions: Tensor | None = None
+    """(N, d), NaN for a node without a translation. None, like the next two, without metric translations."""
+    edge_translation_residual: Tensor | None = None
+    """(E): the distance between the solved and the measured translation; NaN where there is none. No gradient."""
+    edge_misplaced: Tensor | None = None
+    """(E): the edge's rotation fitted, but it was rejected for its translation."""
+    node_fixed: Tensor | None = None
+    """(N): the node, or another of its frame, was fixed. None without `fixed`."""
+    prior_precision: Tensor | None = None
+    """(N), in 1/rad² per axis, as estimated; 0 where a prior is absent or rejected. None without priors."""
+    gravity_precision: Tensor | None = None
+    """(N): the same for gravity."""
 
     def detach(self) -> "Solution":
         """The same solution, cut from the autograd graph."""
-        return replace(self, **{name: value.detach() for name, value in vars(self).items()})
+        return replace(self, **{name: value.detach() for name, value in tensors_in(self).items()})
 
     def to(self, *args: Any, **kwargs: Any) -> "Solution":
         """The solution on another device or in another floating-point dtype, given as to `Tensor.to`.
 
-        Masks and integers keep their dtype, and `edge_precision` stays at least float32, whose range it needs.
+        Masks and integers keep their dtype, and precisions stay at least float32, whose range they need.
         """
         rotations = self.rotations.to(*args, **kwargs)
         if not rotations.is_floating_point():
             raise InputError(f"a Solution cannot be converted to {rotations.dtype}; give a floating-point dtype")
-        dtypes = {name: rotations.dtype if x.is_floating_point() else x.dtype for name, x in vars(self).items()}
-        dtypes["edge_precision"] = torch.promote_types(rotations.dtype, torch.float32)
-        return replace(self, **{name: x.to(rotations.device, dtypes[name]) for name, x in vars(self).items()})
+        tensors = tensors_in(self)
+        dtypes = {name: rotations.dtype if x.is_floating_point() else x.dtype for name, x in tensors.items()}
+        dtypes |= {name: torch.promote_types(rotations.dtype, torch.float32) for name in tensors if "precision" in name}
+        return replace(self, **{name: x.to(rotations.device, dtypes[name]) for name, x in tensors.items()})
 
     def __repr__(self) -> str:
         return (
             f"Solution(nodes={len(self.rotations)}, edges={len(self.edge_rot)}, inliers={int(self.edge_inlier.sum())}, "
             f"doubtful={int(self.node_doubtful.sum())}, converged={int(self.converged.sum())}/{len(self.converged)})"
         )
+
+
+def tensors_in(solution: Solution) -> dict[str, Tensor]:
+    """The fields that are not None."""
+    return {name: value for name, value in vars(solution).items() if value is not None}

@@ -10,6 +10,7 @@ import math
 
 LARGEST_SIGMA = math.radians(40)  # Wider noise cannot be told from uniform rotations.
 SIGMA_STEPS = 56  # Of 2^¼ each, down to 0.003°.
+SMALLEST_SIGMA = LARGEST_SIGMA / 2 ** ((SIGMA_STEPS - 1) / 4)
 TAILS = (1.0, 2.0, 4.0, 8.0, 32.0)  # Student's ν, from Cauchy to nearly Gaussian.
 LOG_ODDS = tuple(range(-9, 7))  # Of right over wrong. A cycle is right far less often than an edge.
 NEAR_MISS_SHARES = (0.0, 0.3, 0.8)  # Of the wrong edges, those that crowd near the truth.
@@ -129,6 +130,7 @@ KEEP_ACCEPTED = 0.1  # Log-odds that settle a draw for the edge that is in use.
 
 ROUNDS = 16  # Of moves, at most.
 PASSES, NARROWER = 3, 1.5  # The rounds start over, up to this often, when σ has fallen by this factor after them.
+WIDER = 8  # On a path they also do when it has risen by this one.
 LEAST_PROGRESS, LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
 REFIT_SHARE = 0.02  # The noise is fitted again after this share of the edges became satisfied.
 # A graph gets further starts if this share of its nodes has a rival place this far away, or this share hangs loose.
@@ -142,8 +144,42 @@ SLIP_VARIANCES = 100  # Beyond this many σ² a heavy tail has let go of an edge
 SLIP_ABSORBED = 0.35  # Least squares must leave at most this share of that on the edge, so the cycle is long.
 SLIP_EXCESS = 0.6  # Near rejected edges must be this many per far one: twice what chance gives in the plane.
 
-# The final fit (polish.py).
+# Priors and gravity (driver.py, gravity.py).
 
+NOISIER_PRIORS = 2  # The search runs again if the priors prove this many times as noisy as the edges.
+GRAVITY_ODDS = 2  # The log-odds that a node's gravity is right, before its edges are heard.
+MOST_GRAVITY_BELIEF = 0.999  # So that an edge which gravity condemns can still win with many cycles behind it.
+CONDEMNED = 0.1  # An edge that gravity gives less probability holds nothing together while parts are turned upright.
+DOWN_WIDTHS = (1, 1, 0.5, 0.5, 0.25, 0.25, 0.12, 0.12, 0.06, 0.06)  # Of the narrowing kernel that finds down, in rad.
+
+# Translations (positions.py). Lengths are in units of the graph's typical translation, its upper quartile.
+
+CONSECUTIVE_ODDS = 20  # Puts the edges between consecutive captures into the first tree, before nearly all others.
+GROSS_SIGMAS = 6  # An edge is misplaced if it misses by this many times the predicted error, and also by more than
+SLIGHT_MISS, DRIFT_PER_STEP = 0.3, 0.03  # this, plus this for each edge on the way round. Drift adds up linearly.
+SWAY_SAMPLES = 4  # Simulated errors of the rotations, for that prediction. A rough figure is enough.
+LEAST_TRUST = 0.01  # Of the weight of an edge that fits, for one that was only just accepted.
+FIRST_SIGMAS = (1.5, 2, 3, 4)  # Edges that miss by less are accepted before the others,
+GROWTH_ROUNDS = 30  # for which there are at most this many rounds.
+MOST_RELATIVE_VARIANCE = 400  # As far as κ, which is stated for the rotation, is taken to hold for the translation.
+STRETCH = 32  # Captures. The loop closures between two such stretches share one vote.
+ODOMETRY_BONUS = 0.45  # For lying on the path, and again for being consecutive: enough to outvote one edge, not two.
+MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01, 0.01, 0.01)  # Under the misses in the steps to their least sum.
+LEAST_VOTE = 1e-4  # Of the graph's best, in those steps. Keeps least squares well conditioned.
+RIVAL_MISS = 0.05  # A rival layout takes a misplaced edge back if it leaves under this share of its miss.
+RULED_OUT = 1e-30  # The factor on a misplaced edge's vote.
+PRECISE_SIGMA = 0.05  # Under this noise, a layout that all edges fit needs no rival.
+METRIC_SIGMA = 0.2  # Translations are not metric if their noise is larger,
+METRIC_SHARE, PRIOR_METRIC = 0.3, 2  # or if a lower share of their cycles close, with so many given for free.
+SAME_LENGTH, DIRECTION_SIGMA = 0.01, 0.03  # Translations that are all this near one length need this little noise.
+POSITION_SIGMAS, POSITION_ROUNDS = 4, 2  # The scale and the steps of the Cauchy loss under which positions are fitted.
+
+# The final fit (fit.py, polish.py).
+
+CALIBRATION_ROUNDS = 8  # Of fitting the noise of edges, priors and gravity. Each goes a part of the way.
+VARIANCE_STEPS = 4  # Per factor of 2.
+LEAST_FREEDOM = 0.1  # The redundancy from which residuals show a noise at all.
+LEAST_INFORMATION = 1e-7  # On any axis, as a share of the trace. Keeps least squares well conditioned.
 ENOUGH = 0.03  # Of σ: a large graph may stop at steps this short,
 PATIENCE = 5e4  # after this many edges × steps.
 

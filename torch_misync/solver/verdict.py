@@ -56,14 +56,14 @@ def noise_scale(estimate: Estimate, redundancy: Tensor) -> Tensor:
     squares, freedom = problem.per_graph(
         weight * torch.stack([estimate.misfit / problem.relative_variance, redundancy])
     )
-    return torch.where(freedom > 0.1, squares / (freedom * estimate.noise.group.dof), math.nan).sqrt()
+    return torch.where(freedom > tuning.LEAST_FREEDOM, squares / (freedom * estimate.group.dof), math.nan).sqrt()
 
 
 def uneven_noise_scale(estimate: Estimate, redundancy: Tensor) -> Tensor:
     """Like `noise_scale`, but each edge counts once, not each cycle: a long cycle then speaks for all its edges."""
     problem = estimate.problem
     weight = (estimate.inlier & (redundancy > 1e-6)) * problem.sample_weight
-    variance = estimate.misfit / (problem.relative_variance * redundancy.clamp(min=1e-6) * estimate.noise.group.dof)
+    variance = estimate.misfit / (problem.relative_variance * redundancy.clamp(min=1e-6) * estimate.group.dof)
     total, count = problem.per_graph(torch.stack([weight * variance, weight]))
     return (total / count).sqrt()
 
@@ -78,7 +78,7 @@ def outside_main_part(problem: Problem, label: Tensor) -> Tensor:
 
 def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Tensor:
     """The nodes that two estimates place differently, beyond `ELSEWHERE` and beyond the noise."""
-    graph, group = a.problem.graph, noise.group
+    graph, group = a.problem.graph, a.group
     change = group.misfit(group.residual(a.rotations, graph.index, group.between(b.rotations, graph.index)))
     limit = (tuning.ELSEWHERE_VARIANCES * noise.variance).clamp(min=tuning.ELSEWHERE**2)
     same = change < take(limit, graph.edge_batch)

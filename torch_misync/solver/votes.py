@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..linalg.segments import segment_sum, take
 from . import tuning
-from .problem import Estimate, Problem
+from .problem import Problem
 
 
 def _path_odds(problem: Problem) -> Tensor:
@@ -46,14 +46,13 @@ def _classes(problem: Problem, odometry: Tensor) -> list[Tensor]:
     return [label.clamp(0, tuning.CLASSES - 1).long() for label in classes]
 
 
-def track_record(estimate: Estimate, confirmed: Tensor, odometry: Tensor) -> Tensor:
+def track_record(problem: Problem, rejected: Tensor, confirmed: Tensor, odometry: Tensor) -> Tensor:
     """(E), at least 1: how many times less often an edge's classes fail than the graph's edges at large.
 
-    An edge has passed if it is `confirmed` by a cycle of accepted edges. This is how odometry, unmarked,
-    comes to outvote a run of false loop closures.
+    An edge has failed if it is `rejected`, and passed if it is `confirmed` by a cycle of accepted edges. This is how
+    odometry, unmarked, comes to outvote a run of false loop closures.
     """
-    problem, graph = estimate.problem, estimate.problem.graph
-    rejected = estimate.belief < 0.5
+    graph = problem.graph
     counts = torch.stack([rejected, rejected | confirmed]).to(graph.rot.dtype)
     failed, tested = problem.per_graph(counts)
     rate = take((failed + 1) / (tested + 2), graph.edge_batch)

@@ -1,0 +1,144 @@
+"""From the solver's last state to a `Solution`, on the nodes and edges as the user listed them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks import Listing
+from ..linalg.segments import segment_any, take
+from ..losses import LossLike
+from .fit import Fit
+from .merge import Merged, tied_components
+from .positions import Placement, find_positions
+from .problem import GRAVITY, MEASURED, PRIOR, Estimate, Problem
+from .search import Answer
+from .solution import Solution
+from .starts import residual_noise
+
+
+class Outcome(NamedTuple):
+    """On the merged problem."""
+
+    answer: Answer  # Of the search.
+    order: Tensor  # (G): the highest that it used.
+    fit: Fit
+    placement: Placement | None = None  # On the whole problem, once its translations have been tested.
+    settled: Tensor | None = None  # (G): whether the final fit converged, once it has been made.
+
+
+@torch.no_grad()
+def judge_edges(whole: Problem, merged: Merged, found: Outcome, loss: LossLike) -> tuple[Tensor, Tensor]:
+    """For each edge of the `whole` problem: whether it is an inlier, and its weight in the final fit.
+
+    Edges within a frame, or between fixed nodes, had no part in that fit, and are judged by its noise.
+    """
+    fit = found.fit
+    inlier, precision = fit.inlier, fit.problem.fit_weight * fit.weigh(loss)(fit.at.misfit)
+    if fit.problem.kind is None and len(inlier) == whole.graph.num_edges:
+        return inlier, precision
+    whole, rotations = whole.detach(), merged.expand(fit.rotations)
+    noise = fit.noise[MEASURED].where(~found.answer.verdict.sigma.isnan(), residual_noise(whole, rotations))
+    outside = Estimate(whole, rotations, noise)
+    weight = whole.fit_weight * outside.edge_noise.weight(outside.misfit)
+    return merged.to_origin(inlier, MEASURED, outside.inlier), merged.to_origin(precision, MEASURED, weight)
+
+
+def noise_scale(found: Outcome) -> Tensor:
+    fit, sigma = found.fit, found.answer.verdict.sigma
+    if fit.problem.sigma is not None:
+        return fit.problem.sigma
+    return sigma if fit.calibrated is None else torch.where(fit.calibrated, fit.noise_scale(MEASURED), sigma)
+
+
+def _node_precision(merged: Merged, found: Outcome, kind: int, stated: bool) -> Tensor:
+    """(N): 1/σ² of each accepted prior or gravity, else 0.
+
+    Where nothing shows their noise, it is as their κ says if that was `stated`, and else that of the measured edges.
+    """
+    fit, none = found.fit, torch.zeros_like(merged.offset[0])
+    if kind not in fit.noise:
+        return none
+    problem, graph = fit.problem, fit.problem.graph
+    sigma, fallback = take(fit.noise_scale(kind).clamp(min=1e-12), graph.edge_batch), fit.noise[MEASURED].variance
+    assumed = 2 * graph.kappa if stated and graph.kappa is not None else 1 / take(fallback, graph.edge_batch)
+    precision = torch.where(sigma.isnan(), assumed, sigma**-2 / problem.relative_variance)
+    return merged.to_origin(precision * fit.inlier, kind, none)
+
+
+def _flags(merged: Merged, found: Outcome) -> tuple[Tensor, Tensor]:
+    """Which nodes (N) are doubtful, and which graphs (G) are ambiguous."""
+    graph, verdict = merged.searched.graph, found.answer.verdict
+    contested, problem = verdict.contested, found.fit.problem
+    if merged.knowledge.prior is not None:  # If the world could lie elsewhere, so could all that priors tie to it.
+        unsettled = segment_any(contested[: merged.worlds], graph.component[: merged.worlds], graph.num_components)
+        has_priors = problem.any_edge(problem.is_kind(PRIOR))
+        contested = contested | (take(unsettled, graph.component) & take(has_priors, graph.batch))
+    if found.placement is not None:
+        contested = contested | segment_any(found.placement.disputed, merged.stand_in, graph.num_nodes)
+    doubtful = take(verdict.loose | contested | take(~verdict.plausible, graph.batch), merged.stand_in)
+    return doubtful & (merged.stand_in >= merged.worlds), segment_any(contested, graph.batch, graph.num_graphs)
+
+
+def _converged(listing: Listing, found: Outcome) -> Tensor:
+    """(G). It is false for a graph whose edges all have no weight, unless something else ties its nodes."""
+    assert found.settled is not None
+    graph, (i, j) = listing.graph, listing.index
+    has_edges = segment_any(i != j, take(graph.batch, i), graph.num_graphs)
+    counts = (torch.bincount(x.edge_batch, minlength=graph.num_graphs) for x in (graph, found.fit.problem.graph))
+    return found.answer.verdict.plausible & found.settled & (~has_edges | (sum(counts) > 0))
+
+
+def _position_fields(
+    listing: Listing, problem: Problem, rotations: Tensor, inlier: Tensor, placement: Placement | None
+) -> dict[str, Tensor]:
+    """Those of `Solution`; none unless some graph's translations are metric."""
+    if placement is None or problem.translation is None or not placement.metric.any():
+        return {}
+    graph, positions = problem.graph, find_positions(problem, rotations, inlier, placement)
+    start, end = positions.detach()[graph.index]
+    offset = graph.group.rotate(take(rotations.detach(), graph.index[0]), problem.translation.detach().T).T
+    return {
+        "positions": positions,
+        "edge_translation_residual": listing.to_input_order((end - start - offset).norm(dim=1), torch.nan),
+        "edge_misplaced": listing.to_input_order(placement.misplaced, False),
+    }
+
+
+def _knowledge_fields(merged: Merged, found: Outcome) -> dict[str, Tensor]:
+    """Those of `Solution`, as far as there is anything to say."""
+    fields, knowledge = {}, merged.knowledge
+    if knowledge.fixed is not None:
+        fields["node_fixed"] = merged.stand_in < merged.worlds
+    if knowledge.prior is not None:
+        fields["prior_precision"] = _node_precision(merged, found, PRIOR, knowledge.prior_kappa is not None)
+    if knowledge.gravity is not None:
+        fields["gravity_precision"] = _node_precision(merged, found, GRAVITY, False)
+    return fields
+
+
+def report(
+    listing: Listing, problem: Problem, merged: Merged, found: Outcome, rotations: Tensor, loss: LossLike
+) -> Solution:
+    """`rotations` are those of the original nodes, in the final gauge and with their gradient."""
+    group, component, placement = listing.graph.group, tied_components(problem.graph, merged), found.placement
+    inlier, precision = judge_edges(problem, merged, found, loss)
+    if placement is not None:
+        inlier = inlier & ~placement.misplaced
+    doubtful, ambiguous = _flags(merged, found)
+    between = torch.where(listing.joined(component), group.between(rotations, listing.index), listing.rot)
+    return Solution(
+        rotations=group.to_matrix(rotations),
+        component=component,
+        node_doubtful=doubtful,
+        edge_rot=group.to_matrix(between),
+        edge_residual=group.angle(group.mul(group.inv(between), listing.rot)) * ~listing.padding,
+        edge_inlier=listing.to_input_order(inlier, False),
+        edge_precision=listing.to_input_order(precision, 0),
+        converged=_converged(listing, found),
+        ambiguous=ambiguous,
+        noise_scale=noise_scale(found),
+        order=found.order,
+        **_position_fields(listing, problem, rotations, inlier, placement),
+        **_knowledge_fields(merged, found),
+    )
