@@ -9,6 +9,7 @@ _SUITES = {
     "paper": "the paper's experiments, beside the baselines; driven by --config",
     "real": "public graphs, beside the peers; needs --data",
     "scans": "collections of real scans, beside COLMAP and Open3D; needs --data",
+    "priors": "gravity beside COLMAP; with --data, false loop closures beside GTSAM",
     "ablation": "the solver without each of its stages",
     "trust": "inlier labels, coverage, the error bound and suggested edges",
     "learned": "what a trained edge-trust model does for `solve`; needs --data and --checkpoint",

@@ -77,10 +77,43 @@ def gnc(data: Data, sigma: float) -> Tensor:
     return _rotations(gtsam.GncLMOptimizer(factors, start, parameters).optimize(), data)
 
 
+def gnc_on_poses(data: Data, start: gtsam.Values, sigmas: tuple[float, float, float]) -> tuple[np.ndarray, Tensor]:
+    """GNC on planar poses, with the edges between consecutive nodes known to be right: positions, and kept edges."""
+    parameters = gtsam.GncLMParams()
+    odometry = (data.edge_index.diff(dim=0)[0].abs() == 1).nonzero()[:, 0].tolist()
+    parameters.setKnownInliers([*odometry, data.num_edges])
+    optimizer = gtsam.GncLMOptimizer(pose_factors(data, start, sigmas), start, parameters)
+    positions = gtsam.utilities.extractPose2(optimizer.optimize())[:, :2]
+    return positions, torch.from_numpy(optimizer.getWeights()[:-1] > 0.5)
+
+
+def planar_pose(rot: Tensor, position: Tensor) -> gtsam.Pose2:
+    return gtsam.Pose2(*position.tolist(), float(rot[1, 0].atan2(rot[0, 0])))
+
+
+def pose_factors(data: Data, start: gtsam.Values, sigmas: tuple[float, float, float]) -> gtsam.NonlinearFactorGraph:
+    """One for each planar edge, and last a prior on the first node."""
+    factors, noise = gtsam.NonlinearFactorGraph(), gtsam.noiseModel.Diagonal.Sigmas(sigmas)
+    for (i, j), rot, translation in zip(data.edge_index.T.tolist(), data.edge_rot, data.edge_translation):
+        factors.add(gtsam.BetweenFactorPose2(i, j, planar_pose(rot, translation), noise))
+    factors.add(gtsam.PriorFactorPose2(0, start.atPose2(0), noise))
+    return factors
+
+
+def _gravity_priors(data: Data, scene: pycolmap.Reconstruction) -> list[pycolmap.PosePrior]:
+    gravity = data.node_gravity.numpy() if "node_gravity" in data else ()
+    return [
+        pycolmap.PosePrior(pose_prior_id=image, corr_data_id=scene.images[image].data_id, gravity=down)
+        for image, down in enumerate(gravity, 1)
+        if np.isfinite(down).all()
+    ]
+
+
 def colmap_timed(data: Data) -> tuple[Tensor, float]:
     """COLMAP's L1 and reweighted averaging with its defaults, and the seconds that its solver call took.
 
     Its filter on edges is off, since that would drop nodes. Nodes that it leaves unplaced get the identity.
+    With `node_gravity` it is the gravity-aligned averaging.
     """
     scene, graph = pycolmap.Reconstruction(), pycolmap.PoseGraph()
     scene.add_camera_with_trivial_rig(pycolmap.Camera.create_from_model_name(1, "SIMPLE_PINHOLE", 1.0, 2, 2))
@@ -92,9 +125,10 @@ def colmap_timed(data: Data) -> tuple[Tensor, float]:
         edge.cam2_from_cam1 = pycolmap.Rigid3d(pycolmap.Rotation3d(backwards[k]), np.ones(3))
         edge.num_matches = 1 + int(data.edge_kappa[k]) if "edge_kappa" in data else 100  # Ranks its spanning tree.
         graph.add_edge(i + 1, j + 1, edge)
-    options = pycolmap.RotationEstimatorOptions(max_rotation_error_deg=0, random_seed=0)
+    priors = _gravity_priors(data, scene)
+    options = pycolmap.RotationEstimatorOptions(max_rotation_error_deg=0, random_seed=0, use_gravity=bool(priors))
     began = time.perf_counter()
-    succeeded = pycolmap.run_rotation_averaging(options, graph, scene, [])
+    succeeded = pycolmap.run_rotation_averaging(options, graph, scene, priors)
     seconds = time.perf_counter() - began
     if not succeeded:
         raise RuntimeError("COLMAP's rotation averaging failed")
