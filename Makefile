@@ -7,13 +7,21 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # CPU wheel index to avoid it. A CPU wheel that pip already finds is preferred without it.
 TORCH_INDEX ?=
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --quiet
+
+# The tests again, with each direct dependency but torch at the lowest version that setup.cfg allows.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python tests/lowest_versions.py > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) "$$(grep ^torch= constraints.txt)"
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/pins.txt --editable '.[dev]'
+	.venv-lowest/bin/python -m pytest --numprocesses 2 --quiet
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -88,7 +88,7 @@ def gnc_on_poses(data: Data, start: gtsam.Values, sigmas: tuple[float, float, fl
 
 
 def planar_pose(rot: Tensor, position: Tensor) -> gtsam.Pose2:
-    return gtsam.Pose2(*position.tolist(), float(rot[1, 0].atan2(rot[0, 0])))
+    return gtsam.Pose2(float(rot[1, 0].atan2(rot[0, 0])), position.numpy())
 
 
 def pose_factors(data: Data, start: gtsam.Values, sigmas: tuple[float, float, float]) -> gtsam.NonlinearFactorGraph:

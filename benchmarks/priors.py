@@ -74,7 +74,8 @@ def _optimised(data: Data, kept: Tensor, start: gtsam.Values) -> np.ndarray:
     return gtsam.utilities.extractPose2(gtsam.LevenbergMarquardtOptimizer(factors, start).optimize())[:, :2]
 
 
-def _poses(rotations: Tensor, positions: Tensor) -> gtsam.Values:
+def _poses(rotations: Tensor, positions: Tensor | None) -> gtsam.Values:
+    assert positions is not None, "the translations were not found to be metric"
     values = gtsam.Values()
     for node, pose in enumerate(map(peers.planar_pose, rotations, positions)):
         values.insert(node, pose)

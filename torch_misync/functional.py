@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .checks import check_graph
 from .linalg.derivatives import refuse_transforms
+from .linalg.memory import require_memory
 from .losses import LossLike
 from .solver import Options, Problem, Solution, arguments, solve_listing
 from .solver.cycles import count_cycles
@@ -16,6 +17,8 @@ from .spectral import Consensus
 from .spectral.run import Measurements, run_layer
 
 __all__ = ["consensus", "cycle_features", "multi_irrep_sync", "solve"]
+
+_SOLVER_BYTES = 600  # For each edge and node, at the least. The peak is about twice that.
 
 
 def multi_irrep_sync(
@@ -105,6 +108,8 @@ def solve(
     refuse_transforms([node_gravity, node_prior, node_prior_kappa, node_mount])
     refuse_transforms(fixed if isinstance(fixed, tuple | list) else ())
     listing = check_graph(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, torch.float64)
+    size = listing.graph.num_edges + listing.graph.num_nodes
+    require_memory(_SOLVER_BYTES * size, edge_rot.device, "solving this graph", "raise the limit, or split the graph")
     with torch.autocast(edge_rot.device.type, enabled=False):
         problem = Problem(
             listing.graph,

@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import ROOT, changed, close, posed, problem
 
-from torch_misync import InputError, read_graph, solve
+from torch_misync import read_graph, solve
 from torch_misync.cli import main
 from torch_misync.io import read_rotations, read_solution, write_graph, write_solution
 
@@ -102,13 +102,14 @@ def test_an_edge_on_position_alone_is_kept_and_used(tmp_path):
     assert (len(lines), float(lines[2].split()[2])) == (6, pytest.approx(5, abs=0.01))
 
 
-def test_unknown_translations_are_not_written(tmp_path):
+def test_unknown_translations_stay_unknown(tmp_path):
     data = changed(problem(), edge_translation=torch.full((90, 3), torch.nan))
     write_graph(tmp_path / "a.csv", data)
     assert "edge_translation" not in read_graph(tmp_path / "a.csv")
     data.edge_translation[0] = 0
-    with pytest.raises(InputError, match="edge 1: the translation"):
-        write_graph(tmp_path / "a.csv", data)
+    for name in NAMES:
+        write_graph(tmp_path / name, data)
+        assert read_graph(tmp_path / name).edge_translation.isnan().all(1).tolist() == [False] + [True] * 89
 
 
 def test_readers_give_the_order_of_the_ids_unless_the_file_has_times(tmp_path):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..checks import check_rotations, check_vector
 from ..errors import InputError
 from ..groups import Group
-from ..linalg.segments import arange, scramble, segment_argmax, segment_sum, take
+from ..linalg.segments import arange, scramble, segment_argmax, segment_mean, segment_sum, take
 
 _GAUGE_TRIALS = 16
 
@@ -81,3 +81,18 @@ def evaluate(estimate: Tensor, truth: Tensor, component: Tensor | None = None) -
         d_f=float(scaled.square().mean().sqrt()),
         d_inf=float(scaled.max()),
     )
+
+
+def position_error(estimate: Tensor, truth: Tensor, component: Tensor, *, with_scale: bool) -> float:
+    """The root mean square distance between positions (N, d), after aligning each `component` (N) rigidly.
+
+    `with_scale` also lets each grow or shrink (Umeyama, 1991). The unit is that of `truth`.
+    """
+    names, label = component.unique(return_inverse=True)
+    x, y = (p.T - take(segment_mean(p.T, label, len(names)), label) for p in (estimate, truth))
+    covariance = segment_sum(y[:, None] * x, label, len(names)).permute(2, 0, 1)
+    turned = (roma.special_procrustes(covariance, method="svd")[label] @ x.T[..., None])[..., 0].T
+    if with_scale:
+        along, size = segment_sum(torch.stack([turned * y, x.square()]).sum(1), label, len(names))
+        turned = turned * take(along / size.clamp(min=1e-300), label)
+    return float((turned - y).square().sum(0).mean().sqrt())

@@ -8,6 +8,8 @@ from importlib import import_module
 from ..errors import InputError
 from .parser import make_parser
 
+_OUT_OF_MEMORY = ("allocate memory", "bad_alloc", "not enough memory")  # PyTorch raises a plain RuntimeError.
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 for bad input, 2 for bad usage, or 3 for an answer that did not converge."""
@@ -23,8 +25,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except (InputError, ImportError) as error:
         message = str(error)
-    except MemoryError:
-        message = "out of memory"
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not any(mark in str(error) for mark in _OUT_OF_MEMORY):
+            raise
+        message = "out of memory; raise this process's limit, or give it a smaller job"
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     print(f"misync: error: {' '.join(message.splitlines())}", file=sys.stderr)

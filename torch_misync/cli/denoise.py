@@ -10,11 +10,11 @@ from ..nn import MultiIrrepSync
 from . import shared
 from .console import notify, report, working
 
-_SUFFIXES = {".g2o": "g2o", ".csv": "csv", ".tsv": "csv", ".npz": "npz", ".db": "colmap"}
+_SUFFIXES = {".g2o": "g2o", ".csv": "csv", ".tsv": "csv", ".npz": "npz", ".db": "colmap", ".json": "open3d"}
 
 
 def run(args: Namespace) -> int:
-    output = shared.destination(args.output, args.file, args.force)
+    output = shared.destination(args.output, shared.inputs(args), args.force)
     if args.method == "layer" and (args.drop_outliers or args.trust_odometry or args.noise_deg):
         raise InputError("--drop-outliers, --trust-odometry and --noise-deg need --method solve")
     document, data = shared.read(args)

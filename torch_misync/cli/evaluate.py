@@ -1,16 +1,24 @@
 """`misync evaluate`."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from ..analysis import evaluate
+from ..analysis import Metrics, evaluate
+from ..analysis.metrics import position_error
 from ..analysis.network import listing_of
 from ..errors import InputError
+from ..io.bundler import TO_COLMAP_AXES
+from ..io.convert import to_homogeneous
 from ..io.document import Document, Poses
-from ..io.formats import load, poses_of
+from ..io.formats import load
+from ..io.matching import match
+from ..io.reading import poses_of
 from .console import notify, report
+
+_ALWAYS_SPATIAL = ("tum", "kitti", "redwood", "open3d", "colmap model", "glomap")
 
 
 def _components(document: Document, poses: Poses) -> np.ndarray:
@@ -22,21 +30,56 @@ def _components(document: Document, poses: Poses) -> np.ndarray:
     return listing_of(document.to_data()).graph.component.numpy()[document.places(poses.ids)]
 
 
+def _poses(document: Document, other: Document) -> Poses:
+    """Planar poses are put in space if the `other` file's format has no plane."""
+    poses = poses_of(document)
+    if poses.rot.shape[1] == 3 or other.format not in _ALWAYS_SPATIAL:
+        return poses
+    position = None if poses.position is None else np.pad(poses.position, ((0, 0), (0, 1)))
+    return replace(poses, rot=to_homogeneous(poses.rot, None)[:, :3, :3], position=position)
+
+
+def _rotation_errors(estimate: np.ndarray, truth: np.ndarray, component: np.ndarray, either_axes: bool) -> Metrics:
+    """With `either_axes`, one of the two has Bundler's camera axes, and the other may have those or COLMAP's."""
+    metrics = evaluate(*map(torch.from_numpy, (estimate, truth, component)))
+    if either_axes:
+        turned = evaluate(*map(torch.from_numpy, (estimate @ TO_COLMAP_AXES, truth, component)))
+        if turned.mean_deg < metrics.mean_deg:
+            notify("Bundler's cameras were turned to look along +z, as COLMAP's do, since that fits better")
+            return turned
+    return metrics
+
+
+def _position_errors(estimate: np.ndarray, truth: np.ndarray, component: np.ndarray) -> dict[str, float]:
+    """None if either file has only zeros in place of positions."""
+    known = np.isfinite(estimate).all(1) & np.isfinite(truth).all(1)
+    if not known.any() or not all(np.ptp(x[known], axis=0).any() for x in (estimate, truth)):
+        return {}
+    tensors = [torch.from_numpy(x[known]) for x in (estimate, truth, component)]
+    return {
+        "position_rmse": position_error(*tensors, with_scale=False),
+        "position_rmse_scaled": position_error(*tensors, with_scale=True),
+    }
+
+
 def run(args: Namespace) -> int:
-    document = load(args.estimate, args.max_bytes)
-    estimate, truth = poses_of(document), poses_of(load(args.reference, args.max_bytes))
+    document, reference = load(args.estimate, args.max_bytes), load(args.reference, args.max_bytes)
+    estimate, truth = _poses(document, reference), _poses(reference, document)
     if estimate.rot.shape[1] != truth.rot.shape[1]:
         raise InputError(
             f"{args.estimate} is {estimate.rot.shape[1]}-D, but {args.reference} is {truth.rot.shape[1]}-D"
         )
-    place = {node: k for k, node in enumerate(truth.ids)}
-    pairs = [(k, place[node]) for k, node in enumerate(estimate.ids) if node in place]
+    pairs, key = match(document, estimate, reference, truth)
     if not pairs:
-        raise InputError(f"{args.estimate} and {args.reference} have no id in common")
-    if len(pairs) < max(len(estimate.ids), len(place)):
-        notify(f"compared the {len(pairs)} ids that both have, of {len(estimate.ids)} estimated and {len(place)} known")
+        raise InputError(f"{args.estimate} and {args.reference} have no {key} in common")
+    if len(pairs) < max(counts := (len(estimate.ids), len(truth.ids))):
+        notify(f"compared the {len(pairs)} {key}s that both have, of {counts[0]} estimated and {counts[1]} known")
     mine, theirs = map(list, zip(*pairs))
     component = _components(document, estimate)[mine]
-    metrics = evaluate(*map(torch.from_numpy, (estimate.rot[mine], truth.rot[theirs], component)))
-    report({"nodes": len(pairs), "components": len(np.unique(component)), **vars(metrics)}, args.json)
+    either_axes = (document.format == "bundler") != (reference.format == "bundler")
+    metrics = _rotation_errors(estimate.rot[mine], truth.rot[theirs], component, either_axes)
+    figures = {"nodes": len(pairs), "components": len(np.unique(component)), **vars(metrics)}
+    if estimate.position is not None and truth.position is not None:
+        figures |= _position_errors(estimate.position[mine], truth.position[theirs], component)
+    report(figures | {"matched_by": key}, args.json)
     return 0

@@ -17,7 +17,7 @@ def run(args: Namespace) -> int:
     document, data = shared.read(args)
     graph = listing_of(data).graph
     degree = torch.bincount(graph.index.reshape(-1), minlength=graph.num_nodes)
-    stated = graph.kappa is not None and document.format != "colmap"  # Match counts are only relative.
+    stated = graph.kappa is not None and "colmap" not in document.format  # Match counts are only relative.
     figures = {
         "format": document.format,
         "group": f"SO({graph.group.dim})",

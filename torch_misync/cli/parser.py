@@ -9,6 +9,7 @@ from typing import Any
 from .. import __version__
 
 _LOSSES = ("cauchy", "geman_mcclure", "huber", "quadratic")
+_FORMATS = ("csv", "tsv", "npz", "g2o", "json", "tum", "kitti", "log", "colmap", "glomap")
 
 
 def _ranged(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
@@ -22,10 +23,22 @@ def _ranged(kind: type, low: float, high: float = math.inf) -> Callable[[str], A
     return convert
 
 
-def _input(parser: argparse.ArgumentParser, nargs: str | None = None) -> None:
-    formats = "g2o, TORO, 1DSfM, Redwood log, CSV/TSV, .npz or a COLMAP database; may be gzipped"
-    parser.add_argument("file", type=Path, nargs=nargs, metavar="FILE", help=f"the graph: {formats}")
+def _input(parser: argparse.ArgumentParser, nargs: int | str = "+") -> None:
+    text = "the graph: g2o, TORO, 1DSfM, Redwood, Open3D, GLOMAP, CSV/TSV, .npz or a COLMAP database; may be gzipped"
+    text += "" if nargs == 1 else ". Several files make one graph"
+    parser.add_argument("files", type=Path, nargs=nargs, metavar="FILE", help=text)
+    text = "a table of nodes, by id or name, with measured rotations, gravity, rigs or times"
+    _conventions(parser).add_argument("--priors", type=Path, metavar="FILE", help=text)
+
+
+def _conventions(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     _limit(parser)
+    group = parser.add_argument_group("how to read the input")
+    group.add_argument("--anisotropic", action="store_true", help="weigh each axis as the information matrices state")
+    text = "who wrote a 3-D g2o file: GTSAM's matrices lack g2o's factor for the quaternion (default: g2o)"
+    group.add_argument("--information", choices=("g2o", "gtsam"), default="g2o", help=text)
+    group.add_argument("--invert", action="store_true", help="the edges were stored inverted")
+    return group
 
 
 def _limit(parser: argparse.ArgumentParser) -> None:
@@ -93,15 +106,17 @@ def make_parser() -> argparse.ArgumentParser:
 
     sub = command("solve", "find each node's absolute rotation", "garage.g2o -o rotations.csv")
     _input(sub)
-    _output(sub, "a .csv, .tsv, .npz or .g2o file, or that with .gz (default: CSV on standard output)")
-    sub.add_argument("--drop-outliers", action="store_true", help="leave rejected edges out of a .g2o file")
+    _output(sub, "a file whose ending is one of the formats; .gz packs it (default: CSV on standard output)")
+    text = "json is Open3D's pose graph, log Redwood's trajectory, and colmap a text model in the folder OUT"
+    sub.add_argument("--format", choices=_FORMATS, help=text)
+    sub.add_argument("--drop-outliers", action="store_true", help="leave rejected edges out of a .g2o or .json file")
     _force(sub)
     _json(sub)
     _solver(sub)
     _trust(sub, "the solution")
 
     sub = command("denoise", "clean a graph's edges, keeping its format", "garage.g2o -o clean.g2o --drop-outliers")
-    _input(sub)
+    _input(sub, 1)
     _output(sub, "the file to write; .gz packs it (default: standard output)")
     sub.add_argument(
         "--drop-outliers", action="store_true", help="remove rejected edges, and leave the others as they are"
@@ -116,15 +131,15 @@ def make_parser() -> argparse.ArgumentParser:
     _noise(sub, "what the file states")
     _trust(sub, "the file's own vertices")
 
-    sub = command("evaluate", "compare rotations with a reference, by id", "rotations.csv truth.csv")
-    text = "a solution (.csv, .npz), or a file with vertices (g2o, TORO)"
+    sub = command("evaluate", "compare poses with a reference, by name or id", "rotations.csv truth.csv")
+    text = "a solution in any format, a file with vertices, a COLMAP model, or Bundler's bundle.out"
     sub.add_argument("estimate", type=Path, metavar="ESTIMATE", help=text)
     sub.add_argument("reference", type=Path, metavar="REFERENCE", help="likewise, or an .npz with `truth`")
     _limit(sub)
     _json(sub)
 
     sub = command("generate", "make a problem with a known answer", "-o graph.g2o --truth truth.csv --outliers 0.3")
-    _output(sub, "a .csv, .tsv, .npz or .g2o file (default: CSV on standard output)")
+    _output(sub, "a .csv, .tsv, .npz, .g2o or .json file (default: CSV on standard output)")
     sub.add_argument("--truth", type=Path, metavar="FILE", help="also write the true rotations; an .npz OUT has them")
     sub.add_argument("--graph", choices=("small-world", "random", "grid", "complete"), default="small-world")
     sub.add_argument("--nodes", type=_ranged(int, 2), default=100, help="default: 100")
@@ -137,7 +152,7 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--seed", type=_ranged(int, 0, 2**32 - 1), default=0, help="default: 0")
 
     sub = command("plot", "draw a graph, its residuals, a loss or a consensus", "garage.g2o -o graph.png")
-    _input(sub, "?")
+    _input(sub, "*")
     _output(sub, "a .png, .svg or .pdf file", required=True)
     text = "default: graph; loss needs no FILE"
     sub.add_argument("--kind", choices=("graph", "residuals", "loss", "consensus"), default="graph", help=text)
@@ -152,7 +167,7 @@ def make_parser() -> argparse.ArgumentParser:
     place = sub.add_mutually_exclusive_group()
     place.add_argument("--workers", type=_ranged(int, 1), metavar="N", help="processes (default: one per core)")
     place.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    _limit(sub)
+    _conventions(sub)
     _json(sub)
     _model(sub, "solve")
     return parser

@@ -3,11 +3,12 @@
 import io
 from argparse import Namespace
 
+import numpy as np
 import torch
 
 from .. import viz
 from ..errors import InputError, import_extra
-from ..io import g2o
+from ..io.placement import place
 from ..nn import MultiIrrepSync
 from . import shared
 from .console import working
@@ -18,10 +19,10 @@ def run(args: Namespace) -> int:
     kind = args.output.suffix[1:].lower()
     if kind not in ("png", "svg", "pdf"):
         raise InputError(f"{args.output}: end the name in .png, .svg or .pdf")
-    output, options, status = shared.destination(args.output, args.file), shared.model_options(args), 0
+    output, options, status = shared.destination(args.output, shared.inputs(args)), shared.model_options(args), 0
     if args.kind == "loss":
         figure = viz.plot_loss(**options)
-    elif args.file is None:
+    elif not args.files:
         raise InputError(f"--kind {args.kind} needs a FILE")
     else:
         document, data = shared.read(args)
@@ -32,8 +33,7 @@ def run(args: Namespace) -> int:
             solution, positions = shared.run_solver(args, document, data), None
             status = shared.status(solution)
             if document.translation is not None and document.translation.any():
-                poses = g2o.place(document, solution.rotations.numpy(), solution.edge_inlier.numpy())
-                positions = torch.as_tensor(poses.position)
+                positions = torch.as_tensor(place(document, solution, np.arange(data.num_nodes)).position)
             figure = viz.plot_graph(data, solution, positions) if args.kind == "graph" else viz.plot_residuals(solution)
     picture = io.BytesIO()
     with working("drawing"):

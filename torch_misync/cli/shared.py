@@ -2,49 +2,65 @@
 
 import math
 import sys
+import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch_geometric.data import Data
 
-from .. import analysis
 from ..errors import InputError
 from ..io.document import Document
-from ..io.formats import load
-from ..io.writing import save
+from ..io.reading import Reading, read_document
+from ..io.sqlite import refuse_under_log
+from ..io.writing import Content, save
 from ..pyg import solve
 from ..solver import Solution
 from .console import notify, working
 
+if TYPE_CHECKING:
+    from torch_geometric.data import Data
 
-def read(args: Namespace) -> tuple[Document, Data]:
+
+def reading(args: Namespace) -> Reading:
+    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, getattr(args, "priors", None))
+
+
+def read(args: Namespace) -> tuple[Document, "Data"]:
     with working("reading"):
-        document = load(args.file, args.max_bytes)
+        document = read_document(args.files, reading(args))
         data = document.to_data()
     if document.source.notices:
-        notify(f"{args.file}: {'; '.join(document.source.notices)}")
+        notify(f"{document.source.name}: {'; '.join(document.source.notices)}")
     return document, data
 
 
-def destination(output: Path | None, source: Path | None = None, force: bool = False) -> Path | None:
-    """Check the output's place before any work is done. None is standard output."""
+def inputs(args: Namespace) -> list[Path]:
+    return [*args.files, *([args.priors] if args.priors else [])]
+
+
+def destination(
+    output: Path | None, sources: Sequence[Path] = (), force: bool = False, folder: bool = False
+) -> Path | None:
+    """Check the place of the output, a file or a `folder`, before any work is done. None is standard output."""
     if output is None or str(output) == "-":
         return None
-    if output.is_dir() or not output.parent.is_dir():
-        raise InputError(
-            f"{output}: {'is a folder' if output.is_dir() else 'its folder does not exist'}; choose another"
-        )
-    if source is not None and not force and output.exists() and source.exists() and output.samefile(source):
+    if not output.parent.is_dir():
+        raise InputError(f"{output}: its folder does not exist; choose another")
+    if output.exists() and output.is_dir() != folder:
+        raise InputError(f"{output}: is {'not ' if folder else ''}a folder; choose another")
+    if not force and output.exists() and any(source.exists() and output.samefile(source) for source in sources):
         raise InputError(f"{output} is the input; choose another output, or replace it with --force")
+    refuse_under_log(output)
     return output
 
 
-def emit(output: Path | None, content: bytes) -> None:
+def emit(output: Path | None, content: Content) -> None:
     if output is None:
+        assert isinstance(content, bytes)
         sys.stdout.buffer.write(content)
     else:
         save(output, content)
@@ -55,7 +71,7 @@ def model_options(args: Namespace) -> dict[str, Any]:
     return ({} if args.loss == "auto" else {"loss": args.loss}) | ({} if args.lmax is None else {"lmax": args.lmax})
 
 
-def run_solver(args: Namespace, document: Document, data: Data) -> Solution:
+def run_solver(args: Namespace, document: Document, data: "Data") -> Solution:
     options = model_options(args)
     if args.noise_deg is not None:
         options["noise_scale"] = math.radians(args.noise_deg)
@@ -82,7 +98,21 @@ def summary(solution: Solution) -> dict[str, Any]:
         "order": int(solution.order),
         "ambiguous": bool(solution.ambiguous),
         "converged": bool(solution.converged),
-    }
+    } | _evidence(solution)
+
+
+def _evidence(solution: Solution) -> dict[str, Any]:
+    """The figures on translations, priors and gravity, where there are any."""
+    figures: dict[str, Any] = {}
+    if solution.edge_misplaced is not None and solution.edge_translation_residual is not None:
+        residual = solution.edge_translation_residual[solution.edge_inlier].nan_to_num(-1)
+        figures["rejected_for_translation"] = int(solution.edge_misplaced.sum())
+        figures["median_translation_residual"] = float(residual[residual >= 0].median())
+        figures["max_translation_residual"] = float(residual.max())
+    for name, precision in (("priors", solution.prior_precision), ("gravity", solution.gravity_precision)):
+        if precision is not None:
+            figures[f"accepted_{name}"] = int((precision > 0).sum())
+    return figures
 
 
 def status(solution: Solution) -> int:
@@ -96,16 +126,23 @@ def status(solution: Solution) -> int:
                 "pass --trust-odometry if the edges between consecutive ids are right"
             )
         return 0
-    notify("warning: no answer was found that settles and fits better than chance; do not rely on this one")
+    if not solution.edge_precision.any():
+        notify("warning: no edge is usable: each has the weight or precision 0; do not rely on this answer")
+    else:
+        notify("warning: no answer was found that settles and fits better than chance; do not rely on this one")
     return 3
 
 
 def trust(
-    args: Namespace, data: Data, solution: Solution | None, rotations: Solution | Tensor | None
+    args: Namespace, data: "Data", solution: Solution | None, rotations: Solution | Tensor | None
 ) -> tuple[dict[str, Any], Tensor | None]:
     """The figures that were asked for, and each node's standard deviation if that was."""
     figures: dict[str, Any] = {}
     sigma = None
+    if not (args.uncertainty or args.bound or args.certify or args.suggest):
+        return figures, sigma
+    from .. import analysis  # SciPy's statistics take a while to import.
+
     with working("analysing"):
         if args.uncertainty:
             sigma = analysis.uncertainty(data, solution).sigma
@@ -116,8 +153,14 @@ def trust(
         if args.bound:
             figures["d_f_bound"] = float(analysis.spectral_error_bound(data, solution))
         if args.certify and rotations is not None:
-            certificate = analysis.certify(data, rotations)
-            figures["certified"] = bool(certificate.certified)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                certificate = analysis.certify(data, rotations)
+            for warning in caught or ():
+                notify(str(warning.message).removeprefix("torch_misync: "))
+            figures["certified"], figures["certificate_applies"] = (
+                bool(certificate.certified),
+                bool(certificate.applies),
+            )
             figures["cost"], figures["cost_lower_bound"] = float(certificate.cost), float(certificate.lower_bound)
         if args.suggest:
             pairs = analysis.suggest_edges(data, args.suggest, solution)

@@ -1,8 +1,8 @@
 """Graphs and solutions in files, and graphs in NetworkX."""
 
-from .formats import read_graph, read_rotations
 from .networkx import from_networkx, to_networkx
 from .npz import read_solution
+from .reading import read_graph, read_rotations
 from .writing import write_graph, write_solution
 
 __all__ = [

@@ -5,6 +5,8 @@ import secrets
 import shutil
 from pathlib import Path
 
+from .sqlite import refuse_under_log
+
 PARTIAL = ".partial"
 
 
@@ -12,6 +14,7 @@ def write_atomically(path: Path, content: bytes) -> None:
     if path.exists() and not path.is_file():  # A pipe or a device must not be replaced.
         path.write_bytes(content)
         return
+    refuse_under_log(path)
     path = path.resolve()
     partial = path.with_name(f".{secrets.token_hex(6)}{PARTIAL}")
     try:

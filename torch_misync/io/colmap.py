@@ -1,77 +1,172 @@
-"""COLMAP databases whose two-view geometries hold relative poses."""
+"""COLMAP databases: relative poses from the two-view geometries, names, gravity and rigs."""
 
-import shutil
 import sqlite3
-import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from ..errors import import_extra
-from .document import Document, from_quaternions, to_quaternions
+from .convert import from_quaternions, to_quaternions
+from .document import Document, NodeValues
 from .source import Source
+from .sqlite import snapshot
+
+_CACHED_IMAGES = 512  # Whose keypoints are kept in memory.
+_SILENT_SECONDS = 1  # Before progress is shown, on a terminal.
+
+
+class _Pair(NamedTuple):
+    ends: tuple[int, int]
+    geometry: Any
+
+
+def _pycolmap() -> Any:
+    return import_extra("pycolmap", "colmap")
 
 
 @contextmanager
-def _copy(source: Source) -> Iterator[Path]:
-    """COLMAP writes to a database that it opens, so it only ever gets a copy."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / "database.db"
-        for suffix in ("", "-wal"):
-            if Path(f"{source.path}{suffix}").exists():
-                shutil.copyfile(f"{source.path}{suffix}", f"{copy}{suffix}")
+def _open_copy(source: Source, saved: list[bytes] | None = None) -> Iterator[Any]:
+    """COLMAP writes to a database that it opens, so it only ever gets a copy. That is finally added to `saved`."""
+    with snapshot(source.path, source.name) as copy:
         try:
             with closing(sqlite3.connect(copy)) as connection:
                 connection.execute("SELECT pair_id FROM two_view_geometries LIMIT 1")
+            with closing(_pycolmap().Database.open(copy)) as database:
+                yield database
         except sqlite3.Error as error:
             raise source.error(f"is not a COLMAP database with matches: {error}") from None
-        yield copy
+        except RuntimeError as error:
+            raise source.error(f"COLMAP cannot read it: {str(error).splitlines()[0]}") from None
+        if saved is not None:
+            saved.append(copy.read_bytes())
 
 
-def _has_pose(pycolmap: Any, geometry: Any) -> bool:
-    kinds, pose = pycolmap.TwoViewGeometryConfiguration, geometry.cam2_from_cam1
-    if pose is None or int(geometry.config) in map(int, (kinds.UNDEFINED, kinds.DEGENERATE, kinds.WATERMARK)):
+def _is_verified(geometry: Any) -> bool:
+    kinds = _pycolmap().TwoViewGeometryConfiguration
+    return int(geometry.config) not in map(int, (kinds.UNDEFINED, kinds.DEGENERATE, kinds.WATERMARK))
+
+
+def _has_pose(geometry: Any) -> bool:
+    """Older databases store zeros or the identity where no pose was computed."""
+    if (pose := geometry.cam2_from_cam1) is None:
         return False
-    # Older databases store zeros or the identity where no pose was computed.
     return bool(np.isfinite(pose.rotation.quat).all() and (pose.rotation.quat[:3].any() or pose.translation.any()))
 
 
-def read(source: Source) -> Document:
-    pycolmap = import_extra("pycolmap", "colmap")
-    try:
-        with _copy(source) as copy, closing(pycolmap.Database.open(copy)) as database:
-            images = [image.image_id for image in database.read_all_images()]
-            pairs = list(zip(*database.read_two_view_geometries()))
-    except RuntimeError as error:
-        raise source.error(f"COLMAP cannot read it: {str(error).splitlines()[0]}") from None
-    posed = [
-        (pycolmap.pair_id_to_image_pair(key), geometry) for key, geometry in pairs if _has_pose(pycolmap, geometry)
-    ]
+def _recover_poses(database: Any, pairs: list[_Pair], cameras: dict[int, Any]) -> None:
+    """Decompose the stored essential, fundamental or homography matrices, as COLMAP's matcher does only on request."""
+
+    @lru_cache(_CACHED_IMAGES)
+    def keypoints(image: int) -> np.ndarray:
+        return database.read_keypoints(image)[:, :2].astype(float)
+
+    for (i, j), geometry in tqdm(
+        pairs, "relative poses", unit="pair", leave=False, disable=None, delay=_SILENT_SECONDS
+    ):
+        matches, found = geometry.inlier_matches, False
+        if len(matches) and (matches.max(0) < [len(keypoints(i)), len(keypoints(j))]).all():
+            try:
+                found = _pycolmap().estimate_two_view_geometry_pose(
+                    cameras[i], keypoints(i), cameras[j], keypoints(j), geometry
+                )
+            except ValueError:  # It lacks the matrix that its configuration names.
+                found = False
+        if not found:
+            geometry.cam2_from_cam1 = None
+
+
+def _posed_pairs(source: Source, database: Any, cameras: dict[int, Any]) -> list[_Pair]:
+    stored = [_Pair(_pycolmap().pair_id_to_image_pair(key), x) for key, x in zip(*database.read_two_view_geometries())]
+    verified = [pair for pair in stored if _is_verified(pair.geometry) and set(pair.ends) <= cameras.keys()]
+    if not verified:
+        raise source.error("has no verified image pairs; run one of COLMAP's matchers on it first")
+    _recover_poses(database, [pair for pair in verified if not _has_pose(pair.geometry)], cameras)
+    posed = [pair for pair in verified if _has_pose(pair.geometry)]
     if not posed:
-        raise source.error("has no relative poses; match again with --TwoViewGeometry.compute_relative_pose 1")
-    if len(posed) < len(pairs):
-        source.notices.append(f"skipped {len(pairs) - len(posed)} image pairs without a relative pose")
+        raise source.error(
+            "has no relative poses, nor the keypoints and matrices that give them; clear its matches with "
+            "`colmap database_cleaner --type matches`, and match again"
+        )
+    if len(posed) < len(stored):
+        source.notices.append(f"skipped {len(stored) - len(posed)} image pairs without a relative pose")
+    return posed
+
+
+def _gravity(source: Source, database: Any, images: set[int]) -> dict[str, NodeValues]:
+    down = {
+        prior.corr_data_id.id: np.array(prior.gravity)
+        for prior in database.read_all_pose_priors()
+        if prior.corr_data_id.sensor_id.type == _pycolmap().SensorType.CAMERA and prior.corr_data_id.id in images
+        if np.isfinite(prior.gravity).all() and np.any(prior.gravity)
+    }
+    if not any(np.count_nonzero(vector) > 1 for vector in down.values()):
+        if down:
+            source.notices.append("its gravity is only the images' EXIF orientation, and is not used")
+        return {}
+    return {"node_gravity": NodeValues(list(down), np.array(list(down.values())))}
+
+
+def _rigs(source: Source, database: Any, images: set[int]) -> dict[str, NodeValues]:
+    rigs, ids, frames, mounts, unknown = {rig.rig_id: rig for rig in database.read_all_rigs()}, [], [], [], 0
+    for frame in database.read_all_frames():
+        members, rig = [data for data in frame.image_ids if data.id in images], rigs[frame.rig_id]
+        for data in members if len(members) > 1 else ():
+            is_reference = rig.is_ref_sensor(data.sensor_id)
+            from_rig = _pycolmap().Rigid3d() if is_reference else rig.non_ref_sensors.get(data.sensor_id)
+            if from_rig is None:
+                unknown += 1
+                continue
+            ids.append(data.id)
+            frames.append(frame.frame_id)
+            mounts.append(from_rig.rotation.matrix().T)
+    if unknown:
+        source.notices.append(f"{unknown} images are on a rig but have no known mount, and count as single cameras")
+    if len(set(frames)) == len(frames):
+        return {}
+    return {"node_frame": NodeValues(ids, np.array(frames)), "node_mount": NodeValues(ids, np.array(mounts))}
+
+
+def _rewrite(source: Source, pairs: list[_Pair], rot: np.ndarray | None, keep: np.ndarray) -> bytes:
+    pycolmap, saved = _pycolmap(), list[bytes]()
+    with _open_copy(source, saved) as database, pycolmap.DatabaseTransaction(database):
+        quaternions = None if rot is None else to_quaternions(rot.mT)
+        for k, (ends, geometry) in enumerate(pairs):
+            if not keep[k]:
+                database.delete_two_view_geometry(*ends)
+            elif quaternions is not None:
+                translation = geometry.cam2_from_cam1.translation.copy()
+                geometry.cam2_from_cam1 = pycolmap.Rigid3d(pycolmap.Rotation3d(quaternions[k]), translation)
+                database.update_two_view_geometry(*ends, geometry)
+    return saved[0]
+
+
+def _camera_line(camera: Any) -> str:
+    return " ".join(
+        map(str, [camera.camera_id, camera.model.name, camera.width, camera.height, *camera.params.tolist()])
+    )
+
+
+def read(source: Source) -> Document:
+    with _open_copy(source) as database:
+        images, models = database.read_all_images(), {x.camera_id: x for x in database.read_all_cameras()}
+        cameras = {image.image_id: models[image.camera_id] for image in images if image.camera_id in models}
+        pairs = _posed_pairs(source, database, cameras)
+        node_values = _gravity(source, database, set(cameras)) | _rigs(source, database, set(cameras))
     # cam2_from_cam1 is R_2ᵀ R_1, where R maps camera to world.
-    quaternions = np.array([geometry.cam2_from_cam1.rotation.quat for _, geometry in posed])
-    rot = from_quaternions(source, quaternions, None).mT
-
-    def rewrite(new: np.ndarray | None, keep: np.ndarray) -> bytes:
-        with _copy(source) as copy:
-            with closing(pycolmap.Database.open(copy)) as database, pycolmap.DatabaseTransaction(database):
-                for (ends, geometry), kept, quaternion in zip(
-                    posed, keep, to_quaternions((rot if new is None else new).mT)
-                ):
-                    if not kept:
-                        database.delete_two_view_geometry(*ends)
-                    elif new is not None:
-                        translation = geometry.cam2_from_cam1.translation.copy()
-                        geometry.cam2_from_cam1 = pycolmap.Rigid3d(pycolmap.Rotation3d(quaternion), translation)
-                        database.update_two_view_geometry(*ends, geometry)
-            return copy.read_bytes()
-
-    ends = [pair[0] for pair, _ in posed], [pair[1] for pair, _ in posed]
-    matches = np.array([max(len(geometry.inlier_matches), 1) for _, geometry in posed], float)
-    return Document(source, "colmap", ends, rot, rewrite, kappa=matches, nodes=images)
+    quaternions = np.array([pair.geometry.cam2_from_cam1.rotation.quat for pair in pairs])
+    return Document(
+        source,
+        "colmap",
+        ([pair.ends[0] for pair in pairs], [pair.ends[1] for pair in pairs]),
+        from_quaternions(source, quaternions, None).mT,
+        lambda rot, keep: _rewrite(source, pairs, rot, keep),
+        kappa=np.array([max(len(pair.geometry.inlier_matches), 1) for pair in pairs], float),
+        nodes=[image.image_id for image in images],
+        node_values=node_values,
+        names={image.image_id: image.name for image in images},
+        cameras={image: _camera_line(camera) for image, camera in cameras.items()},
+    )

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from .document import from_angles, from_quaternions, to_angles, to_quaternions
+from .convert import from_angles, from_quaternions, to_angles, to_quaternions
 from .source import Source
 
 _STEMS = ("id", "node", "nodeid", "image", "imageid", "frame", "pose", "cam", "camera", "view", "vertex")
@@ -17,6 +17,14 @@ ENDS = (
     *((stem + a, stem + b) for stem in _STEMS for a, b in ("ij", "01", "12", "ab")),
 )
 IDS = tuple((stem,) for stem in _STEMS)
+_NAME_STEMS = ("name", "imagename", "filename", "file")
+END_NAMES = (
+    *((stem + a, stem + b) for stem in _NAME_STEMS for a, b in ("ij", "01", "12", "ab")),
+    ("sourcename", "targetname"),
+)
+NAMES = tuple((stem,) for stem in _NAME_STEMS)
+GRAVITY = tuple(tuple(stem + axis for axis in "xyz") for stem in ("g", "gravity", "down"))
+TIME = (("time",), ("timestamp",))
 KAPPA, WEIGHT = (("kappa",), ("edgekappa",)), (("weight",), ("edgeweight",))
 _QUATERNIONS = tuple(tuple(stem + axis for axis in "xyzw") for stem in ("q", "quat", "quaternion", "rot", "r", ""))
 _ANGLES = ("angle", "theta", "dtheta", "yaw", "heading")

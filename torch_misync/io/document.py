@@ -3,14 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.spatial.transform import Rotation
-from torch_geometric.data import Data
 
-from ..checks import explain_non_rotation, non_rotations
+from .convert import check_matrices, encode, error_at, id_array
 from .source import Source
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Data
 
 Rewrite = Callable[[np.ndarray | None, np.ndarray], bytes]
 
@@ -23,6 +25,23 @@ class Poses:
     rot: np.ndarray
     position: np.ndarray | None = None
     component: np.ndarray | None = None  # Where each part has its own gauge.
+    time: np.ndarray | None = None
+    by_row: bool = False  # The file has no ids, and these count its rows.
+
+
+class NodeValues(NamedTuple):
+    """One attribute of some nodes."""
+
+    ids: list[int]
+    values: np.ndarray
+
+
+class Record(NamedTuple):
+    """A line that a g2o file which is written from this one carries over."""
+
+    line: int
+    text: str
+    is_switch: bool = False  # It only serves switchable edges.
 
 
 @dataclass
@@ -36,25 +55,37 @@ class Document:
     lines: Sequence[int] | None = None  # Where each edge stands.
     kappa: np.ndarray | None = None
     weight: np.ndarray | None = None
-    translation: np.ndarray | None = None  # Metric, in the frame of the first end.
-    information: np.ndarray | None = None  # Upper triangles, in g2o's order and scale.
+    translation: np.ndarray | None = None  # In the frame of the first end; NaN where unknown.
+    trusted: np.ndarray | None = None
+    information: np.ndarray | None = None  # Upper triangles, in g2o's order; see information.py.
+    on_quaternion: bool = True  # Whether that has g2o's scale too, or GTSAM's.
+    rotation_information: np.ndarray | None = None  # As `edge_information`. If set, the solver is given it.
     nodes: list[int] = field(default_factory=list)  # Ids that count as nodes even without an edge.
+    node_values: dict[str, NodeValues] = field(default_factory=dict)  # By the name of the attribute in `Data`.
+    names: dict[int, str] = field(default_factory=dict)
+    only_names: bool = False  # The file has no ids, and the reader made them up.
     poses: Poses | None = None  # The file's own guess.
     truth: Poses | None = None
-    trusted: np.ndarray | None = None
-    time: np.ndarray | None = None  # When each of `nodes` was captured, if the file says more than the ids do.
     fixed: list[int] = field(default_factory=list)
-    extras: list[int] = field(default_factory=list)  # Lines that a g2o file written from this one carries over.
+    extras: list[Record] = field(default_factory=list)
+    robust_records: dict[int, str] = field(default_factory=dict)  # By edge: switchable and mixture edges as written.
+    cameras: dict[int, str] = field(default_factory=dict)  # By node: its camera's line in COLMAP's cameras.txt.
 
     def __post_init__(self) -> None:
         check_matrices(self.source, self.rot, self.lines)
         if self.translation is not None and np.isnan(self.translation).all():
             self.translation = None
-        for k in np.flatnonzero(~np.isfinite(self.translation).all(1))[:1] if self.translation is not None else ():
-            raise _error(self.source, "the translation is not finite; correct it, or give none at all", k, self.lines)
+        for k in np.flatnonzero(np.isinf(self.translation).any(1))[:1] if self.translation is not None else ():
+            raise error_at(self.source, "the translation is infinite; use NaN where it is unknown", k, self.lines)
         for name, values in (("kappa", self.kappa), ("weight", self.weight)):
             for k in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1] if values is not None else ():
-                raise _error(self.source, f"{name} must be finite and not negative", k, self.lines)
+                raise error_at(self.source, f"{name} must be finite and not negative", k, self.lines)
+
+    @staticmethod
+    def of_poses(source: Source, format: str, poses: Poses | None, **more: Any) -> "Document":
+        """Of a file without edges."""
+        rot = np.empty((0, 3, 3)) if poses is None else poses.rot[:0]
+        return Document(source, format, ([], []), rot, lambda *_: encode(source.lines), poses=poses, **more)
 
     @cached_property
     def numbering(self) -> tuple[np.ndarray, np.ndarray]:
@@ -66,83 +97,55 @@ class Document:
         known = self.numbering[0]
         return np.searchsorted(known, np.array(ids, known.dtype))
 
+    def per_node(self, given: NodeValues) -> np.ndarray:
+        """A row for every node: NaN where none is given, or −1 among integers."""
+        shape, fill = (
+            (len(self.numbering[0]), *given.values.shape[1:]),
+            np.nan if given.values.dtype.kind == "f" else -1,
+        )
+        table = np.full(shape, fill)
+        table[self.places(given.ids)] = given.values
+        return table
+
+    def node_names(self) -> list[str]:
+        """A node without a name is called by its id."""
+        return [self.names.get(node, str(node)) for node in self.numbering[0].tolist()]
+
     def kept(self, inlier: np.ndarray) -> np.ndarray:
         """The inliers, and the edges that say nothing of rotation, which the solver could not judge."""
         return inlier if self.kappa is None else inlier | (self.kappa == 0)
 
-    def to_data(self) -> Data:
+    def measured_translation(self) -> np.ndarray | None:
+        """NaN on the edges that have information on rotation alone, while others have it on position."""
+        if self.translation is None or self.information is None:
+            return self.translation
+        dim = self.rot.shape[1]
+        on_position = self.information[:, np.triu_indices(dim * (dim + 1) // 2)[0] < dim].any(1)
+        lacking = ~on_position & self.information.any(1) & on_position.any()
+        return np.where(np.expand_dims(lacking, 1), np.nan, self.translation)
+
+    def attributes(self) -> dict[str, Any]:
+        """Those of the `Data`."""
         if not len(self.rot):
-            raise self.source.error("has no pose edges; relative rotations between poses are needed")
+            what = "absolute poses, but no pose edges" if self.poses else "no pose edges"
+            raise self.source.error(f"has {what}; relative rotations between poses are needed")
         ids, index = self.numbering
-        truth = None
-        if self.truth is not None:
-            truth = np.full((len(ids), *self.rot.shape[1:]), np.nan)
-            truth[self.places(self.truth.ids)] = self.truth.rot
-        time = np.arange(len(ids), dtype=float)
-        if self.time is not None:
-            time[self.places(self.nodes)] = self.time
         arrays = {
             "edge_index": index,
             "edge_rot": self.rot,
             "edge_kappa": self.kappa,
             "edge_weight": self.weight,
-            "edge_translation": self.translation,
+            "edge_translation": self.measured_translation(),
+            "edge_information": self.rotation_information,
             "edge_trusted": self.trusted,
             "node_id": ids,
-            "node_time": time,
-            "truth": truth,
-        }
+            "node_time": np.arange(len(ids), dtype=float),
+            "truth": None if self.truth is None else self.per_node(NodeValues(self.truth.ids, self.truth.rot)),
+        } | {name: self.per_node(given) for name, given in self.node_values.items()}
         tensors = {name: torch.from_numpy(np.ascontiguousarray(x)) for name, x in arrays.items() if x is not None}
-        return Data(**tensors, num_nodes=len(ids))
+        return {**tensors, **({"node_name": self.node_names()} if self.names else {}), "num_nodes": len(ids)}
 
+    def to_data(self) -> "Data":
+        from torch_geometric.data import Data  # It takes seconds to import, and the command mostly does without.
 
-def _error(source: Source, cause: str, item: int, lines: Sequence[int] | None, kind: str = "edge") -> Exception:
-    return source.error(f"{kind} {item}: {cause}") if lines is None else source.error(cause, lines[item])
-
-
-def id_array(source: Source, ids: list[int]) -> np.ndarray:
-    """int64, or uint64 if an id needs it."""
-    for dtype in (np.int64, np.uint64):
-        try:
-            return np.array(ids, dtype)
-        except OverflowError:
-            continue
-    raise source.error("has both negative ids and ids over 2^63; renumber the nodes")
-
-
-def check_matrices(source: Source, rot: np.ndarray, lines: Sequence[int] | None, kind: str = "edge") -> None:
-    matrix = torch.from_numpy(np.ascontiguousarray(rot))
-    for k in non_rotations(matrix)[:1].tolist():
-        raise _error(source, f"the matrix {explain_non_rotation(matrix[k])}", k, lines, kind)
-
-
-def from_quaternions(source: Source, xyzw: np.ndarray, lines: Sequence[int] | None) -> np.ndarray:
-    length = np.linalg.norm(xyzw.clip(-1e9, 1e9), axis=1)
-    for k in np.flatnonzero(abs(length - 1) > 0.02)[:1]:
-        raise _error(source, f"the quaternion has length {length[k]:.3g}, not 1; check the columns", k, lines)
-    return Rotation.from_quat(xyzw).as_matrix() if len(xyzw) else np.empty((0, 3, 3))
-
-
-def to_quaternions(rot: np.ndarray) -> np.ndarray:
-    """x, y, z, w, with w not negative."""
-    return Rotation.from_matrix(rot).as_quat(canonical=True) if len(rot) else np.empty((0, 4))
-
-
-def from_angles(angle: np.ndarray) -> np.ndarray:
-    cos, sin = np.cos(angle.ravel()), np.sin(angle.ravel())
-    return np.stack([cos, -sin, sin, cos], 1).reshape(-1, 2, 2)
-
-
-def to_angles(rot: np.ndarray) -> np.ndarray:
-    return np.arctan2(rot[:, 1, 0], rot[:, 0, 0])[:, None]
-
-
-def words(values: np.ndarray, separator: str = " ") -> list[str]:
-    """Each row as text that reads back exactly."""
-    return [separator.join(map(repr, row)) for row in (values + 0.0).tolist()]
-
-
-def encode(lines: Sequence[str | None]) -> bytes:
-    """The lines that are not None, as a UTF-8 file."""
-    text = "\n".join(line for line in lines if line is not None)
-    return (text if text.endswith("\n") else text + "\n").encode("utf-8", "surrogateescape")
+        return Data(**self.attributes())

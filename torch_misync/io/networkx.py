@@ -2,24 +2,29 @@
 
 from numbers import Integral
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import networkx as nx
 import numpy as np
 import torch
-from torch_geometric.data import Data
 
 from ..checks import check_graph
 from ..errors import InputError
 from ..pyg import tensors_of
-from .document import id_array
+from .convert import id_array
 from .source import Source
 from .writing import document_of
+
+if TYPE_CHECKING:  # These are slow to import, and reading a file needs neither.
+    import networkx as nx
+    from torch_geometric.data import Data
 
 _ATTRIBUTES = "rot", "kappa", "weight", "translation"
 
 
-def to_networkx(data: Data) -> nx.MultiDiGraph:
+def to_networkx(data: "Data") -> "nx.MultiDiGraph":
     """Nodes are named by `node_id`. Edges have `rot`, and `kappa`, `weight` and `translation` if `data` has them."""
+    import networkx as nx
+
     document, graph = document_of(data), nx.MultiDiGraph()
     given = {name: values.copy() for name in _ATTRIBUTES if (values := getattr(document, name)) is not None}
     graph.add_nodes_from(document.nodes)
@@ -28,8 +33,10 @@ def to_networkx(data: Data) -> nx.MultiDiGraph:
     return graph
 
 
-def from_networkx(graph: nx.DiGraph) -> Data:
+def from_networkx(graph: "nx.DiGraph") -> "Data":
     """The reverse of `to_networkx`. Nodes keep the graph's order; if all are integers they become `node_id`."""
+    from torch_geometric.data import Data
+
     if not graph.is_directed():
         raise InputError("an undirected graph forgets which way each `rot` points; use a DiGraph or MultiDiGraph")
     place, edges = {node: k for k, node in enumerate(graph)}, list(graph.edges(data=True))

@@ -5,20 +5,24 @@ import math
 import os
 import zipfile
 import zlib
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from ..groups import GROUPS
 from ..solver.solution import Solution, tensors_in
-from .document import Document, Poses, check_matrices
+from .convert import check_matrices
+from .document import Document, NodeValues, Poses
 from .source import MAX_BYTES, Source
 
 VERSION = 1
 ZIP = b"PK"
 _GRAPH, _SOLUTION = "torch_misync.graph", "torch_misync.solution"
+_IDLE_NODE_BYTES = 2048  # The memory that solving takes for a node, even if the file spends nothing on it.
 
 
 def _arrays(source: Source) -> dict[str, np.ndarray]:
@@ -58,40 +62,65 @@ def _get(source: Source, arrays: dict[str, np.ndarray], name: str, kinds: str, *
         or array.ndim != len(shape)
         or any(w not in (-1, n) for w, n in zip(shape, array.shape))
     ):
-        wanted = f"{'numbers' if 'f' in kinds else 'booleans' if kinds == 'b' else 'integers'} of shape {shape}"
+        wanted = f"{ {'b': 'booleans', 'iu': 'integers', 'U': 'strings'}.get(kinds, 'numbers') } of shape {shape}"
         raise source.error(f"{name} is {array.dtype} of shape {array.shape}; it must be {wanted.replace('-1', 'any')}")
     return array.astype(float) if "f" in kinds else array
 
 
+def _node_count(source: Source, arrays: dict[str, np.ndarray]) -> int:
+    """As the file states or implies it; −1 if only the edges do."""
+    stated = _get(source, arrays, "num_nodes", "iu")
+    tables = [len(arrays[name]) for name in ("node_id", "rotations", "truth") if name in arrays and arrays[name].ndim]
+    others = [
+        len(arrays[name]) for name in (*_node_shapes(3), "node_time", "node_name") if np.ndim(arrays.get(name, 0))
+    ]
+    count = [*tables, *([] if stated is None else [int(stated)]), *others, -1][0]
+    edges = arrays["edge_index"].size // 2 if "edge_index" in arrays else 0
+    idle = 0 if "rotations" in arrays else count - 2 * edges
+    if idle * _IDLE_NODE_BYTES > max(source.max_bytes, MAX_BYTES):
+        raise source.error(
+            f"claims {count:,} nodes for {edges:,} edges; correct num_nodes, or raise the limit with max_bytes "
+            "(--max-bytes)"
+        )
+    return count
+
+
+def _node_shapes(dim: int) -> dict[str, tuple[int, ...]]:
+    """Those of one node's row."""
+    turn = (dim, dim)
+    return {"node_gravity": (3,), "node_prior": turn, "node_prior_kappa": (), "node_frame": (), "node_mount": turn}
+
+
+def _node_values(source: Source, arrays: dict[str, np.ndarray], ids: list[int], dim: int) -> dict[str, NodeValues]:
+    tables = {
+        name: _get(source, arrays, name, "iu" if name == "node_frame" else "fiu", len(ids), *shape)
+        for name, shape in _node_shapes(dim).items()
+    } | {"node_time": _times(source, arrays, len(ids))}
+    return {name: NodeValues(ids, table) for name, table in tables.items() if table is not None}
+
+
 def read(source: Source) -> Document:
     arrays = _arrays(source)
-    name = next((name for name in ("edge_rot", "rotations", "truth") if name in arrays), None)
-    dim = arrays[name].shape[-1] if name and arrays[name].ndim else 0
+    name = next((name for name in ("edge_rot", "rotations", "truth", "node_prior", "node_mount") if name in arrays), "")
+    dim = arrays[name].shape[-1] if name and arrays[name].ndim else 3 * ("node_gravity" in arrays)
     if dim not in GROUPS:
         raise source.error("needs the arrays edge_index (2, E) and edge_rot (E, d, d), with d = 2 or 3")
-    node_id = _get(source, arrays, "node_id", "iu", -1)
-    count = -1 if node_id is None else len(node_id)
-    tables = [_get(source, arrays, name, "fiu", count, dim, dim) for name in ("rotations", "truth")]
-    if count < 0:
-        stated = _get(source, arrays, "num_nodes", "iu")
-        count = next((len(table) for table in tables if table is not None), -1 if stated is None else int(stated))
-        if count < 0 and "node_time" in arrays:
-            count = arrays["node_time"].size
-        source.check_size(64 * count)
+    node_id, count = _get(source, arrays, "node_id", "iu", -1), _node_count(source, arrays)
     ids = list(range(count)) if node_id is None else node_id.tolist()
-    if len(set(ids)) < len(ids) or any(table is not None and len(table) != count for table in tables):
-        raise source.error("node_id, rotations and truth must list each node once")
-
-    poses, truth = (None if table is None else _poses(source, ids, table) for table in tables)
-    if poses is not None and len(poses.ids) == count:
-        poses.component = _get(source, arrays, "component", "iu", count)
+    if len(set(ids)) < len(ids):
+        raise source.error("node_id must list each node once")
+    node_name = _get(source, arrays, "node_name", "U", count)
+    nodes: dict[str, Any] = {
+        "poses": _poses(source, arrays, ids, dim, "rotations", "positions"),
+        "truth": _poses(source, arrays, ids, dim, "truth", "truth_position"),
+        "names": {} if node_name is None else dict(zip(ids, node_name.tolist())),
+        "node_values": _node_values(source, arrays, ids, dim),
+    }
     index = _get(source, arrays, "edge_index", "iu", 2, -1)
-    edges = 0 if index is None else index.shape[1]
+    edges, dof = 0 if index is None else index.shape[1], GROUPS[dim].dof
     rot = None if index is None else _get(source, arrays, "edge_rot", "fiu", edges, dim, dim)
     if index is None or rot is None:
-        return Document(
-            source, "npz", ([], []), np.empty((0, dim, dim)), lambda *_: source.content, poses=poses, truth=truth
-        )
+        return Document(source, "npz", ([], []), np.empty((0, dim, dim)), lambda *_: source.content, **nodes)
     for k in np.flatnonzero(((index < 0) | (index >= count)).any(0))[:1] if count >= 0 else ():
         raise source.error(f"edge {k}: edge_index is out of range for {count} nodes")
     first, second = (index if node_id is None else node_id[index]).tolist()
@@ -111,10 +140,19 @@ def read(source: Source) -> Document:
         weight=_get(source, arrays, "edge_weight", "fiub", edges),
         translation=_get(source, arrays, "edge_translation", "fiu", edges, dim),
         trusted=_get(source, arrays, "edge_trusted", "b", edges),
+        rotation_information=_information(arrays, edges, dof),
         nodes=ids,
-        time=_times(source, arrays, count),
-        poses=poses,
-        truth=truth,
+        **nodes,
+    )
+
+
+def _information(arrays: dict[str, np.ndarray], edges: int, dof: int) -> np.ndarray | None:
+    """An array of that name but of another shape is the user's own."""
+    information = arrays.get("edge_information", np.empty(0))
+    return (
+        information.astype(float)
+        if information.shape == (edges, dof, dof) and information.dtype.kind in "fiu"
+        else None
     )
 
 
@@ -126,10 +164,23 @@ def _times(source: Source, arrays: dict[str, np.ndarray], count: int) -> np.ndar
     return _get(source, arrays, "node_time", "fiu", count)
 
 
-def _poses(source: Source, ids: list[int], table: np.ndarray) -> Poses:
+def _poses(
+    source: Source, arrays: dict[str, np.ndarray], ids: list[int], dim: int, name: str, position_name: str
+) -> Poses | None:
+    """Those of the nodes whose rotation in the array `name` is not NaN."""
+    table = _get(source, arrays, name, "fiu", len(ids), dim, dim)
+    if table is None:
+        return None
     known = np.flatnonzero(~np.isnan(table).any((1, 2)))
     check_matrices(source, table[known], None, "rotation")
-    return Poses([ids[k] for k in known], table[known])
+    position = arrays.get(position_name, np.empty(0))
+    component = _get(source, arrays, "component", "iu", len(ids)) if name == "rotations" else None
+    return Poses(
+        [ids[k] for k in known],
+        table[known],
+        position[known].astype(float) if position.shape == (len(ids), dim) and position.dtype.kind == "f" else None,
+        None if component is None else component[known],
+    )
 
 
 def _archive(arrays: dict[str, np.ndarray]) -> bytes:
@@ -138,18 +189,19 @@ def _archive(arrays: dict[str, np.ndarray]) -> bytes:
     return buffer.getvalue()
 
 
-def _dump(kind: str, tensors: dict[str, torch.Tensor]) -> bytes:
+def _dump(kind: str, tensors: dict[str, torch.Tensor], names: Sequence[str] | None) -> bytes:
     wide = {name: x.float() if x.dtype == torch.bfloat16 else x for name, x in tensors.items()}
     arrays = {name: x.detach().cpu().numpy() for name, x in wide.items()}
+    arrays |= {} if names is None else {"node_name": np.array(names, str)}
     return _archive({"format": np.array(kind), "format_version": np.array(VERSION), **arrays})
 
 
-def dump_graph(tensors: dict[str, torch.Tensor]) -> bytes:
-    return _dump(_GRAPH, tensors)
+def dump_graph(tensors: dict[str, torch.Tensor], names: Sequence[str] | None = None) -> bytes:
+    return _dump(_GRAPH, tensors, names)
 
 
-def dump_solution(solution: Solution, extras: dict[str, torch.Tensor]) -> bytes:
-    return _dump(_SOLUTION, tensors_in(solution) | extras)
+def dump_solution(solution: Solution, extras: dict[str, torch.Tensor], names: Sequence[str] | None) -> bytes:
+    return _dump(_SOLUTION, tensors_in(solution) | extras, names)
 
 
 def read_solution(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Solution:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from . import numeric
-from .document import Document, encode, words
+from .convert import encode, words
+from .document import Document
 from .source import Source
 
 

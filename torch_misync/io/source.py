@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from .sqlite import MAGIC as SQLITE
 
 MAX_BYTES = 1 << 30
-SQLITE = b"SQLite format 3\0"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

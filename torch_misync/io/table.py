@@ -1,4 +1,4 @@
-"""CSV and TSV with a header: one edge a row, or one node a row."""
+"""CSV and TSV with a header: finding it, and reading and writing cells. tabular.py says what the rows mean."""
 
 import csv
 import io
@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from . import columns
-from .document import Document, Poses, check_matrices, encode, to_angles, to_quaternions
-from .source import Source
+from .convert import encode, number_names, to_angles, to_quaternions
+from .source import Source, is_number
 
 _TITLE_LINES = 200
 _COMMENT = re.compile(r"#(?!N/A|DIV/0|REF!|VALUE!|NAME\?|NUM!|#+[,;\t])")  # But not a spreadsheet's error cell.
+_FORMULA = re.compile(r"'*[-=+@\t\r]")  # A spreadsheet would run such text, so it is written after an apostrophe.
+_UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "none", "null")
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,8 @@ class Header:
     line: int
     delimiter: str
     names: list[str]
-    ids: list[int]  # Two columns in a table of edges, one in a table of nodes.
-    rotation: columns.RotationColumns
+    ids: list[int]  # Two columns in a table of edges, one in a table of nodes. They may hold names.
+    rotation: columns.RotationColumns | None  # Only a table of priors may lack it.
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Any:
@@ -33,26 +35,38 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def find_header(source: Source) -> Header | None:
+def _id_columns(names: list[str]) -> list[int] | None:
+    choices = columns.ENDS, columns.END_NAMES, columns.IDS[:1], columns.NAMES if "frame" in names else (), columns.IDS
+    return columns.find(names, tuple(choice for group in (*choices, columns.NAMES) for choice in group))
+
+
+def _is_tum_title(names: list[str]) -> bool:
+    return len(names) == 8 and names[0].startswith("t") and names[4:] == ["qx", "qy", "qz", "qw"]
+
+
+def find_header(source: Source, of_priors: bool = False) -> Header | None:
+    """The first line that names ids and a rotation. In a table `of_priors`, gravity, a frame or a time will do."""
     nearly = None
     for number, line in enumerate(source.lines[:_TITLE_LINES]):
         for delimiter in (d for d in ",;\t| " if d in line and len(line) < 1 << 16):
             names = [columns.simplify(name) for name in next(_split([line.lstrip("#% ")], delimiter), [])]
-            ids = columns.find(names, columns.ENDS) or columns.find(names, columns.IDS)
+            ids = _id_columns(names)
             rotation = columns.find_rotation(source, names, number) if ids else None
-            if ids and rotation:
-                for name in (names[k] for k in ids + rotation.columns):
+            others = of_priors and columns.find(names, (*columns.GRAVITY, *columns.TIME, ("frame",)))
+            if ids and (rotation or (others and others != ids)):
+                for name in (names[k] for k in ids + (rotation.columns if rotation else [])):
                     if names.count(name) > 1:
                         raise source.error(f"has two columns called {name}; rename one", number)
                 return Header(number, delimiter, names, ids, rotation)
-            if nearly is None and delimiter != " " and (columns.find(names, columns.ENDS) or "qw" in names):
+            resembles = columns.find(names, columns.ENDS) or ("qw" in names and not _is_tum_title(names))
+            if nearly is None and delimiter != " " and resembles:
                 nearly = number
     if nearly is not None:
         raise source.error(f"the header is not understood; {columns.NAMES_HINT}", nearly)
     return None
 
 
-class _Table:
+class Table:
     def __init__(self, source: Source, header: Header) -> None:
         self.source, self.header = source, header
         self.rows: list[list[str]] = []
@@ -79,8 +93,9 @@ class _Table:
     @cached_property
     def decimal(self) -> str:
         """A rotation's entries are small, so a mark in one is the decimal mark. Failing that, any comma is."""
+        small = self.header.rotation.columns if self.header.rotation else []
         for mark in ",.":
-            if any(mark in row[k] for k in self.header.rotation.columns for row in self.rows):
+            if any(mark in row[k] for k in small for row in self.rows):
                 return mark
         return "," if self.header.delimiter != "," and any("," in cell for row in self.rows for cell in row) else "."
 
@@ -92,7 +107,13 @@ class _Table:
             raise ValueError(word)
         return float(word.replace(",", "."))
 
-    def numbers(self, chosen: list[int]) -> np.ndarray:
+    def _cell(self, word: str, line: int, optional: bool) -> float:
+        if optional and word.strip().lower() in _UNKNOWN:
+            return np.nan
+        return self.source.number(word, line, self._convert)
+
+    def numbers(self, chosen: list[int], optional: bool = False) -> np.ndarray:
+        """(rows, chosen). If they are `optional`, a row may leave all of them empty, and gets NaN."""
         values = np.empty((len(self.rows), len(chosen)))
         for place, column in enumerate(chosen):
             cells = [row[column] for row in self.rows]
@@ -103,10 +124,39 @@ class _Table:
                         continue
             except ValueError:
                 pass
-            values[:, place] = [self.source.number(word, line, self._convert) for word, line in zip(cells, self.at)]
+            values[:, place] = [self._cell(word, line, optional) for word, line in zip(cells, self.at)]
+        for k in np.flatnonzero(np.isnan(values).any(1) & ~np.isnan(values).all(1))[:1]:
+            names = ", ".join(self.header.names[column] for column in chosen)
+            raise self.source.error(f"has only some of {names}; give all of them, or none", self.at[k])
         return values
 
+    def texts(self, column: int) -> list[str]:
+        cells = (row[column] for row in self.rows)
+        return [cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell for cell in cells]
+
+    def _holds_names(self) -> bool:
+        """Whether the header says so, or no cell that should hold an id is a number."""
+        header = self.header
+        if header.ids in (columns.find(header.names, choices) for choices in (columns.END_NAMES, columns.NAMES)):
+            return True
+        cells = (row[column].replace(",", ".") for row in self.rows for column in header.ids)
+        return bool(self.rows) and not any(is_number(cell) or cell.startswith("#") for cell in cells)
+
+    def nodes(self) -> tuple[list[list[int]], dict[int, str], bool]:
+        """The ids in each column of ids, the names by id, and whether the table has only names."""
+        header = self.header
+        if not self._holds_names():
+            ids = [self.source.ids([row[column] for row in self.rows], self.at) for column in header.ids]
+            named = columns.find(header.names, columns.END_NAMES if len(ids) == 2 else columns.NAMES) or []
+            return ids, {n: x for keys, k in zip(ids, named) for n, x in zip(keys, self.texts(k)) if x}, False
+        names = [self.texts(column) for column in header.ids]
+        for line in (line for column in names for name, line in zip(column, self.at) if not name.strip()):
+            raise self.source.error("lacks a node's name; fill it in, or remove the row", line)
+        number = number_names(name for column in names for name in column)
+        return [[number[name] for name in column] for column in names], dict(enumerate(number)), True
+
     def rewrite(self, rot: np.ndarray | None, keep: np.ndarray) -> bytes:
+        assert self.header.rotation is not None
         lines: list[str | None] = list(self.source.lines)
         values = None if rot is None else self.header.rotation.write(rot).tolist()
         for k, (row, start, end) in enumerate(zip(self.rows, self.at, self.until)):
@@ -120,34 +170,20 @@ class _Table:
         return encode(lines)
 
 
-def read(source: Source, header: Header) -> Document:
-    table, names = _Table(source, header), header.names
-    ids = [source.ids([row[column] for row in table.rows], table.at) for column in header.ids]
-    rot = header.rotation.read(source, table.numbers(header.rotation.columns), table.at)
-    if len(ids) == 1:
-        check_matrices(source, rot, table.at)
-        component = table.numbers([names.index("component")])[:, 0] if "component" in names else None
-        return Document(source, "csv", ([], []), rot[:0], table.rewrite, poses=Poses(ids[0], rot, None, component))
-    kappa, weight = (columns.find(names, choices) for choices in (columns.KAPPA, columns.WEIGHT))
-    translation = columns.find_translation(names, rot.shape[1], header.rotation.columns)
-    return Document(
-        source,
-        "csv",
-        (ids[0], ids[1]),
-        rot,
-        table.rewrite,
-        lines=table.at,
-        kappa=table.numbers(kappa)[:, 0] if kappa else None,
-        weight=table.numbers(weight)[:, 0] if weight else None,
-        translation=table.numbers(translation) if translation else None,
-    )
+def _written(value: float | str, delimiter: str) -> str:
+    if not isinstance(value, str):
+        return repr(value)
+    text = f"'{value}" if _FORMULA.match(value) else value
+    plain = text == text.strip() and not re.search(f'[{delimiter},;"#\r\n]', text)
+    return text if plain else '"' + text.replace('"', '""') + '"'
 
 
-def dump(ids: dict[str, list[int]], rot: np.ndarray, extras: dict[str, np.ndarray], delimiter: str) -> bytes:
-    """A table of id columns, the rotation, and further columns."""
+def dump(ids: dict[str, list[int]], rot: np.ndarray, extras: dict[str, list], delimiter: str) -> bytes:
+    """A table of id columns, the rotation, and further columns of numbers or names."""
     if rot.shape[1] == 2:
         turns = {"angle_rad": to_angles(rot)[:, 0]}
     else:
         turns = dict(zip(("qw", "qx", "qy", "qz"), np.roll(to_quaternions(rot), 1, 1).T + 0.0))
-    table = ids | {name: values.tolist() for name, values in (turns | extras).items()}
-    return encode([delimiter.join(table), *(delimiter.join(map(repr, row)) for row in zip(*table.values()))])
+    table = ids | {name: values.tolist() for name, values in turns.items()} | extras
+    rows = (delimiter.join([_written(value, delimiter) for value in row]) for row in zip(*table.values()))
+    return encode([delimiter.join(table), *rows])

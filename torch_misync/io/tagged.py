@@ -1,172 +1,138 @@
 """Pose graphs as lines that start with a tag, which is the shape of both g2o and TORO."""
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 import numpy as np
 
-from .document import Document, Poses, encode, words
-from .source import Source, blank_separated, is_number
+from . import g2o_priors
+from .convert import encode, words
+from .document import Document, Poses, Record
+from .information import edge_kappa
+from .records import Group, Records, scan
+from .source import Source, blank_separated
+from .tags import Layout
+
+_LINK_TYPES = 20  # RTAB-Map ends an edge's line with its type, a whole number below this.
 
 
-@dataclass(frozen=True)
-class Pose:
-    """How a format writes a pose: `dim` numbers of position, then `width` of rotation."""
-
-    format: str
-    dim: int
-    width: int
-    read: Callable[[Source, np.ndarray, list[int]], np.ndarray]
-    write: Callable[[np.ndarray], np.ndarray]
-    to_g2o: Callable[[np.ndarray], np.ndarray] = lambda information: information
-
-    @property
-    def size(self) -> int:
-        return self.dim + self.width
-
-    @property
-    def information(self) -> int:
-        dof = self.dim * (self.dim + 1) // 2
-        return dof * (dof + 1) // 2
-
-
-@dataclass
-class _Records:
-    """The lines of one kind: their numbers, their ids and the rest of each."""
-
-    pose: Pose | None = None
-    lines: list[int] = field(default_factory=list)
-    ids: tuple[list[str], list[str]] = field(default_factory=lambda: ([], []))
-    rest: list[str] = field(default_factory=list)
-
-
-def _kappa(source: Source, information: np.ndarray, given: np.ndarray) -> np.ndarray | None:
-    """1/(2σ²), with σ² the mean variance per axis under the rotation block of g2o's information matrix."""
-    with np.errstate(all="ignore"):
-        if information.shape[1] == 6:
-            block = information[:, 5:]
-            kappa, definite = block[:, 0] / 2, block[:, 0] > 0
-        else:
-            block = information[:, 15:] / 4  # g2o's is on the quaternion's vector part: half the rotation vector.
-            a, b, c, d, e, f = block.T
-            minors = d * f - e * e, a * f - c * c, a * d - b * b
-            determinant = a * minors[0] - b * (b * f - c * e) + c * (b * e - c * d)
-            kappa, definite = 1.5 * determinant / sum(minors), (a > 0) & (minors[2] > 0) & (determinant > 0)
-    definite &= np.isfinite(kappa)
-    silent = ~block.any(1) & information.any(1) & definite.any()
-    unknown = ~definite & ~silent
-    if silent.any():
-        source.notices.append(
-            f"{silent.sum()} edges have information on position alone, and have no part in the rotations"
-        )
-    if unknown.any() and given.any():
-        source.notices.append(
-            f"{unknown.sum()} edges have a missing, all-zero or indefinite information matrix, "
-            f"and count as {'of median precision' if definite.any() else 'equally precise'}"
-        )
-    return np.select([definite, silent], [kappa, 0], np.median(kappa[definite])) if definite.any() else None
-
-
-def _edge_numbers(source: Source, edges: _Records, pose: Pose) -> tuple[np.ndarray, np.ndarray]:
-    """Each edge's pose and information, which is zero where there is none; and which edges have one."""
-    full = pose.size + pose.information
-    for width in (full, pose.size):
-        if len(edges.rest[0].split()) == width == len(edges.rest[-1].split()):
-            try:
-                values = source.numbers(edges.rest, edges.lines, width)
-                return np.pad(values, ((0, 0), (0, full - width))), np.full(len(values), width == full)
-            except ValueError:
-                break
-    given = np.array([len(rest.split()) != pose.size for rest in edges.rest])
+def _edge_numbers(source: Source, edges: Group, layout: Layout) -> tuple[np.ndarray, bool]:
+    """Each edge's pose and information, which is zero where there is none; and whether any edge has one."""
+    full = layout.size + layout.information
+    width = len(edges.rest[0].split())
+    if width in (layout.size, full, full + 1) and width == len(edges.rest[-1].split()):
+        try:
+            values = source.numbers(edges.rest, edges.lines, width)
+            if np.isin(values[:, full:], range(_LINK_TYPES)).all():
+                return np.pad(values[:, :full], ((0, 0), (0, max(full - width, 0)))), width >= full
+        except ValueError:
+            pass
+    given = np.array([len(rest.split()) != layout.size for rest in edges.rest])
     # A last edge that alone lacks its information has been cut off.
     given[-1] |= len(given) > 1 and given[:-1].all()
-    rows = [rest if has else rest + " 0" * pose.information for rest, has in zip(edges.rest, given)]
-    return source.numbers(rows, edges.lines, full), given
+    rows = [rest if has else rest + " 0" * layout.information for rest, has in zip(edges.rest, given)]
+    return source.numbers(rows, edges.lines, full), bool(given.any())
 
 
-def read(source: Source, edge_tags: dict[str, Pose], vertex_tags: dict[str, Pose]) -> Document:
-    edges, vertices, dim = _Records(), _Records(), 0
-    continued: dict[int, list[int]] = {}
-    fixed, extras, skipped, open_edge = [], [], Counter[str](), False
-    for number, line in enumerate(source.lines):
-        parts = blank_separated(line).split(None, 3)
-        tag = parts[0].upper() if parts else ""
-        pose = edge_tags.get(tag) or vertex_tags.get(tag)
-        if pose is not None:
-            open_edge = tag in edge_tags
-            records = edges if open_edge else vertices
-            if pose is not records.pose:
-                if dim not in (0, pose.dim):
-                    raise source.error(f"{tag} is {pose.dim}-D, after {dim}-D poses; split the file", number)
-                if records.pose is not None:
-                    raise source.error(f"{tag} differs from the records before it; use one format", number)
-                records.pose, dim = pose, pose.dim
-            if len(parts) < 4:
-                raise source.error(f"{tag} lacks its values; is the line cut off?", number)
-            records.lines.append(number)
-            records.ids[0].append(parts[1])
-            records.ids[1].append(parts[2])
-            records.rest.append(parts[3])
-        elif open_edge and tag and is_number(tag):
-            edges.rest[-1] += " " + " ".join(parts)
-            continued.setdefault(len(edges.rest) - 1, []).append(number)
-        elif tag == "FIX":
-            named = " ".join(parts[1:]).split()
-            fixed += source.ids(named, [number] * len(named))
-            extras.append(number)
-        elif line.strip():
-            if tag and number == len(source.lines) - 1 and any(known.startswith(tag) for known in edge_tags):
-                raise source.error(f"ends in {tag!r}; the file is cut off", number)
-            extras.append(number)
-            if tag:
-                skipped[tag[:30]] += 1
-                open_edge = False
-    if skipped:
+def _in_file_order(groups: dict[Layout, Group], parts: Sequence[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    """The line numbers, and each group's arrays joined."""
+    lines = np.concatenate([group.lines for group in groups.values()])
+    order = lines.argsort()
+    return [lines[order], *(np.concatenate(arrays)[order] for arrays in zip(*parts))]
+
+
+def _ids(source: Source, group: Group, column: int) -> np.ndarray:
+    return np.array(source.ids(group.ids[column], group.lines), object)
+
+
+def _read_vertices(source: Source, groups: dict[Layout, Group]) -> Poses:
+    parts = []
+    for layout, group in groups.items():
+        values = source.numbers([f"{a} {b}" for a, b in zip(group.ids[1], group.rest)], group.lines, layout.size)
+        turns = values[:, layout.dim :].copy()
+        if layout.width == 4:
+            turns[~turns.any(1), 3] = 1  # An all-zero quaternion stands for no guess.
+        parts.append((_ids(source, group, 0), layout.read(source, turns, group.lines), values[:, : layout.dim]))
+    lines, ids, rot, position = _in_file_order(groups, parts)
+    poses = Poses(ids.tolist(), rot, position)
+    if clashes := clashing_poses(poses):
+        first, second = clashes[0]
+        source.notices.append(
+            f"line {lines[second] + 1} gives vertex {ids[second]} another pose than line {lines[first] + 1}"
+            f"{CLASH_ADVICE.format(len(clashes))}"
+        )
+    return poses
+
+
+CLASH_ADVICE = " ({} such repeats); each id is one node, so if these are different robots, give each its own ids"
+
+
+def clashing_poses(poses: Poses) -> list[tuple[int, int]]:
+    """The pairs of rows that give one id different poses."""
+    first: dict[int, int] = {}
+    repeats = [(first[node], k) for k, node in enumerate(poses.ids) if first.setdefault(node, k) != k]
+    tables = [x for x in (poses.rot, poses.position) if x is not None]
+    return [(a, b) for a, b in repeats if not all(np.allclose(x[a], x[b], 1e-4, 1e-4) for x in tables)]
+
+
+def _rewrite(source: Source, records: Records, at: list[int], rot: np.ndarray | None, keep: np.ndarray) -> bytes:
+    """`at` are the edges' lines, in ascending order."""
+    lines: list[str | None] = list(source.lines)
+    for layout, group in records.edges.items():
+        edges = np.searchsorted(at, group.lines)
+        texts = None if rot is None else words(layout.write(rot[edges]))
+        for k, number in enumerate(group.lines):
+            if keep[edges[k]] and texts is None:
+                continue
+            numbers = number, *records.continued.get(number, ())
+            whole = " ".join(blank_separated(source.lines[n]) for n in numbers).split()
+            for n in numbers:
+                lines[n] = None
+            if keep[edges[k]] and texts is not None:
+                start = records.pose_starts.get(number, 3)
+                lines[number] = " ".join([*whole[: start + layout.dim], texts[k], *whole[start + layout.size :]])
+    return encode(lines)
+
+
+def _notice_of_skipped(source: Source, tags: list[str]) -> None:
+    if skipped := Counter(tag[:30] for tag in tags):
         kinds = ", ".join(f"{count} {tag!r}" for tag, count in skipped.most_common(5))
         source.notices.append(f"skipped {skipped.total()} records that are not poses or pose edges: {kinds}")
 
-    poses = None
-    if (pose := vertices.pose) is not None:
-        values = source.numbers([f"{a} {b}" for a, b in zip(vertices.ids[1], vertices.rest)], vertices.lines, pose.size)
-        turns = values[:, dim:].copy()
-        if pose.width == 4:
-            turns[~turns.any(1), 3] = 1  # An all-zero quaternion stands for no guess.
-        poses = Poses(
-            source.ids(vertices.ids[0], vertices.lines), pose.read(source, turns, vertices.lines), values[:, :dim]
-        )
-    if edges.pose is None:
-        return Document(source, "g2o", ([], []), np.empty((0, 3, 3)), lambda *_: encode(source.lines), poses=poses)
 
-    layout = edges.pose
-    values, given = _edge_numbers(source, edges, layout)
-    information, at = layout.to_g2o(values[:, layout.size :]), edges.lines
+def read(source: Source) -> Document:
+    records = scan(source)
+    poses = _read_vertices(source, records.vertices) if records.vertices else None
+    node_values, used = g2o_priors.read(source, records.others, records.dim)
+    _notice_of_skipped(source, [tag for line, tag in records.others.items() if line not in used])
+    shared = {
+        "node_values": node_values,
+        "nodes": [*(poses.ids if poses else ()), *(node for given in node_values.values() for node in given.ids)],
+        "fixed": records.fixed,
+        "extras": [Record(line, source.lines[line], line in records.switches) for line in records.extras],
+    }
+    if not records.edges:
+        return Document.of_poses(source, "g2o", poses, **shared)
 
-    def rewrite(rot: np.ndarray | None, keep: np.ndarray) -> bytes:
-        lines: list[str | None] = list(source.lines)
-        texts = None if rot is None else words(layout.write(rot))
-        for k, number in enumerate(at):
-            if keep[k] and texts is None:
-                continue
-            whole = " ".join(blank_separated(source.lines[n]) for n in (number, *continued.get(k, ()))).split()
-            for n in (number, *continued.get(k, ())):
-                lines[n] = None
-            if keep[k] and texts is not None:
-                lines[number] = " ".join([*whole[: 3 + dim], texts[k], *whole[3 + layout.size :]])
-        return encode(lines)
-
+    parts, any_given = [], False
+    for layout, group in records.edges.items():
+        values, given = _edge_numbers(source, group, layout)
+        rot = layout.read(source, values[:, layout.dim : layout.size], group.lines)
+        information, any_given = layout.to_g2o(values[:, layout.size :]), any_given or given
+        parts.append((_ids(source, group, 0), _ids(source, group, 1), rot, values[:, : layout.dim], information))
+    lines, first, second, rot, translation, information = _in_file_order(records.edges, parts)
+    at = lines.tolist()
     return Document(
         source,
-        layout.format,
-        (source.ids(edges.ids[0], at), source.ids(edges.ids[1], at)),
-        layout.read(source, values[:, dim : layout.size], at),
-        rewrite,
+        next(iter(records.edges)).format,
+        (first.tolist(), second.tolist()),
+        rot,
+        lambda new, keep: _rewrite(source, records, at, new, keep),
         lines=at,
-        kappa=_kappa(source, information, given),
-        translation=values[:, :dim],
+        kappa=edge_kappa(source, information, any_given),
+        translation=translation,
         information=information,
-        nodes=poses.ids if poses else [],
         poses=poses,
-        fixed=fixed,
-        extras=extras,
+        robust_records={int(lines.searchsorted(line)): source.lines[line] for line in records.robust},
+        **shared,  # type: ignore[arg-type]
     )

@@ -1,26 +1,57 @@
 """Refusing work that cannot fit, before any of it starts."""
 
+from pathlib import Path
+
 import psutil
 import torch
 
 from ..errors import InputError
 
+_TRIFLE = 2**26  # Bytes. Less is not worth the look at the limits.
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _container_limits() -> list[int]:
+    """Those of this process's control group and of the groups above it, in version 2 or 1."""
+    files = []
+    for line in _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else ():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            root, name = (_CGROUPS / "memory", "memory.limit_in_bytes") if controllers else (_CGROUPS, "memory.max")
+            group = Path(path.lstrip("/"))
+            files += [root / folder / name for folder in (group, *group.parents)]
+    return [int(text) for file in files if file.is_file() and (text := file.read_text().strip()).isdigit()]
+
+
+def _room_under_ulimit() -> list[int]:
+    """Those limits count all that is mapped, of which torch alone has a great deal."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return []
+    process = psutil.Process()
+    used = {psutil.RLIMIT_AS: process.memory_info().vms, psutil.RLIMIT_DATA: process.memory_info().data}
+    limits = {kind: process.rlimit(kind)[0] for kind in used}
+    return [max(limit - used[kind], 0) for kind, limit in limits.items() if limit != psutil.RLIM_INFINITY]
+
 
 def _total_memory(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    return psutil.virtual_memory().total
+    try:
+        limits = [*_container_limits(), *_room_under_ulimit()]
+    except (OSError, ValueError, psutil.Error):  # A sandbox may hide them.
+        limits = []
+    return min([psutil.virtual_memory().total, *limits])
 
 
 def fits_in_memory(needed: float, device: torch.device) -> bool:
-    """Whether `needed` bytes are at most half of the device's memory."""
-    return needed < 2**28 or needed <= _total_memory(device) / 2
+    """Whether `needed` bytes are at most half of the device's memory, or of what this process may use."""
+    return needed < _TRIFLE or needed <= _total_memory(device) / 2
 
 
 def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
     """Raise unless `needed` bytes fit."""
     if not fits_in_memory(needed, device):
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, over half of this device's "
-            f"{_total_memory(device) / 1e9:.1f} GB; {remedy}"
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, over half of the "
+            f"{_total_memory(device) / 1e9:.1f} GB that this process may use; {remedy}"
         )

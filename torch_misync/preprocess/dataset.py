@@ -11,17 +11,35 @@ import torch
 from torch_geometric.data import Data, Dataset
 
 from ..errors import InputError
+from ..groups import group_of
 
 FORMAT, VERSION = "torch_misync.dataset", 1
 MANIFEST, GRAPHS = "manifest.json", "graphs"
 
-OPTIONAL: dict[str, Callable[[Data], torch.Tensor]] = {
+
+def _unknown_rotations(data: Data) -> torch.Tensor:
+    return data.edge_rot.new_full((data.num_nodes, *data.edge_rot.shape[1:]), math.nan)
+
+
+def _unknown_information(data: Data) -> torch.Tensor:
+    dof = group_of(data.edge_rot.shape[1]).dof
+    return data.edge_rot.new_full((data.num_edges, dof, dof), math.nan)
+
+
+OPTIONAL: dict[str, Callable[[Data], Any]] = {
     "edge_kappa": lambda data: torch.ones_like(data.edge_rot[:, 0, 0]),
     "edge_weight": lambda data: torch.ones_like(data.edge_rot[:, 0, 0]),
     "edge_trusted": lambda data: torch.zeros_like(data.edge_index[0], dtype=torch.bool),
     "edge_translation": lambda data: torch.full_like(data.edge_rot[:, 0], math.nan),
+    "edge_information": _unknown_information,
     "node_time": lambda data: torch.arange(data.num_nodes, dtype=torch.float64, device="cpu"),
-    "truth": lambda data: data.edge_rot.new_full((data.num_nodes, *data.edge_rot.shape[1:]), math.nan),
+    "node_name": lambda data: list(map(str, data.node_id.tolist())),
+    "node_gravity": lambda data: data.edge_rot.new_full((data.num_nodes, 3), math.nan),
+    "node_prior": _unknown_rotations,
+    "node_prior_kappa": lambda data: data.edge_rot.new_full((data.num_nodes,), math.nan),
+    "node_frame": lambda data: data.edge_index.new_full((data.num_nodes,), -1),
+    "node_mount": _unknown_rotations,
+    "truth": _unknown_rotations,
 }
 """Stand-ins for what only some of the files had, so that all graphs can share a batch."""
 

@@ -1,4 +1,4 @@
-"""Running jobs in local processes or on Dask, a few at a time, and surviving the death of a worker."""
+"""Running jobs in local processes, a few at a time, and surviving the death of a worker."""
 
 import itertools
 import multiprocessing
@@ -8,13 +8,12 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 
-from ..errors import InputError, import_extra
 from .task import Job, Outcome, process
 
 Executor = Callable[[Iterator[Job]], Iterator[tuple[Job, Outcome]]]
 
 
-def _killed(job: Job) -> Outcome:
+def killed(job: Job) -> Outcome:
     return Outcome(None, f"{job.name}: its worker died, perhaps for lack of memory")
 
 
@@ -58,36 +57,6 @@ def on_processes(workers: int) -> Executor:
             if not lost:
                 return
             for job in lost:  # One at a time, to find the one to blame.
-                yield from list(_run_pool(iter([job]), 1, [])) or [(job, _killed(job))]
-
-    return execute
-
-
-def on_dask(address: str) -> Executor:
-    distributed = import_extra("distributed", "dask")
-
-    def execute(jobs: Iterator[Job]) -> Iterator[tuple[Job, Outcome]]:
-        try:
-            client = distributed.Client(address, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"no Dask scheduler answers at {address} ({error}); check the address") from None
-        with client:
-            running: dict[object, Job] = {}
-            finished = distributed.as_completed(loop=client.loop)
-            while True:
-                room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
-                for job in itertools.islice(jobs, max(room, 0)):
-                    # The scheduler keeps the job, and hands it to another worker if its own dies.
-                    future = client.submit(process, job, pure=False)
-                    running[future] = job
-                    finished.add(future)
-                if not running:
-                    return
-                future = next(finished)
-                job = running.pop(future)
-                try:
-                    yield job, future.result()
-                except distributed.KilledWorker:
-                    yield job, _killed(job)
+                yield from list(_run_pool(iter([job]), 1, [])) or [(job, killed(job))]
 
     return execute

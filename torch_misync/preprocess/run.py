@@ -18,6 +18,7 @@ import torch
 from tqdm import tqdm
 
 from ..errors import InputError
+from ..io import sqlite
 from ..io.atomic import PARTIAL, write_atomically
 from ..io.source import Source
 from .dataset import FORMAT, GRAPHS, MANIFEST, OPTIONAL, VERSION, read_manifest
@@ -40,7 +41,7 @@ def _inputs(folder: Path, output: Path, pattern: str) -> list[str]:
     for root, folders, files in os.walk(folder):
         folders[:] = [name for name in folders if name[0] != "." and Path(root, name).resolve() != output.resolve()]
         names += [Path(root, name) for name in fnmatch.filter(files, pattern) if name[0] != "."]
-    return sorted(name.relative_to(folder).as_posix() for name in names)
+    return sorted(name.relative_to(folder).as_posix() for name in names if not sqlite.is_companion(name))
 
 
 def _write_manifest(output: Path, **fields: Any) -> None:
@@ -117,8 +118,8 @@ def _update(
             try:
                 if not (folder / name).is_file():
                     raise InputError(f"{name}: is not a regular file")
-                Source(folder / name, name, recipe.max_bytes).check_size((folder / name).stat().st_size)
-                content = (folder / name).read_bytes()
+                Source(folder / name, name, recipe.reading.max_bytes).check_size((folder / name).stat().st_size)
+                content = sqlite.read_bytes(folder / name, name)
             except (OSError, InputError) as error:
                 reject(name, f"{name}: {error.strerror}" if isinstance(error, OSError) else str(error))
                 continue

@@ -4,13 +4,13 @@ import hashlib
 import io
 import json
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
-from ..io.formats import load
+from ..io.reading import Reading, read_document
 from ..transforms import DenoiseRotations, SolveRotations
 from .dataset import VERSION
 
@@ -19,7 +19,7 @@ from .dataset import VERSION
 class Recipe:
     method: str
     options: dict[str, Any]
-    max_bytes: int
+    reading: Reading
 
     @property
     def transform(self) -> DenoiseRotations | SolveRotations:
@@ -27,7 +27,9 @@ class Recipe:
 
     def key(self, name: str, content: bytes) -> str:
         """Changes with the file, its name, and the settings."""
-        return hashlib.sha256(json.dumps([VERSION, repr(self.transform), name]).encode() + content).hexdigest()[:32]
+        conventions = replace(self.reading, max_bytes=Reading.max_bytes)
+        settings = [VERSION, repr(self.transform), name, *([] if conventions == Reading() else [repr(conventions)])]
+        return hashlib.sha256(json.dumps(settings).encode() + content).hexdigest()[:32]
 
 
 class Job(NamedTuple):
@@ -47,7 +49,7 @@ def process(job: Job) -> Outcome:
     try:
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder) / "graph").write_bytes(job.content)
-            document = load(path, job.recipe.max_bytes, job.name)
+            document = read_document([path], job.recipe.reading, job.name)
         data = job.recipe.transform(document.to_data())
     except Exception as error:  # Whatever is wrong with one file must not stop the others.
         cause = " ".join(str(error).splitlines()) or type(error).__name__

@@ -74,10 +74,10 @@ def _check_priors(listing: Listing, prior: Tensor | None, kappa: Tensor | None) 
 
 
 def _check_gravity(listing: Listing, gravity: Tensor) -> Known | None:
-    if listing.graph.group is not upright.SO3:
-        raise InputError("node_gravity needs rotations of space; for a measured heading in the plane use node_prior")
     gravity = check_shape(gravity, "node_gravity", (listing.graph.num_nodes, 3), listing.rot)
     nodes = where(~gravity.isnan().any(1))
+    if len(nodes) and listing.graph.group is not upright.SO3:
+        raise InputError("node_gravity needs rotations of space; for a measured heading in the plane use node_prior")
     length = gravity[nodes].norm(dim=1)
     for k in nodes[(length == 0) | length.isinf()][:1].tolist():
         raise InputError(f"node_gravity[{k}] is {gravity[k].tolist()}, which is no direction; use NaN where unknown")

@@ -1,0 +1,87 @@
+"""COLMAP's sparse models, of which only the images' poses and names are read or written."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, import_extra
+from .convert import encode, from_quaternions, to_homogeneous, to_quaternions, words
+from .document import Document, Poses
+from .source import Source, is_number
+
+_IMAGE = re.compile(r"\s*(\d+)\s+((?:[-+.,\deE]+\s+){7})\d+\s+(\S.*?)\s*")
+_FILES = {f"{name}.{kind}" for name in ("cameras", "images", "points3D", "rigs", "frames") for kind in ("txt", "bin")}
+_UNKNOWN_CAMERA = "1 SIMPLE_PINHOLE 2 2 1 1 1"
+
+
+def _is_named_image(line: str) -> bool:
+    match = _IMAGE.fullmatch(line) if len(line) < 1 << 12 else None
+    return match is not None and not all(is_number(word.replace(",", ".")) for word in match[3].split())
+
+
+def is_text_model(source: Source) -> bool:
+    head = [line for line in source.lines[:200] if line.strip()]
+    return any("POINTS2D[]" in line.upper() for line in head[:9]) or any(map(_is_named_image, head[:9]))
+
+
+def _document(source: Source, names: dict[int, str], rot: np.ndarray, translation: np.ndarray) -> Document:
+    """`rot` and `translation` map the world to each camera."""
+    poses = Poses(list(names), rot.mT, -np.einsum("nab,na->nb", rot, translation))
+    return Document.of_poses(source, "colmap model", poses, names=names)
+
+
+def read_text(source: Source) -> Document:
+    """images.txt: a line for each image, and after it a line of its points, which may be empty."""
+    names, rows, at = dict[int, str](), [], list[int]()
+    for number, line in enumerate(source.lines):
+        is_points = at[-1:] == [number - 1] and not _is_named_image(line)
+        if is_points or not line.strip() or line.lstrip().startswith("#"):
+            continue
+        if match := _IMAGE.fullmatch(line):
+            if int(match[1]) in names:
+                raise source.error(f"lists image {match[1]} twice; remove the repeat", number)
+            names[int(match[1])] = match[3]
+            rows.append(match[2].replace(",", "."))
+            at.append(number)
+        elif at and not (len(line.split()) % 3 == 0 and line.split()[2].lstrip("-").isdigit()):
+            raise source.error("is not an image of a COLMAP model; is the line cut off?", number)
+    values = source.numbers(rows, at, 7)
+    return _document(source, names, from_quaternions(source, np.roll(values[:, :4], -1, 1), at), values[:, 4:])
+
+
+def read_binary(source: Source, folder: Path) -> Document:
+    try:
+        model = import_extra("pycolmap", "colmap").Reconstruction(folder)
+    except (RuntimeError, ValueError, IndexError) as error:
+        raise source.error(f"COLMAP cannot read the model: {str(error).splitlines()[0]}") from None
+    images = [model.images[key] for key in sorted(model.reg_image_ids())]
+    matrices = np.array([image.cam_from_world().matrix() for image in images]).reshape(-1, 3, 4)
+    return _document(source, {image.image_id: image.name for image in images}, matrices[..., :3], matrices[..., 3])
+
+
+def check_folder(folder: Path) -> None:
+    """Raise if writing a model there would spoil one that has more in it than poses."""
+    present = {path.name for path in folder.iterdir()} & _FILES if folder.is_dir() else set()
+    lost = present - {"cameras.txt", "images.txt", "points3D.txt"}
+    if "points3D.txt" in present and (folder / "points3D.txt").stat().st_size:
+        lost.add("points3D.txt")
+    if lost:
+        raise InputError(f"{folder} holds a model already ({', '.join(sorted(lost))}); choose a new or empty folder")
+
+
+def dump(document: Document, poses: Poses) -> dict[str, bytes]:
+    """The files of a text model without points. Where the input has no cameras, all images share a placeholder."""
+    pose = np.linalg.inv(to_homogeneous(poses.rot, poses.position))
+    numbers = words(np.hstack([np.roll(to_quaternions(pose[:, :3, :3]), 1, 1), pose[:, :3, 3]]))
+    known = document.cameras.keys() >= set(poses.ids)
+    cameras = [document.cameras[node] if known else _UNKNOWN_CAMERA for node in poses.ids]
+    ids = poses.ids if 0 <= min(poses.ids) <= max(poses.ids) < 2**31 - 1 else range(1, len(poses.ids) + 1)
+    rows = zip(ids, numbers, cameras, document.node_names())
+    header = "# IMAGE_ID, QW, QX, QY, QZ, TX, TY, TZ, CAMERA_ID, NAME; then POINTS2D[], of which there are none"
+    images = [f"{node} {text} {camera.split()[0]} {name}\n\n" for node, text, camera, name in rows]
+    return {
+        "cameras.txt": encode(list(dict.fromkeys(cameras))),
+        "images.txt": encode([header, "".join(images)]),
+        "points3D.txt": b"",
+    }
