@@ -1,11 +1,12 @@
 import json
+import os
 import subprocess
 import sys
 
 import networkx as nx
 import pytest
 import torch
-from helpers import edge_error, lap, problem, public_data, small_world, turns
+from helpers import corridors, edge_error, lap, problem, public_data, rng, small_world, turns
 from scipy.spatial.transform import Rotation
 
 from torch_misync import read_graph
@@ -13,18 +14,6 @@ from torch_misync.cli import main
 from torch_misync.io import write_graph
 
 COMMANDS = ["solve", "denoise", "info", "evaluate", "generate", "plot", "preprocess"]
-
-
-@pytest.fixture
-def misync(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, status=0):
-        assert main(line.split()) == status
-        return capsys.readouterr()
-
-    run("generate -o g.g2o --truth truth.csv --nodes 30 --degree 12")
-    return run
 
 
 def test_help_needs_no_torch():
@@ -153,3 +142,25 @@ def test_an_ambiguous_answer_is_said_to_be_so(tmp_path, capsys):
         assert main(["solve", str(tmp_path / name), "-o", str(tmp_path / "out.csv")]) == 0
         message = capsys.readouterr().err
         assert ("is ambiguous" in message and "--trust-odometry" in message) == warned
+
+
+def test_a_graph_without_a_usable_edge_has_not_converged(misync, tmp_path):
+    (tmp_path / "zero.csv").write_text("i,j,angle_deg,weight\n0,1,10,0\n1,2,10,0\n")
+    assert "no edge is usable" in misync("solve zero.csv", 3).err
+
+
+def test_the_summary_tells_of_translations(misync):
+    write_graph("corridors.g2o", corridors(2))
+    figures = json.loads(misync("solve corridors.g2o --json").out)
+    assert figures["rejected_edges"] == figures["rejected_for_translation"] == 4
+    assert figures["median_translation_residual"] < figures["max_translation_residual"] < 0.1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on address space")
+def test_too_large_a_job_under_a_ulimit_gets_one_line(tmp_path):
+    write_graph(tmp_path / "big.npz", problem(torch.randint(5000, (2, 300_000), generator=rng()), dim=2))
+    code = "import sys, psutil, torch_misync.cli.solve; from torch_misync.cli import main; me = psutil.Process()\n"
+    code += "me.rlimit(psutil.RLIMIT_AS, (me.memory_info().vms + 350_000_000,) * 2); sys.exit(main(sys.argv[1:]))"
+    command = [sys.executable, "-c", code, "solve", tmp_path / "big.npz", "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1) and "memory" in done.stderr

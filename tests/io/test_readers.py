@@ -5,13 +5,12 @@ import warnings
 import gtsam
 import networkx as nx
 import numpy as np
-import pycolmap
 import pytest
 import torch
-from helpers import between, close, problem, public_data, turns
+from helpers import close, problem, public_data, turns
 from scipy.spatial.transform import Rotation
 
-from torch_misync import InputError, read_graph, solve
+from torch_misync import InputError, read_graph
 from torch_misync.io import from_networkx, to_networkx
 
 INFO = "1 0 0 0 0 0 1 0 0 0 0 1 0 0 0 400 0 0 400 0 100"
@@ -22,15 +21,6 @@ ROT = torch.tensor(
     [[[0, 1, 0], [0, 0, -1], [-1, 0, 0]], [[0.28, 0, 0.96], [0, 1, 0], [-0.96, 0, 0.28]]], dtype=torch.float64
 )
 ROWS = [" ".join(map(str, rot.flatten().tolist())) for rot in ROT]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (path := tmp_path / "graph").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_graph(path, **options)
-
-    return read
 
 
 def check(data):
@@ -183,22 +173,6 @@ def test_conventions_are_gtsams(read, tmp_path, text, load):
         assert factors.at(k).keys() == data.node_id[data.edge_index[:, k]].tolist()
         np.testing.assert_allclose(data.edge_rot[k], factors.at(k).measured().rotation().matrix(), atol=1e-9)
         np.testing.assert_allclose(data.edge_translation[k], factors.at(k).measured().translation())
-
-
-def test_a_colmap_database_gives_colmaps_poses(tmp_path):
-    from torch_misync.cli import main
-
-    path, options = tmp_path / "scene.db", pycolmap.SyntheticDatasetOptions(two_view_geometry_has_relative_pose=True)
-    with pycolmap.Database.open(path) as database:
-        scene = pycolmap.synthesize_dataset(options, database)
-    before, data = path.read_bytes(), read_graph(path)
-    truth = torch.tensor(
-        np.array([scene.images[k].cam_from_world().rotation.matrix().T for k in data.node_id.tolist()])
-    )
-    close(solve(data).rotations, truth[0].T @ truth, 1e-8)
-    assert main(["denoise", str(path), "-o", str(tmp_path / "clean.db")]) == 0
-    close(read_graph(tmp_path / "clean.db").edge_rot, between(truth, data.edge_index), 1e-8)
-    assert path.read_bytes() == before
 
 
 def test_networkx_both_ways():

@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import signal
@@ -5,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import distributed
 import filelock
@@ -18,6 +20,7 @@ from torch_misync import InputError
 from torch_misync.cli import main
 from torch_misync.datasets import PreprocessedDataset
 from torch_misync.io import write_graph
+from torch_misync.preprocess import cluster, task
 
 
 def fill(folder, count, nodes=20):
@@ -102,8 +105,8 @@ def test_dask_gives_the_local_output_although_a_worker_is_killed(tmp_path, run):
     fill(tmp_path / "in", 30)
     run("local", "--workers", "1")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**options, silence_logs=50) as cluster:
-        victim, done_at_kill = next(iter(cluster.workers.values())).pid, []
+    with distributed.LocalCluster(**options, silence_logs=50) as machines:
+        victim, done_at_kill = next(iter(machines.workers.values())).pid, []
 
         def kill():
             wait_for_a_graph(tmp_path / "dask")
@@ -111,7 +114,7 @@ def test_dask_gives_the_local_output_although_a_worker_is_killed(tmp_path, run):
             done_at_kill.append(len(list(tmp_path.glob("dask/graphs/*.pt"))))
 
         (killer := threading.Thread(target=kill)).start()
-        run("dask", "--scheduler", cluster.scheduler_address)
+        run("dask", "--scheduler", machines.scheduler_address)
         killer.join()
     assert done_at_kill[0] < 30
     assert contents(tmp_path / "dask") == contents(tmp_path / "local")
@@ -121,3 +124,53 @@ def test_a_data_set_of_format_version_1_still_opens():
     (data,) = PreprocessedDataset(ROOT / "tests" / "stored" / "v1" / "dataset")
     assert data.source == "graph.npz"
     assert edge_error(data.edge_rot, data).max() < 5 < edge_error(data.edge_rot_raw, data).max()
+
+
+def local_cluster(workers):
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    return distributed.LocalCluster(n_workers=workers, processes=False, protocol="tcp", **options)
+
+
+def test_jobs_that_died_with_a_worker_are_retried_alone(tmp_path, run, monkeypatch):
+    tries = []
+
+    def die_beside_the_culprit(job):
+        tries.append(job.name)
+        if job.name == "01.npz" or tries.count(job.name) == 1:
+            raise distributed.KilledWorker(job.name, None, 3)
+        return task.process(job)
+
+    fill(tmp_path / "in", 2)
+    monkeypatch.setattr(distributed.Client, "submit", lambda _, __, job, pure: finished(die_beside_the_culprit, job))
+    with local_cluster(1) as machines:
+        tally = run("out", "--scheduler", machines.scheduler_address, status=1)
+    assert (tally["processed"], tally["failed"]) == (1, ["01.npz"])
+
+
+def finished(function, argument):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, argument)
+
+
+class Uninstalled:
+    """A task that only the client can load."""
+
+    def __call__(self, job):
+        raise AssertionError
+
+    def __reduce__(self):
+        return importlib.import_module, ("a_package_that_the_cluster_lacks",)
+
+
+@pytest.mark.parametrize("fault", ["has no workers", "lost the Dask scheduler", "cannot load the jobs"])
+def test_a_broken_cluster_gets_one_line(tmp_path, run, monkeypatch, fault):
+    fill(tmp_path / "in", 1)
+    with local_cluster(0) as machines:
+        if "workers" in fault:
+            monkeypatch.setattr(cluster, "_WORKERLESS_SECONDS", 0)
+        elif "lost" in fault:
+            threading.Timer(1.5, machines.close).start()
+        else:
+            monkeypatch.setattr(cluster, "process", Uninstalled())
+        (line,) = run("out", "--scheduler", machines.scheduler_address, status=1)["stderr"].splitlines()
+    assert fault in line

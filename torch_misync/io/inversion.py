@@ -1,5 +1,7 @@
 """Telling whether a file's edges are stored the wrong way round, from how its cycles close."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
@@ -7,19 +9,26 @@ from scipy.sparse.csgraph import breadth_first_order
 from .convert import to_homogeneous
 from .document import Document
 
-_CYCLES = 2000  # That are compared, at most.
-_FAR_BETTER = 5  # A cycle speaks for the reading under which it closes this many times better.
-_LEAST_WINS, _ODDS = 4, 5  # Inversion needs this many cycles, and so many more for each that speaks against it.
+_TREES, _TREE_EDGES = 12, 60_000  # At most so many trees are tried, and so many edges walked for them in all.
+_CYCLES = 400  # For each tree, at most.
+_BEST_SHARE, _BEST_COUNT = 0.2, 20  # Only the cycles that close best either way count. The others hold wrong edges.
+_BETTER = 2  # A cycle speaks for the reading under which it closes this many times better.
+# Inversion needs this many such cycles, this share of those that count, and so many for each that speaks against it.
+_LEAST_WINS, _LEAST_SHARE, _ODDS = 5, 0.02, 2
 _ROUNDING = 1e-4  # A smaller miss, in radians or typical translations, is none.
 
 
-def _tree(index: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A breadth-first tree from the busiest node: each node's parent, and the edge to it. Both are −1 where none."""
+def _trees(index: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Breadth-first trees from busy nodes: each node's parent, and the edge to it. Both are −1 where there is none."""
     keys, edges = np.unique(index.min(0) * count + index.max(0), return_index=True)
     adjacency = sp.csr_matrix((np.ones(len(keys)), divmod(keys, count)), (count, count))
-    parent = breadth_first_order(adjacency, np.bincount(index.ravel()).argmax(), directed=False)[1].clip(-1)
-    ends = np.stack([np.arange(count), parent])
-    return parent, np.where(parent < 0, -1, edges[keys.searchsorted(ends.min(0) * count + ends.max(0)) % len(keys)])
+    busy = np.argsort(-np.bincount(index.ravel(), minlength=count), kind="stable")[: count // 2 + 1]
+    trees = min(_TREES, _TREE_EDGES // (len(keys) + 8 * count), len(keys) // count)
+    for root in busy[:: len(busy) // max(trees, 1) + 1]:
+        parent = breadth_first_order(adjacency, root, directed=False)[1].clip(-1)
+        ends = np.stack([np.arange(count), parent])
+        upward = edges[keys.searchsorted(ends.min(0) * count + ends.max(0)) % len(keys)]
+        yield parent, np.where(parent < 0, -1, upward)
 
 
 def _misses(steps: np.ndarray, parent: np.ndarray, ends: np.ndarray, closing: np.ndarray) -> np.ndarray:
@@ -34,25 +43,30 @@ def _misses(steps: np.ndarray, parent: np.ndarray, ends: np.ndarray, closing: np
     return np.stack([np.linalg.norm(miss[:, :3, :3], axis=(1, 2)), np.linalg.norm(miss[:, :3, 3], axis=1)])
 
 
-def looks_inverted(document: Document) -> bool:
-    """Whether the cycles of a spanning tree close far better with every edge inverted."""
-    ids, index = document.numbering
-    parent, upward = _tree(index, len(ids))
-    others = np.flatnonzero((parent[index] >= 0).any(0) & ~np.isin(np.arange(index.shape[1]), upward))
-    others, child = others[:: len(others) // _CYCLES + 1], parent >= 0
-    if len(others) < _LEAST_WINS / 2:
-        return False
+def _misses_both_ways(document: Document, parent: np.ndarray, upward: np.ndarray) -> np.ndarray:
+    """(2, 2, K): the `_misses` of some of a tree's cycles, as the edges are stored and inverted."""
+    index, translation, child = document.numbering[1], document.measured_translation(), parent >= 0
+    others = np.flatnonzero(child[index].any(0) & (upward[index] != np.arange(index.shape[1])).all(0))
+    others = others[:: len(others) // _CYCLES + 1]
+    if not len(others):
+        return np.empty((2, 2, 0))
     edges = np.concatenate([upward[child], others])
-    translation = document.measured_translation()
     pose = to_homogeneous(document.rot[edges], None if translation is None else translation[edges])
     pose[:, :3, 3] /= abs(pose[:, :3, 3]).mean() or 1
     inverse, misses = np.linalg.inv(pose), []
     downward = (index[1, upward[child]] == np.flatnonzero(child))[:, None, None]
     for forward, backward in ((pose, inverse), (inverse, pose)):
-        steps = np.tile(np.eye(4), (len(ids), 1, 1))
+        steps = np.tile(np.eye(4), (len(parent), 1, 1))
         steps[child] = np.where(downward, forward[: len(downward)], backward[: len(downward)])
-        misses.append(_misses(steps, parent, index[:, others], forward[len(downward) :]) + _ROUNDING)
-    stored, inverted = misses
-    return bool(
-        (_FAR_BETTER * inverted < stored).sum() >= _LEAST_WINS + _ODDS * (_FAR_BETTER * stored < inverted).sum()
-    )
+        misses.append(_misses(steps, parent, index[:, others], forward[len(downward) :]))
+    return np.stack(misses)
+
+
+def looks_inverted(document: Document) -> bool:
+    """Whether cycles close far better with every edge inverted. That takes a few, and motion that does not commute."""
+    ids, index = document.numbering
+    misses = np.concatenate([_misses_both_ways(document, *tree) for tree in _trees(index, len(ids))], 2) + _ROUNDING
+    best = misses.min(0).argsort(1)[None, :, : max(int(_BEST_SHARE * misses.shape[2]), _BEST_COUNT)]
+    stored, inverted = np.take_along_axis(misses, best, 2)
+    wins, losses = (_BETTER * inverted < stored).sum(), (_BETTER * stored < inverted).sum()
+    return bool(wins >= _LEAST_WINS + _LEAST_SHARE * stored.size + _ODDS * losses)

@@ -14,7 +14,10 @@ from .source import Source
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """How a record writes a pose: `dim` numbers of position, then `width` of rotation. Information may follow."""
+    """How a record writes a pose: `dim` numbers of position, then `width` of rotation. Information may follow.
+
+    The records that share one instance are parsed together, and must agree on whether they end in a link type.
+    """
 
     format: str
     dim: int
@@ -71,7 +74,7 @@ EULER = replace(_TORO3, format="g2o")
 EDGES = {
     "EDGE_SE2": SE2,
     "EDGE_SE3:QUAT": SE3,
-    "EDGE_SE3": SE3,
+    "EDGE_SE3": replace(SE3),
     "EDGE_SE3:EXPMAP": _EXPMAP,
     "EDGE2": _TORO2,
     "EDGE": _TORO2,
@@ -89,7 +92,7 @@ VERTICES = {
 }
 MAY_BE_EULER = {"EDGE_SE3", "VERTEX_SE3"}
 """Early g2o wrote roll, pitch and yaw under these tags. RTAB-Map writes a quaternion."""
-SWITCHED = {"EDGE_SE2_SWITCHABLE": SE2, "EDGE_SE3_SWITCHABLE": SE3, "EDGE_SE2_MAXMIX": SE2, "EDGE_SE3_MAXMIX": SE3}
+SWITCHED = {f"EDGE_SE{x.dim}_{kind}": replace(x) for x in (SE2, SE3) for kind in ("SWITCHABLE", "MAXMIX")}
 """The id of a switch, or the weight of the null hypothesis, stands between the ids and the pose."""
 MIXTURES = {"EDGE_SE2_MIXTURE", "EDGE_SE3_MIXTURE", "EDGE_SE3:QUAT_MIXTURE"}
 """Two ids and a count; then for each component a tag, a weight, and the rest of an edge."""

@@ -122,6 +122,8 @@ def _fit_kind(fit: Fit, kind: int, belief: Tensor, redundancy: Tensor, robust: b
     noise, _ = fit_noise(space, seen, torch.ones_like(seen), count, graph.edge_batch, graph.num_graphs)
     model = noise.at(graph.edge_batch)
     share, weight = (model.belief(seen), model.weight(seen) * model.variance) if robust else (1, 1)
+    few = take(problem.per_graph(count) < tuning.FEW_CYCLES, graph.edge_batch) & (kind == MEASURED)
+    share, weight = (torch.where(few, belief, x) for x in (share, weight))
     squares, freedom = problem.per_graph(torch.stack([count * weight * seen / space.dof, count * share]))
     variance = torch.where(freedom > tuning.LEAST_FREEDOM, squares / freedom, noise.variance)
     noise = replace(noise, variance=variance.clamp(min=tuning.SMALLEST_SIGMA**2))

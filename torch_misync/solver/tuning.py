@@ -177,6 +177,7 @@ POSITION_SIGMAS, POSITION_ROUNDS = 4, 2  # The scale and the steps of the Cauchy
 # The final fit (fit.py, polish.py).
 
 CALIBRATION_ROUNDS = 8  # Of fitting the noise of edges, priors and gravity. Each goes a part of the way.
+FEW_CYCLES = 2.5  # With less redundancy, a tail cannot be told from the core, and the search's verdict on edges stands.
 VARIANCE_STEPS = 4  # Per factor of 2.
 LEAST_FREEDOM = 0.1  # The redundancy from which residuals show a noise at all.
 LEAST_INFORMATION = 1e-7  # On any axis, as a share of the trace. Keeps least squares well conditioned.
