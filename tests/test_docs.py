@@ -1,31 +1,53 @@
 """The code in the README and the manual runs, and their links lead somewhere."""
 
 import doctest
+import importlib.util
 import re
 import shlex
+import subprocess
+import sys
+from pathlib import Path
 
+import pycolmap
 import pytest
-from helpers import ROOT
+import torch
+from helpers import ROOT, changed, corridors, posed
 
-from torch_misync import losses
+from torch_misync import losses, solve
 from torch_misync.cli import main
+from torch_misync.io import write_graph, write_solution
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
+
+
+def write_the_users_files():
+    Path("images").mkdir()
+    pycolmap.set_random_seed(0)
+    with pycolmap.Database.open("database.db") as database:
+        pycolmap.synthesize_dataset(pycolmap.SyntheticDatasetOptions(camera_has_prior_focal_length=True), database)
+    write_graph("scans.json", posed(3))
+    write_graph("run.g2o", run := changed(corridors(3), node_time=0.5 + torch.arange(120)))
+    write_solution("groundtruth.tum", solve(run), run)
+    Path("times.csv").write_text("id,time\n" + "".join(f"{k},{k}.5\n" for k in range(120)))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
+    if page.name == "walkthroughs.md":
+        write_the_users_files()
     for language, code in BLOCK.findall(page.read_text()):
-        if language == "python":
+        if language == "python" and ("open3d" not in code or importlib.util.find_spec("open3d")):
             exec(code, names)
         for words in (shlex.split(line, comments=True) for line in code.splitlines() if language == "sh"):
             if words[0] == "mkdir":
                 (tmp_path / words[1]).mkdir()
             elif words[0] == "misync":
                 assert main(words[1:]) == 0
+            elif words[0] == "evo_ape":
+                subprocess.run([Path(sys.executable).with_name(words[0]), *words[1:]], check=True)
 
 
 def test_links():

@@ -130,7 +130,7 @@ def test_open3d_finds_our_output_at_its_optimum(misync):
     ("change", "message"),
     [
         (lambda text: text[:-50], "not valid JSON"),
-        (lambda text: text.replace('"PoseGraph"', '"Mesh"'), "no Open3D PoseGraph"),
+        (lambda text: '{"class_name": "Mesh"}', "no Open3D PoseGraph"),
         (lambda text: text.replace('"source_node_id": 0', '"source_node_id": "a"'), 'edge 0: "source_node_id"'),
         (lambda text: text.replace('"transformation": [', '"transformation": [1, '), 'edge 0: "transformation"'),
     ],

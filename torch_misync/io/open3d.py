@@ -5,6 +5,7 @@ target to the source. Its information has the rotation first.
 """
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,25 @@ from .information import edge_kappa, from_rotation_first, stated_or_implied, to_
 from .source import Source
 
 
+def _uncommented(source: Source) -> Iterator[str]:
+    """Open3D's parser allows comments."""
+    return ("" if line.lstrip().startswith(("//", "#")) else line for line in source.lines)
+
+
 def is_json(source: Source) -> bool:
-    return next((line.lstrip() for line in source.lines if line.strip()), "").startswith("{")
+    return next((line.lstrip() for line in _uncommented(source) if line.strip()), "").startswith("{")
 
 
 def _parse(source: Source) -> dict[str, Any]:
     try:
-        graph = json.loads("\n".join(source.lines))
+        graph = json.loads("\n".join(_uncommented(source)))
     except json.JSONDecodeError as error:
-        raise source.error(f"is not valid JSON ({error.msg}); is the file cut off?", error.lineno - 1) from None
+        raise source.error(
+            f"is not valid JSON ({error.msg}); is it cut off, or edited by hand?", error.lineno - 1
+        ) from None
     except (RecursionError, ValueError):
         raise source.error("is JSON that is nested too deeply, or has overlong numbers") from None
-    if graph.get("class_name") != "PoseGraph":
+    if not graph.keys() & {"nodes", "edges"}:
         raise source.error("is JSON, but no Open3D PoseGraph; write one with open3d.io.write_pose_graph")
     for key in ("nodes", "edges"):
         if not isinstance(graph.get(key) or [], list) or not all(isinstance(x, dict) for x in graph.get(key) or []):
@@ -47,8 +55,8 @@ def _matrices(source: Source, items: list[dict], kind: str, key: str, size: int,
 
 
 def _ends(source: Source, edges: list[dict], key: str) -> list[int]:
-    ids: list[Any] = [edge.get(key) for edge in edges]
-    for k in (k for k, node in enumerate(ids) if type(node) not in (int, float) or node % 1 or not 0 <= node < 2**31):
+    ids = [str(edge.get(key)).removesuffix(".0") for edge in edges]
+    for k in (k for k, node in enumerate(ids) if not (node.isdecimal() and len(node) < 11)):
         raise source.error(f'edge {k}: "{key}" must be the number of a node')
     return list(map(int, ids))
 

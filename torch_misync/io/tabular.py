@@ -75,10 +75,9 @@ def _rigs(table: Table) -> dict[str, np.ndarray]:
         raise source.error("a rig needs the columns frame and mount_qw, mount_qx, mount_qy, mount_qz", header.line)
     cells = np.char.strip(table.texts(header.names.index("frame")))
     frames = np.unique(cells, return_inverse=True)[1]
-    return {
-        "node_frame": np.where(np.isin(cells, ["", "-1"]), -1, frames),
-        "node_mount": _optional_rotations(table, mount),
-    }
+    rot = _optional_rotations(table, mount)
+    frames = np.where(np.isin(cells, ["", "-1"]), -1, frames)
+    return {} if np.isnan(rot).all() else {"node_frame": frames, "node_mount": rot}
 
 
 def read_priors(source: Source, header: Header) -> Document:
@@ -94,5 +93,5 @@ def read_priors(source: Source, header: Header) -> Document:
         for k in np.flatnonzero(~down.any(1))[:1]:
             raise source.error("gravity is zero, which is no direction; leave it empty where unknown", table.at[k])
     values |= {"node_time": _column(table, columns.TIME, True), **_rigs(table)}
-    given = {name: NodeValues(ids, x) for name, x in values.items() if x is not None}
+    given = {name: NodeValues(ids, x) for name, x in values.items() if x is not None and not np.isnan(x).all()}
     return Document.of_poses(source, "csv", None, names=names, only_names=only_names, node_values=given)
