@@ -82,6 +82,7 @@ def test_changes_are_noticed(tmp_path, run):
 def test_foreign_and_busy_folders_are_refused(tmp_path, run):
     fill(tmp_path / "in", 1)
     assert "holds other files" in run("in", status=1)["stderr"]
+    (tmp_path / "busy").mkdir()
     with filelock.FileLock(tmp_path / "busy" / ".lock"):
         assert "another run" in run("busy", status=1)["stderr"]
 
