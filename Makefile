@@ -31,7 +31,7 @@ lint: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks speed
 
-.venv/.base: setup.cfg constraints.txt
+.venv/.base: setup.cfg torch_misync/linalg/kernels.c constraints.txt
 	$(PYTHON) -m venv .venv
 	$(PIP) $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) torch
 	$(PIP) --editable .

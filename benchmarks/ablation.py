@@ -11,7 +11,7 @@ from torch_geometric.data import Data
 from torch_misync import Solution
 from torch_misync.checks import check_graph
 from torch_misync.pyg import tensors_of
-from torch_misync.solver import Options, Problem, arguments, solve_listing
+from torch_misync.solver import Options, Plan, Problem, arguments, solve_listing
 from torch_misync.solver.knowledge import Knowledge
 from torch_misync.solver.search import STAGES
 
@@ -26,7 +26,7 @@ def solve_without(data: Data, *stages: str) -> Solution:
         capture=arguments.check_time(listing, data.node_time) if "node_time" in data else None,
         translation=arguments.check_translation(listing, data.edge_translation) if "edge_translation" in data else None,
     )
-    return solve_listing(listing, problem, Knowledge(), Options(skip=frozenset(stages)), torch.float64)
+    return solve_listing(listing, problem, Knowledge(), Options(plan=Plan(skip=frozenset(stages))), torch.float64)
 
 
 def _cases(args: Namespace) -> dict[str, list[Data]]:

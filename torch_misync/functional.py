@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from .checks import check_graph
-from .linalg.derivatives import refuse_transforms
+from .linalg.derivatives import not_compiled, refuse_transforms
 from .linalg.memory import require_memory
 from .losses import LossLike
-from .solver import Options, Problem, Solution, arguments, solve_listing
+from .solver import Options, Plan, Problem, Solution, arguments, solve_listing
 from .solver.cycles import count_cycles
 from .solver.knowledge import check_knowledge
+from .solver.solution import lean_without_gradients
 from .spectral import Consensus
 from .spectral.run import Measurements, run_layer
 
@@ -75,7 +76,8 @@ def cycle_features(
         return listing.to_input_order(counts, 0).to(edge_rot.dtype)
 
 
-@torch.compiler.disable
+@not_compiled
+@lean_without_gradients
 def solve(
     edge_index: Tensor,
     edge_rot: Tensor,
@@ -94,6 +96,7 @@ def solve(
     node_frame: Tensor | None = None,
     node_mount: Tensor | None = None,
     loss: LossLike = "auto",
+    effort: str = "auto",
     lmax: int = 8,
     noise_scale: float | Tensor | None = None,
     trusted: Tensor | None = None,
@@ -103,7 +106,7 @@ def solve(
     tolerance: float | None = None,
 ) -> Solution:
     """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E)."""
-    arguments.check_solver_options(loss, lmax, backend, tolerance)
+    arguments.check_solver_options(loss, lmax, backend, effort, tolerance)
     refuse_transforms([edge_index, edge_rot, edge_weight, edge_kappa, edge_translation, edge_information])
     refuse_transforms([node_gravity, node_prior, node_prior_kappa, node_mount])
     refuse_transforms(fixed if isinstance(fixed, tuple | list) else ())
@@ -132,7 +135,7 @@ def solve(
         )
         options = Options(
             loss=loss.lower() if isinstance(loss, str) else loss,
-            lmax=lmax,
+            plan=Plan(effort, lmax),
             tolerance=tolerance,
             initial=None if initial is None else arguments.check_initial(listing, initial),
         )

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from .groups import Group
+from .linalg import kernels
+from .linalg.compiled import with_twin
 from .linalg.segments import renumber, segment_max, segment_mean, take, where
 from .linalg.topology import components, euler_tour, first_nodes, spanning_forest
 
@@ -98,6 +100,7 @@ def name_edge(index: Tensor, k: int) -> str:
     return f"edge {k} ({int(index[0, k])} -> {int(index[1, k])})"
 
 
+@with_twin(kernels.chain_forest)
 def chain_forest(group: Group, forest: Tensor, rot: Tensor, num_nodes: int) -> Tensor:
     """Rotations whose relative rotations along the edges of `forest` are `rot`."""
     forwards, backwards = euler_tour(forest, num_nodes)

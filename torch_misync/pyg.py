@@ -1,6 +1,7 @@
 """The bridge from PyG objects to tensors, and `solve` on them. Private, but for `solve`."""
 
 import warnings
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,6 +16,15 @@ if TYPE_CHECKING:
     from torch_geometric.data import Data
 
 NODE_KNOWLEDGE = ("node_gravity", "node_prior", "node_prior_kappa", "node_frame", "node_mount")
+
+
+class PlainData(SimpleNamespace):
+    """Attributes that `solve` and `analysis` take in place of a `Data`, for the command, which is to start fast."""
+
+    num_nodes: int = 0
+
+    def __contains__(self, name: str) -> bool:
+        return name in vars(self)
 
 
 def tensors_of(data: "Data") -> dict[str, Any]:
@@ -73,6 +83,7 @@ def solve(
     data: "Data",
     *,
     loss: LossLike = "auto",
+    effort: str = "auto",
     lmax: int = 8,
     noise_scale: float | Tensor | None = None,
     trusted: Tensor | None = None,
@@ -102,6 +113,8 @@ def solve(
         loss: "auto" fits a noise model to each graph. "quadratic" is plain least squares, with no search
             for wrong edges. "cauchy", "geman_mcclure", "huber" or a callable replace the model in the
             final refinement, at a scale set from the noise.
+        effort: "auto" tries a further start only where the last one helped, or while nothing fits and there is
+            hope. "thorough" tries all up to `lmax` on a doubtful graph. "fast" cuts the search short.
         lmax: The highest order tried on graphs that cheaper evidence leaves unresolved.
         noise_scale: The standard deviation per axis, in radians, of a right edge of typical precision;
             one for all graphs or one each. Estimated if not given.
@@ -109,7 +122,7 @@ def solve(
             `data.edge_trusted`, if there is one.
         fixed: Node numbers (K) and their known rotations (K, d, d), which then set the gauge.
         initial: An earlier `Solution`, or rotations, to start from. Nodes added since, and rows of NaN, are unknown.
-        backend: "torch" avoids the CPU-only sparse factorisation, as tensors on a GPU do.
+        backend: "torch" avoids the CPU-only sparse factorisation and compiled loops, as tensors on a GPU do.
         tolerance: Stop when no node turns further than this many radians in a step. The default is
             1e-6, or 1e-12 when gradients are needed. Without either, a graph of thousands of edges
             may stop at a few percent of its noise.
@@ -122,6 +135,7 @@ def solve(
         edge_information=getattr(data, "edge_information", None),
         **node_knowledge(data),
         loss=loss,
+        effort=effort,
         lmax=lmax,
         noise_scale=noise_scale,
         trusted=getattr(data, "edge_trusted", None) if trusted is None else trusted,

@@ -92,10 +92,18 @@ class SolveRotations(_Configured):
     )
 
     def __init__(
-        self, *, loss: LossLike = "auto", lmax: int = 8, noise_scale: float | None = None, backend: str = "auto"
+        self,
+        *,
+        loss: LossLike = "auto",
+        lmax: int = 8,
+        noise_scale: float | None = None,
+        backend: str = "auto",
+        effort: str = "auto",
     ) -> None:
-        check_solver_options(loss, lmax, backend)
+        check_solver_options(loss, lmax, backend, effort)
         self.options = {"loss": loss, "lmax": lmax, "noise_scale": noise_scale, "backend": backend}
+        if effort != "auto":  # The repr names the data sets that were processed with it, so the default's must stay.
+            self.options["effort"] = effort
 
     @torch.no_grad()
     def forward(self, data: Data) -> Data:

@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import corridors, edge_error, lap, problem, public_data, rng, small_world, turns
 from scipy.spatial.transform import Rotation
+from tqdm import tqdm
 
 from torch_misync import read_graph
 from torch_misync.cli import main
@@ -164,3 +165,23 @@ def test_too_large_a_job_under_a_ulimit_gets_one_line(tmp_path):
     command = [sys.executable, "-c", code, "solve", tmp_path / "big.npz", "--json"]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
     assert (done.returncode, len(done.stderr.splitlines())) == (1, 1) and "memory" in done.stderr
+
+
+def test_solving_a_file_loads_neither_pyg_nor_the_compiler(misync):
+    code = "import sys; from torch_misync.cli import main; assert main(['solve', 'g.g2o', '-o', 's.g2o']) == 0\n"
+    code += "assert not {'torch_geometric', 'torch._dynamo', 'e3nn', 'networkx'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+def test_a_terminal_is_told_the_stage_and_ctrl_c_stops_cleanly(misync, monkeypatch):
+    stages = []
+
+    def interrupt_in_the_moves(bar, stage, refresh):
+        stages.append(stage)
+        if "moving" in stage:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(tqdm, "set_postfix_str", interrupt_in_the_moves)
+    assert "Traceback" not in misync("solve g.g2o -o s.csv --effort thorough", 130).err
+    assert stages == ["weighing cycles", "moving nodes, round 1"] and not os.path.exists("s.csv")

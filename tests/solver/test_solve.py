@@ -253,5 +253,24 @@ def test_moves_run_again_once_the_noise_has_narrowed():
     graph = check_graph(data.edge_index, data.edge_rot).graph
     start = graph.group.from_matrix(torch.cat([data.truth[:3] @ turns([2.0]), data.truth[3:]]))
     blind = Noise(graph.group, *torch.tensor([[50.0], [32.0], [-9.0], [0.0]], dtype=torch.float64))
-    answer = search._improve(Estimate(Problem(graph), start, blind), torch.ones_like(graph.weight), frozenset())
+    answer = search._improve(Estimate(Problem(graph), start, blind), torch.ones_like(graph.weight), search.Plan())
     assert node_errors(graph.group.to_matrix(answer.estimate.rotations), data.truth).max() < 0.05
+
+
+@pytest.mark.parametrize(("effort", "order"), [("fast", 1), ("auto", 1), ("thorough", 4)])
+def test_only_a_thorough_search_goes_on_where_no_triangle_closes(effort, order):
+    solution = solve(problem(nx.complete_graph(60), outliers=1), effort=effort, lmax=4)
+    assert (solution.order, solution.converged) == (order, False)
+
+
+def test_the_default_effort_goes_on_where_there_is_hope():
+    data = problem(nx.gnp_random_graph(100, 0.5, 0), 2, 5, 0.8)
+    assert node_error(solve(data), data).median() < 5 < node_error(solve(data, effort="fast"), data).median()
+    with pytest.raises(InputError, match="effort='more' is unknown"):
+        solve(data, effort="more")
+
+
+def test_a_solution_made_without_gradients_can_enter_autograd():
+    scale = torch.ones((), requires_grad=True)
+    (solve(problem()).rotations * scale).sum().backward()
+    assert scale.grad.isfinite()

@@ -37,13 +37,13 @@ def test_each_triangle_is_found_once_with_its_closures():
     graph, found = triangles_of(data, 10**6)
     keys, (misfit, miss) = list(map(frozenset, found.edges.T.tolist())), naive_closures(data, translation)
     assert len(keys) == len(misfit)
-    assert dict(zip(keys, rotation_closure(graph, found).tolist())) == pytest.approx(misfit)
+    assert dict(zip(keys, rotation_closure(graph.group, graph.rot, found.arcs).tolist())) == pytest.approx(misfit)
     assert dict(zip(keys, translation_closure(graph, found, translation).tolist())) == pytest.approx(miss)
 
 
 def test_a_sample_is_bounded_and_even():
-    graph, found = triangles_of(problem(nx.complete_graph(60), dim=2), 10_000)
+    _, found = triangles_of(problem(nx.complete_graph(60), dim=2), 10_000)
     assert found.edges.shape[1] == pytest.approx(10_000, rel=0.02)
     assert found.edges.sort(0).values.unique(dim=1).shape == found.edges.shape
-    per_edge = found.per_edge(torch.ones(1), graph.num_edges) / found.sampled
+    per_edge = torch.bincount(found.edges.view(-1)) / found.sampled
     assert (per_edge - 58).abs().mean() < 10

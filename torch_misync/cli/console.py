@@ -10,6 +10,8 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
+from ..progress import listening
+
 
 def notify(message: str) -> None:
     tqdm.write(f"misync: {message}", file=sys.stderr)
@@ -17,12 +19,12 @@ def notify(message: str) -> None:
 
 @contextmanager
 def working(task: str) -> Iterator[None]:
-    """On a terminal, show the task and the time that it has taken so far."""
+    """On a terminal, show the task, its present stage, and the time that it has taken so far."""
     if not sys.stderr.isatty():
         yield
         return
     done = threading.Event()
-    with tqdm(desc=task, bar_format="{desc} {elapsed}", leave=False) as bar:
+    with tqdm(desc=task, bar_format="{desc} {elapsed}{postfix}", leave=False) as bar:
 
         def tick() -> None:
             while not done.wait(0.5):
@@ -31,7 +33,8 @@ def working(task: str) -> Iterator[None]:
         clock = threading.Thread(target=tick, daemon=True)
         clock.start()
         try:
-            yield
+            with listening(lambda stage: bar.set_postfix_str(stage, refresh=False)):
+                yield
         finally:
             done.set()
             clock.join()

@@ -6,7 +6,6 @@ from argparse import Namespace
 import numpy as np
 
 from ..errors import InputError
-from ..nn import MultiIrrepSync
 from . import shared
 from .console import notify, report, working
 
@@ -17,13 +16,15 @@ def run(args: Namespace) -> int:
     output = shared.destination(args.output, shared.inputs(args), args.force)
     if args.method == "layer" and (args.drop_outliers or args.trust_odometry or args.noise_deg):
         raise InputError("--drop-outliers, --trust-odometry and --noise-deg need --method solve")
-    document, data = shared.read(args)
+    document, data = shared.read(args, plain=True)
     if output is None and document.format in ("npz", "colmap") and sys.stdout.isatty():
         raise InputError("the output is binary; give a file with -o")
     if output is not None and _SUFFIXES.get(output.suffix.lower(), document.format) != document.format:
         notify(f"warning: {output} is written as {document.format}, like the input, whatever its name")
-    keep, status = np.ones(data.num_edges, bool), 0
+    keep, status = np.ones(len(document.rot), bool), 0
     if args.method == "layer":
+        from ..nn import MultiIrrepSync
+
         with working("denoising"):
             consensus = MultiIrrepSync(**shared.model_options(args)).consensus(data)
         rot = consensus.edge_rot.numpy()

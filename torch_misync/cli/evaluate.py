@@ -16,6 +16,7 @@ from ..io.document import Document, Poses
 from ..io.formats import load
 from ..io.matching import match
 from ..io.reading import poses_of
+from ..pyg import PlainData
 from .console import notify, report
 
 _ALWAYS_SPATIAL = ("tum", "kitti", "redwood", "open3d", "colmap model", "glomap")
@@ -27,7 +28,7 @@ def _components(document: Document, poses: Poses) -> np.ndarray:
         return poses.component
     if not len(document.rot):
         return np.zeros(len(poses.ids))
-    return listing_of(document.to_data()).graph.component.numpy()[document.places(poses.ids)]
+    return listing_of(PlainData(**document.attributes())).graph.component.numpy()[document.places(poses.ids)]
 
 
 def _poses(document: Document, other: Document) -> Poses:

@@ -14,7 +14,7 @@ from .console import report
 
 
 def run(args: Namespace) -> int:
-    document, data = shared.read(args)
+    document, data = shared.read(args, plain=True)
     graph = listing_of(data).graph
     degree = torch.bincount(graph.index.reshape(-1), minlength=graph.num_nodes)
     stated = graph.kappa is not None and "colmap" not in document.format  # Match counts are only relative.
@@ -22,7 +22,7 @@ def run(args: Namespace) -> int:
         "format": document.format,
         "group": f"SO({graph.group.dim})",
         "nodes": graph.num_nodes,
-        "edges": data.num_edges,
+        "edges": len(document.rot),
         "measurements": graph.num_edges,
         "components": graph.num_components,
         "isolated_nodes": int((degree == 0).sum()),

@@ -17,7 +17,7 @@ from ..io.document import Document
 from ..io.reading import Reading, read_document
 from ..io.sqlite import refuse_under_log
 from ..io.writing import Content, save
-from ..pyg import solve
+from ..pyg import PlainData, solve
 from ..solver import Solution
 from .console import notify, working
 
@@ -29,10 +29,11 @@ def reading(args: Namespace) -> Reading:
     return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, getattr(args, "priors", None))
 
 
-def read(args: Namespace) -> tuple[Document, "Data"]:
+def read(args: Namespace, plain: bool = False) -> tuple[Document, "Data"]:
+    """With `plain`, the graph is no real `Data`, which saves seconds of importing."""
     with working("reading"):
         document = read_document(args.files, reading(args))
-        data = document.to_data()
+        data = PlainData(**document.attributes()) if plain else document.to_data()
     if document.source.notices:
         notify(f"{document.source.name}: {'; '.join(document.source.notices)}")
     return document, data
@@ -71,8 +72,12 @@ def model_options(args: Namespace) -> dict[str, Any]:
     return ({} if args.loss == "auto" else {"loss": args.loss}) | ({} if args.lmax is None else {"lmax": args.lmax})
 
 
+def solver_options(args: Namespace) -> dict[str, Any]:
+    return model_options(args) | ({} if args.effort == "auto" else {"effort": args.effort})
+
+
 def run_solver(args: Namespace, document: Document, data: "Data") -> Solution:
-    options = model_options(args)
+    options = solver_options(args)
     if args.noise_deg is not None:
         options["noise_scale"] = math.radians(args.noise_deg)
     if args.trust_odometry:

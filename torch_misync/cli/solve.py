@@ -40,7 +40,7 @@ def _tell_what_the_format_hides(kind: str, document: Document, solution: Solutio
 
 def run(args: Namespace) -> int:
     output, kind = _destination(args)
-    document, data = shared.read(args)
+    document, data = shared.read(args, plain=True)
     solution = shared.run_solver(args, document, data)
     figures, sigma = shared.trust(args, data, solution, solution)
     # With --json and no -o, standard output is for the figures alone.

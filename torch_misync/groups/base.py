@@ -7,17 +7,18 @@ and a product costs a few vector operations. Tangent vectors are (dof, K).
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..linalg import kernels
+from ..linalg.compiled import with_twin
 from ..linalg.derivatives import first_order
 from ..linalg.segments import chunks, constant, join, take
 from .space import Space
 
-CHUNK = 1 << 16  # Spinors at a time, to keep temporaries in cache.
+CHUNK = 1 << 15  # Spinors at a time, to keep temporaries in cache.
 
 
 def flatten(blocks: list[Tensor]) -> Tensor:
@@ -92,18 +93,14 @@ class Group(Space):
             return table @ (a[:, None] * b).flatten(0, 1)
         return join([self._bilinear(name, a[:, part], b[:, part]) for part in chunks(a.shape[1], CHUNK)])
 
+    @with_twin(kernels.mul)
     def mul(self, a: Tensor, b: Tensor) -> Tensor:
-        if b.shape[1] < 4096 or a.requires_grad or b.requires_grad:
-            return self._bilinear("product", a, b)
-        product = a[0] * b  # More calls, but no temporary of C² rows.
-        for row, i, j, sign in self._product_terms:
-            product[row].addcmul_(a[i], b[j], value=sign)
-        return product
+        return self._bilinear("product", a, b)
 
-    @cached_property
-    def _product_terms(self) -> list[tuple[int, int, int, float]]:
-        table = self.table("product", torch.float64, torch.device("cpu")).unflatten(1, (-1, 1 + self.dof))
-        return [(row, i, j, float(table[row, i, j])) for row, i, j in table.nonzero().tolist() if i]
+    @with_twin(kernels.turn)
+    def turn(self, step: Tensor, spinor: Tensor) -> Tensor:
+        """Each rotation after a `step` (dof, K) in the world frame."""
+        return self.mul(self.exp(step), spinor)
 
     def inverse_table(self) -> Tensor:
         return torch.tensor([[1.0]] + [[-1.0]] * self.dof)
@@ -127,14 +124,13 @@ class Group(Space):
         """R_iᵀ R_j for each edge."""
         return self.mul(take(self.inv(rotations), index[0]), take(rotations, index[1]))
 
+    @with_twin(kernels.residual)
     def residual(self, rotations: Tensor, index: Tensor, measured: Tensor) -> Tensor:
         """R_i Z R_jᵀ for each edge: its error, seen from the world frame."""
-        inverse = self.inv(rotations)
-        parts = []
-        for part in chunks(index.shape[1], CHUNK):
-            left = self.mul(take(rotations, index[0, part]), measured[:, part])
-            parts.append(self.mul(left, take(inverse, index[1, part])))
-        return join(parts)
+        if index.shape[1] > CHUNK:
+            return join([self.residual(rotations, index[:, p], measured[:, p]) for p in chunks(index.shape[1], CHUNK)])
+        i, j = index
+        return self.mul(self.mul(take(rotations, i), measured), take(self.inv(rotations), j))
 
     def torque(self, residual: Tensor) -> Tensor:
         """The gradient of half the `misfit`, for turns of the residual: sin θ · axis."""
@@ -158,6 +154,7 @@ class Group(Space):
         """`exp` up to second order, as a polynomial, for derivatives at zero."""
         return torch.cat([1 - vector.square().sum(0, keepdim=True) / 8, vector / 2])
 
+    @with_twin(kernels.misfit)
     def misfit(self, spinor: Tensor) -> Tensor:
         """2 − 2 cos θ: half the squared chordal distance from the identity, and θ² for small θ."""
         return 4 * spinor[1:].square().sum(0)
@@ -170,7 +167,7 @@ class Group(Space):
     def ball_share(self, misfit: Tensor) -> Tensor:
         """The share of all rotations that have less than this `misfit`, for small ones."""
         unit_ball = math.pi ** (self.dof / 2) / math.gamma(self.dof / 2 + 1)
-        return (unit_ball * misfit ** (self.dof / 2) / self.volume).clamp(max=1)
+        return (unit_ball / self.volume * misfit.sqrt() ** self.dof).clamp(max=1)
 
     def normalize(self, spinor: Tensor) -> Tensor:
         return spinor * spinor.square().sum(0).rsqrt()

@@ -1,6 +1,5 @@
 """The rotation nearest to any matrix."""
 
-import roma
 import torch
 from torch import Tensor
 
@@ -9,6 +8,8 @@ from ..linalg.derivatives import first_order_only
 
 def nearest_rotations(matrix: Tensor) -> Tensor:
     """Project finite matrices (K, d, d) of any scale onto rotations, with finite gradients. Zero gives the identity."""
+    import roma  # It loads PyTorch's compiler, which takes a second that the command can mostly save.
+
     # roma damps its gradient by an absolute amount, so the scale is taken out first. The result does not depend on it.
     scale = matrix.detach().abs().amax((1, 2), keepdim=True)
     zero = scale < torch.finfo(matrix.dtype).tiny ** 0.5

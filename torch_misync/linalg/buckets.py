@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .segments import rank_within, renumber, take, where
+from .segments import arange, rank_within, renumber, take, where
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class Bucket:
         """Whether every slot holds the node of the same number."""
         return len(self.nodes) == self.count * self.size and torch.equal(self.nodes, self.slots)
 
+    @cached_property
+    def cells(self) -> Tensor:
+        """Each edge's place in the upper triangles of a flat array (count, size, size)."""
+        return torch.minimum(*self.index) * self.size + torch.maximum(*self.index) % self.size
+
     def pad(self, values: Tensor, fill: float = 0) -> Tensor:
         """From a row per node of the whole graph to a row per slot."""
         padded = values.new_full((self.count * self.size, *values.shape[1:]), fill)
@@ -37,6 +42,9 @@ class Bucket:
 
 def make_buckets(index: Tensor, component: Tensor, count: int) -> list[Bucket]:
     """One bucket per power of two, so padding at most doubles a component and buckets are few."""
+    if count == 1:
+        nodes = arange(len(component), component)
+        return [Bucket(component[:1], len(nodes), nodes, nodes, arange(index.shape[1], index), index)]
     sizes = torch.bincount(component, minlength=count)
     size_class = torch.frexp(sizes.float() - 0.5).exponent
     rank = rank_within(component, count)

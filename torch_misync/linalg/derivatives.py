@@ -1,8 +1,9 @@
 """The package has first-order, reverse-mode derivatives. Every other kind is refused here, lest it come out as zero."""
 
+import sys
 from collections.abc import Callable, Iterable
 from functools import wraps
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -10,7 +11,24 @@ from torch._C._functorch import is_batchedtensor, is_functorch_wrapped_tensor, i
 from torch._subclasses import FakeTensor
 from torch.autograd.forward_ad import unpack_dual
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 _USE_BACKWARD = "use backward(), torch.autograd.grad or torch.autograd.functional.jacobian"
+
+
+def in_transform() -> bool:
+    """Whether the caller runs inside `torch.func` or `vmap`, where tensors have no memory of their own."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def not_compiled(function: F) -> F:
+    """`torch.compiler.disable`, put off until the compiler has been loaded, since loading it takes a second."""
+
+    @wraps(function)
+    def deferred(*args: Any, **kwargs: Any) -> Any:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return cast(F, torch.compiler.disable(function) if "torch._dynamo" in sys.modules else deferred)
 
 
 def refuse_transforms(inputs: Iterable[Any]) -> None:

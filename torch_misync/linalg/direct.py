@@ -9,10 +9,17 @@ import torch
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
-from .buckets import make_buckets
+from .buckets import Bucket, make_buckets
+from .segments import arange
 from .sparse import Pattern
 
 _NARROW = 128  # The widest band, in nodes, for which refactoring beats multigrid.
+
+
+def _matrix_entries(bucket: Bucket) -> Tensor:
+    """In a flat array (count, size, size): each edge's place in the upper triangle, then the diagonal's places."""
+    slots = arange(bucket.count * bucket.size, bucket.index)
+    return torch.cat([bucket.cells, slots * bucket.size + slots % bucket.size])
 
 
 class DenseFactor:
@@ -20,30 +27,34 @@ class DenseFactor:
 
     def __init__(self, index: Tensor, component: Tensor, count: int) -> None:
         self.buckets = make_buckets(index, component, count)
-        self.entries = [(b.index * b.size + b.index.flip(0) % b.size).view(-1) for b in self.buckets]
+        self.whole = len(self.buckets) == 1 and self.buckets[0].is_identity  # Then nothing needs padding.
+        self.entries = [_matrix_entries(bucket) for bucket in self.buckets]
 
     def factor(self, weight: Tensor, diagonal: Tensor) -> None:
         self.__dict__.pop("inverses", None)
         self.factors = []
         for bucket, entries in zip(self.buckets, self.entries):
-            matrix = torch.diag_embed(bucket.pad(diagonal, 1).view(-1, bucket.size))
-            matrix.view(-1).scatter_add_(0, entries, -weight[bucket.edges].repeat(2))
-            self.factors.append(torch.linalg.cholesky_ex(matrix).L)
+            coupling = -(weight if self.whole else weight[bucket.edges])
+            values = torch.cat([coupling, diagonal if self.whole else bucket.pad(diagonal, 1)])
+            upper = values.new_zeros(bucket.count * bucket.size**2).scatter_add_(0, entries, values)
+            self.factors.append(torch.linalg.cholesky_ex(upper.view(-1, bucket.size, bucket.size).mT).L)
 
     @cached_property
     def inverses(self) -> list[Tensor]:
         return [torch.cholesky_inverse(factor) for factor in self.factors]
 
+    def _solve(self, k: int, padded: Tensor) -> Tensor:
+        """With the factors of bucket `k`. For a wide right-hand side, forming the inverse pays."""
+        padded = padded.reshape(self.buckets[k].count, self.buckets[k].size, -1)
+        wide = padded.shape[2] > 8
+        return (self.inverses[k] @ padded if wide else torch.cholesky_solve(padded, self.factors[k])).flatten(0, 1)
+
     def __call__(self, rhs: Tensor) -> Tensor:
+        if self.whole:
+            return self._solve(0, rhs)
         solution = torch.empty_like(rhs)
         for k, bucket in enumerate(self.buckets):
-            whole = len(self.buckets) == 1 and bucket.is_identity
-            padded = (rhs if whole else bucket.pad(rhs)).reshape(bucket.count, bucket.size, -1)
-            wide = rhs.shape[1] > 8  # Then forming the inverse pays.
-            part = (self.inverses[k] @ padded if wide else torch.cholesky_solve(padded, self.factors[k])).flatten(0, 1)
-            if whole:
-                return part
-            solution.index_copy_(0, bucket.nodes, part.index_select(0, bucket.slots))
+            solution.index_copy_(0, bucket.nodes, self._solve(k, bucket.pad(rhs)).index_select(0, bucket.slots))
         return solution
 
 

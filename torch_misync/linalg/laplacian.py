@@ -27,7 +27,7 @@ class Laplacian:
     def __init__(self, index: Tensor, component: Tensor, count: int, backend: str, dense_nodes: int = 512) -> None:
         self.index, self.component, self.count = index, component, count
         self.num_nodes = len(component)
-        largest = int(torch.bincount(component, minlength=1).max())
+        largest = self.num_nodes if count == 1 else int(torch.bincount(component, minlength=1).max())
         self.precondition: DenseFactor | SparseFactor | Multigrid
         if largest <= dense_nodes:
             self.precondition = DenseFactor(index, component, count)
@@ -52,10 +52,10 @@ class Laplacian:
         degree = degrees(self.index, weight, self.num_nodes)
         if shift is None:
             tie = segment_max(degree, self.component, self.count)
-            shift = torch.zeros_like(degree).index_copy_(0, self.anchors, torch.where(tie > 0, tie, 1))
+            shift = torch.zeros_like(degree).index_copy_(0, self.anchors, tie.masked_fill_(tie == 0, 1))
         self.weight, self.shift = weight, shift
         # The margin keeps the pivots positive under rounding, whatever the range of the weights.
-        self.precondition.factor(weight, degree * (1 + 16 * torch.finfo(weight.dtype).eps) + shift)
+        self.precondition.factor(weight, shift.add(degree, alpha=1 + 16 * torch.finfo(weight.dtype).eps))
         return self
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
@@ -92,9 +92,9 @@ class Laplacian:
             return torch.stack([fit.square().mean(0) for _, fit in self._simulated_fits(probes)]).mean(0)
         resistance = torch.empty_like(self.weight)
         for bucket, inverse in zip(method.buckets, method.inverses):
-            (i, j), rows = bucket.index, inverse.flatten(0, 1)
-            a, b = bucket.index % bucket.size
-            resistance[bucket.edges] = rows[i, a] + rows[j, b] - 2 * rows[i, b]
+            own = inverse.diagonal(0, 1, 2)
+            between = (own[:, None] + own[..., None]).sub_(inverse, alpha=2).view(-1)
+            resistance[bucket.edges] = take(between, bucket.cells)
         return resistance
 
     def redundancy(self, probes: int = 12) -> Tensor:

@@ -7,7 +7,12 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from . import kernels
+from .compiled import with_twin
+
 F = TypeVar("F", bound=Callable[..., Any])
+
+_SHORT = 256  # Up to this length a call costs more than its work, so one slow call beats two fast ones.
 
 
 def constant(build: F) -> F:
@@ -28,14 +33,19 @@ def arange(count: int, like: Tensor) -> Tensor:
 
 def where(mask: Tensor) -> Tensor:
     """Positions of the true entries of a vector."""
-    return mask.nonzero()[:, 0]
+    return mask.nonzero().view(-1)
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """`values[..., index]` for a vector `index`, several times faster."""
-    if values.dim() == 1:
-        return values.index_select(0, index)
+    if values.dim() == 1 or index.shape[0] <= _SHORT:
+        return values.index_select(-1, index)
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
+def per_item(values: Tensor, label: Tensor) -> Tensor:
+    """`take`, for a result that only needs to broadcast against the items: a lone value stays as it is."""
+    return values if values.shape[-1] == 1 else take(values, label)
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:
@@ -49,24 +59,31 @@ def join(parts: list[Tensor], dim: int = -1) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
+def _like(label: Tensor, values: Tensor) -> Tensor:
+    return label if values.dim() == 1 else label.expand_as(values)
+
+
 def segment_sum(values: Tensor, label: Tensor, count: int) -> Tensor:
     if count == 1:
         return values.sum(-1, keepdim=True)
-    return values.new_zeros(*values.shape[:-1], count).scatter_add_(-1, label.expand_as(values), values)
+    return values.new_zeros(*values.shape[:-1], count).scatter_add_(-1, _like(label, values), values)
 
 
 def segment_mean(values: Tensor, label: Tensor, count: int) -> Tensor:
     """Zero for an empty segment."""
-    return segment_sum(values, label, count) / torch.bincount(label, minlength=count).clamp(min=1)
+    size = max(label.shape[0], 1) if count == 1 else segment_sum(torch.ones_like(label), label, count).clamp(min=1)
+    return segment_sum(values, label, count) / size
 
 
 def segment_max(values: Tensor, label: Tensor, count: int, empty: float = 0) -> Tensor:
+    if count == 1 and values.shape[-1]:
+        return values.amax(-1, keepdim=True)
     out = values.new_full((*values.shape[:-1], count), empty)
-    return out.scatter_reduce_(-1, label.expand_as(values), values, "amax", include_self=False)
+    return out.scatter_reduce_(-1, _like(label, values), values, "amax", include_self=False)
 
 
 def segment_any(mask: Tensor, label: Tensor, count: int) -> Tensor:
-    return torch.bincount(label[mask], minlength=count) > 0
+    return mask.any(-1, keepdim=True) if count == 1 else segment_sum(mask.long(), label, count) > 0
 
 
 def segment_argmax(values: Tensor, label: Tensor, count: int) -> Tensor:
@@ -77,6 +94,8 @@ def segment_argmax(values: Tensor, label: Tensor, count: int) -> Tensor:
 
 def segment_quantile(values: Tensor, label: Tensor, count: int, share: float) -> Tensor:
     """The value of each segment that `share` (under 1) of its values lie below; NaN for an empty segment."""
+    if count == 1 and values.shape[0]:
+        return values.kthvalue(int(share * values.shape[0]) + 1, keepdim=True).values
     order = values.argsort()
     ordered = torch.cat([values[order[label[order].argsort(stable=True)]], values.new_full((1,), torch.nan)])
     sizes = torch.bincount(label, minlength=count)
@@ -95,6 +114,13 @@ def starts(sizes: Tensor) -> Tensor:
     return sizes.cumsum(0) - sizes
 
 
+@with_twin(kernels.stable_order)
+def stable_order(keys: Tensor) -> Tensor:
+    """The order that sorts a vector of integers, none negative, and keeps equal ones as they are."""
+    return keys.argsort(stable=True)
+
+
+@with_twin(kernels.expand_runs)
 def expand_runs(sizes: Tensor) -> tuple[Tensor, Tensor]:
     """For consecutive runs of these sizes, each item's run and its rank in that run."""
     run = torch.repeat_interleave(sizes)
@@ -115,6 +141,7 @@ def renumber(keep: Tensor) -> Tensor:
     return keep.cumsum(0) - 1
 
 
+@with_twin(kernels.scramble)
 def scramble(key: Tensor, salt: int = 0) -> Tensor:
     """A fixed pseudo-random integer in [0, 2³¹) per key. It stands in for a generator, on any device."""
     mask = 2**31 - 1

@@ -5,6 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
+from . import kernels
+from .compiled import with_twin
 from .segments import arange, segment_sum, take
 
 
@@ -55,16 +57,19 @@ def _csr(offsets: Tensor, columns: Tensor, values: Tensor) -> Tensor:
         return torch.sparse_csr_tensor(offsets, columns, values, shape, device=values.device, check_invariants=False)
 
 
+@with_twin(kernels.degrees)
 def degrees(index: Tensor, weight: Tensor, num_nodes: int) -> Tensor:
     """The sum of `weight` (..., E) over each node's edges."""
     return segment_sum(weight, index[0], num_nodes) + segment_sum(weight, index[1], num_nodes)
 
 
+@with_twin(kernels.divergence)
 def divergence(index: Tensor, flow: Tensor, num_nodes: int) -> Tensor:
     """What leaves each node less what enters it, for `flow` (..., E)."""
     return segment_sum(flow, index[0], num_nodes) - segment_sum(flow, index[1], num_nodes)
 
 
+@with_twin(kernels.difference)
 def difference(index: Tensor, values: Tensor) -> Tensor:
     """The transpose of `divergence`: `values` (..., N) at each edge's tail less at its head."""
     return take(values, index[0]) - take(values, index[1])

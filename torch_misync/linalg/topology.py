@@ -3,18 +3,24 @@
 import torch
 from torch import Tensor
 
-from .segments import arange, renumber, scramble, segment_argmax, segment_max, take, where
+from . import kernels
+from .compiled import with_twin
+from .segments import arange, renumber, scramble, segment_argmax, segment_max, segment_sum, take, where
 from .sparse import divergence
+
+_JUMPS = 3
 
 
 def _roots(parent: Tensor) -> Tensor:
+    """Pointer jumping. It looks at the result only every few jumps, since on a GPU each look is a wait."""
     while True:
-        above = take(parent, parent)
-        if torch.equal(above, parent):
+        for _ in range(_JUMPS):
+            before, parent = parent, take(parent, parent)
+        if torch.equal(before, parent):
             return parent
-        parent = above
 
 
+@with_twin(kernels.crossing)
 def crossing(index: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
     """The edges whose ends have different labels: their ends' labels (2, K), and their positions."""
     ends = take(label, index.reshape(-1)).view(2, -1)
@@ -28,6 +34,7 @@ def merge_parallel(index: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
     return torch.stack([keys // num_nodes, keys % num_nodes]), pair
 
 
+@with_twin(kernels.components)
 def components(index: Tensor, num_nodes: int) -> tuple[Tensor, int]:
     """Each node's connected component, numbered in the order of first nodes, and their number."""
     nodes = parent = arange(num_nodes, index)
@@ -59,6 +66,14 @@ def merge_heaviest(index: Tensor, weight: Tensor, num_nodes: int) -> tuple[Tenso
     return label, int(is_root.sum()), chosen[~is_root]
 
 
+@with_twin(kernels.merge_strongest)
+def merge_strongest(index: Tensor, weight: Tensor, num_nodes: int) -> tuple[Tensor, int]:
+    """Join each node to the neighbour with which it shares the most `weight`: the new labels, and their number."""
+    pairs, pair = merge_parallel(index, num_nodes)
+    return merge_heaviest(pairs, segment_sum(weight, pair, pairs.shape[1]), num_nodes)[:2]
+
+
+@with_twin(kernels.spanning_forest)
 def spanning_forest(index: Tensor, weight: Tensor, num_nodes: int) -> Tensor:
     """The edges of a spanning forest of the greatest weight (Borůvka's algorithm). There must be no self-loops."""
     edges = arange(len(weight), index)
@@ -97,6 +112,7 @@ def euler_tour(forest: Tensor, num_nodes: int) -> Tensor:
     return (take(torch.bincount(tree, minlength=count).cumsum(0), tree) - 1 - remaining).view(2, size)
 
 
+@with_twin(kernels.bridges)
 def bridges(index: Tensor, num_nodes: int) -> Tensor:
     """Which edges lie on no cycle.
 

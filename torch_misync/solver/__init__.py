@@ -1,7 +1,8 @@
 """Absolute rotations: starts, moves, refinement and the noise. Private, but for `Solution`."""
 
 from .driver import Options, solve_listing
+from .effort import Plan
 from .problem import Problem
 from .solution import Solution
 
-__all__ = ["Options", "Problem", "Solution", "solve_listing"]
+__all__ = ["Options", "Plan", "Problem", "Solution", "solve_listing"]

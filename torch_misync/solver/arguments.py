@@ -12,13 +12,15 @@ from ..linalg.laplacian import BACKENDS
 from ..linalg.segments import fill_with_median, segment_any, segment_max, segment_sum, take, where
 from ..losses import LossLike, _resolve
 from . import tuning
+from .effort import EFFORTS
 from .problem import Problem
 from .solution import Solution
 
 _INFORMATION_ROUNDING = 0.02  # Of the largest entry.
 
 
-def check_solver_options(loss: LossLike, lmax: int, backend: str, tolerance: float | None = None) -> None:
+def check_solver_options(loss: LossLike, lmax: int, backend: str, effort: str, tolerance: float | None = None) -> None:
+    check_choice("effort", effort, EFFORTS)
     if loss != "auto":
         _resolve(loss)
     check_count("lmax", lmax)
@@ -41,7 +43,9 @@ def check_noise_scale(listing: Listing, noise_scale: float | Tensor) -> Tensor:
 
 def check_trusted(listing: Listing, trusted: Tensor) -> Tensor:
     trusted = check_vector(trusted, "trusted", len(listing.source), listing.rot, mask=True)
-    return segment_any(trusted & (listing.source >= 0), listing.source, listing.graph.num_edges)
+    if not listing.graph.num_edges:
+        return trusted[:0]
+    return segment_any(trusted & (listing.source >= 0), listing.source.clamp(min=0), listing.graph.num_edges)
 
 
 def check_initial(listing: Listing, initial: Solution | Tensor) -> tuple[Tensor, Tensor]:

@@ -12,11 +12,13 @@ from ..linalg.segments import (
     chunks,
     expand_runs,
     join,
+    per_item,
     rank_within,
     scramble,
     segment_max,
     segment_mean,
     segment_sum,
+    stable_order,
     starts,
     take,
     where,
@@ -24,6 +26,7 @@ from ..linalg.segments import (
 from . import tuning
 from .noise import Noise, fit_noise
 from .problem import Problem
+from .triangles import Triangles
 
 
 class Cycles(NamedTuple):
@@ -53,7 +56,7 @@ def _walks(graph: Graph, budget: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     tail, head = graph.index.reshape(-1), graph.index.flip(0).reshape(-1)
     ends = take(rank_within(graph.batch, graph.num_graphs), tail).view(2, -1)
     lot = scramble(scramble(torch.minimum(*ends)) + torch.maximum(*ends)).repeat(2)
-    arcs = (tail << 31 | lot).sort(stable=True).indices
+    arcs = stable_order(tail << 31 | lot)
     degree = torch.bincount(tail, minlength=graph.num_nodes)
     linked = torch.bincount(graph.batch[degree > 1], minlength=graph.num_graphs).clamp(min=1)
     fan = take((2 * budget / linked).sqrt().long().clamp(min=tuning.LEAST_FAN), graph.batch)
@@ -80,7 +83,7 @@ def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
     key = torch.cat([low * nodes + high, take(head, first) * nodes + take(head, second)])
     first = torch.cat([torch.full_like(low, 2 * count), first])
     second = torch.cat([arange(count, low) + count * (graph.index[0] > graph.index[1]), second])
-    key, order = key.sort(stable=True)
+    key = take(key, order := stable_order(key))
     sizes = key.unique_consecutive(return_counts=True)[1]
     bundle, rank = expand_runs(sizes)
     shared = where((take(sizes, bundle) > 1) & (key % (nodes + 1) != 0))
@@ -146,29 +149,46 @@ class CycleEvidence(NamedTuple):
     contradiction: Tensor  # (G): the share of open cycles among those whose edges all close others.
 
 
-def _fit_closures(problem: Problem, cycles: Cycles, count: Tensor) -> tuple[Noise, Tensor]:
+class Closures(NamedTuple):
+    """K cycles, as the noise model sees them."""
+
+    misfit: Tensor  # (K)
+    variance: Tensor  # (K): the sum of their edges' relative variances.
+    label: Tensor  # (K): their graphs.
+    length: Tensor | int  # (G): their mean number of edges.
+
+    @staticmethod
+    def of_cycles(problem: Problem, cycles: Cycles) -> "Closures":
+        graph, label = problem.graph, take(problem.graph.edge_batch, cycles.edges[1])
+        length = segment_mean(cycles.lengths(graph.num_edges).to(graph.rot.dtype), label, graph.num_graphs)
+        return Closures(cycles.misfit, cycles.total(problem.relative_variance), label, length.clamp(min=1))
+
+    @staticmethod
+    def of_triangles(problem: Problem, triangles: Triangles, misfit: Tensor) -> "Closures":
+        label = take(problem.graph.edge_batch, triangles.edges[0])
+        return Closures(misfit, triangles.total(problem.relative_variance), label, 3)
+
+
+def _fit_closures(problem: Problem, closures: Closures, count: Tensor) -> tuple[Noise, Tensor]:
     """The edges' noise as cycles that are seen `count` times show it, and its log-likelihood over chance."""
-    graph, graphs = problem.graph, problem.graph.num_graphs
-    label, total = take(graph.edge_batch, cycles.edges[1]), cycles.total(problem.relative_variance)
-    typical = segment_mean(total.log(), label, graphs).exp()
-    scaled = total / take(typical, label)
-    noise, lead = fit_noise(graph.group, cycles.misfit, scaled, count, label, graphs)
-    length = segment_mean(cycles.lengths(graph.num_edges).to(total.dtype), label, graphs).clamp(min=1)
+    graph, (misfit, variance, label, length) = problem.graph, closures
+    typical = segment_mean(variance.log(), label, graph.num_graphs).exp()
+    noise, lead = fit_noise(graph.group, misfit, variance / per_item(typical, label), count, label, graph.num_graphs)
     odds = (noise.odds.sigmoid() ** (1 / length)).logit(1e-3)
     return replace(noise, variance=noise.variance / typical, odds=odds), lead
 
 
-def closure_noise(problem: Problem, cycles: Cycles) -> tuple[Noise, Tensor, Tensor]:
+def closure_noise(problem: Problem, closures: Closures) -> tuple[Noise, Tensor, Tensor]:
     """The edges' noise, whether the cycles show it beyond chance, and whether exact closures were set aside.
 
     A matcher that gives up returns the identity, and such edges close their cycles exactly. They pass for
     noise-free edges only if the other cycles have no peak of their own.
     """
-    noise, lead = _fit_closures(problem, cycles, torch.ones_like(cycles.misfit))
+    noise, lead = _fit_closures(problem, closures, torch.ones_like(closures.misfit))
     copied = noise.variance < tuning.NOISE_FREE**2
     if copied.any():
-        inexact = cycles.misfit > tuning.COPIED_CLOSURE**2
-        other, other_lead = _fit_closures(problem, cycles, inexact.to(cycles.misfit.dtype))
+        inexact = closures.misfit > tuning.COPIED_CLOSURE**2
+        other, other_lead = _fit_closures(problem, closures, inexact.to(closures.misfit.dtype))
         low, high = tuning.GENUINE_SIGMA
         copied &= (other_lead > tuning.SHARP_PEAK_LEAD) & (other.variance > low**2) & (other.variance < high**2)
         noise = other.where(copied, noise)
@@ -190,10 +210,10 @@ def _well_supported(graph: Graph, cycles: Cycles, reach: Tensor) -> Tensor:
     return count > tuning.SUPPORT_COUNT + expected + tuning.SUPPORT_SIGMAS * expected.sqrt()
 
 
-def _contradiction(problem: Problem, cycles: Cycles, noise: Noise) -> Tensor:
+def _contradiction(problem: Problem, cycles: Cycles, closures: Closures, noise: Noise) -> Tensor:
     """(G): about 0 if wrong edges are independent, since an edge that closes several triangles is then right."""
-    graph, label = problem.graph, take(problem.graph.edge_batch, cycles.edges[1])
-    variance = noise.at(label, cycles.total(problem.relative_variance)).variance
+    graph, label = problem.graph, closures.label
+    variance = noise.at(label, closures.variance).variance
     reach = (variance * (graph.group.dof + tuning.NOISE_REACH)).clamp(min=tuning.CLOSED_ANGLE**2)
     unsupported = cycles.total((~_well_supported(graph, cycles, reach)).long())
     tested = (unsupported == 0).to(reach.dtype)
@@ -208,9 +228,12 @@ def weigh_cycles(problem: Problem, enabled: bool = True) -> CycleEvidence:
     cycles = find_cycles(graph, graph.batch.new_full((graph.num_graphs,), tuning.CYCLE_BUDGET))
     if not enabled:
         cycles = Cycles(cycles.edges[:, :0], cycles.misfit[:0])
-    noise, informative, copied = closure_noise(problem, cycles)
+    closures = Closures.of_cycles(problem, cycles)
+    noise, informative, copied = closure_noise(problem, closures)
     prior = problem.prior_odds + take(noise.odds.clamp(max=tuning.MOST_PRIOR_ODDS), graph.edge_batch)
     heavy = replace(noise, tail=noise.tail.clamp(max=tuning.CYCLE_TAIL))
     odds = cycle_support(graph, cycles, heavy, problem.relative_variance, prior)
     odds = torch.where(take(informative, graph.edge_batch), odds, problem.prior_odds)
-    return CycleEvidence(odds, noise, informative, copied, _contradiction(problem, cycles, noise) * informative)
+    return CycleEvidence(
+        odds, noise, informative, copied, _contradiction(problem, cycles, closures, noise) * informative
+    )

@@ -1,14 +1,17 @@
 """One solve from end to end: merge what is known, search, test the translations, converge, and report."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from ..checks import Listing
+from ..linalg.compiled import compiled_kernels
 from ..linalg.segments import segment_any, take
 from ..losses import LossLike
+from ..progress import announce
 from . import tuning
+from .effort import Plan
 from .fit import Fit, calibrate
 from .gravity import complete_gravity, weigh_by_gravity
 from .implicit import attach_gradient
@@ -31,10 +34,9 @@ class Options:
     """See `solve`. Tensors are checked, and spinors where they are rotations."""
 
     loss: LossLike = "auto"
-    lmax: int = 8
+    plan: Plan = field(default_factory=Plan)
     tolerance: float | None = None
     initial: tuple[Tensor, Tensor] | None = None  # Rotations, and which of them are known.
-    skip: frozenset[str] = frozenset()  # Stages of the search to leave out.
 
 
 def _least_squares(merged: Merged, options: Options) -> Outcome:
@@ -55,7 +57,7 @@ def _search_once(
     if gravity is not None or prior_variance is not None:
         plausibility = None if gravity is None else merged.from_origin(weigh_by_gravity(whole, gravity), 1)
         problem = replace(problem, plausibility=plausibility, prior_variance=prior_variance)
-    answer, order = search(problem, options.lmax, options.initial, options.skip)
+    answer, order = search(problem, options.plan, options.initial)
     return Outcome(answer, order, calibrate(merged.problem, answer.estimate, robust=True))
 
 
@@ -93,19 +95,21 @@ def _search(whole: Problem, merged: Merged, gravity: Known | None, options: Opti
 
 def _with_translations(whole: Problem, merged: Merged, found: Outcome, options: Options) -> Outcome:
     """Rule out the edges whose translation is wrong, and search on without them."""
+    announce("testing translations")
     rotations, (inlier, _) = merged.expand(found.fit.rotations), judge_edges(whole, merged, found, options.loss)
     votes = merged.to_origin(found.answer.vote_weight, MEASURED, torch.ones_like(whole.graph.weight))
     placement = check_translations(whole, rotations, inlier, votes, noise_scale(found).nan_to_num(0))
     # Where wrong edges agree, positions are less sure than rotations, and reliability has weighed the translations.
     wrong = placement.misplaced & ~take(found.fit.problem.correlated, whole.graph.edge_batch)
     if wrong.any():
-        answer = search_without(found.answer, merged.from_origin(wrong, False), options.skip)
+        answer = search_without(found.answer, merged.from_origin(wrong, False), options.plan)
         found = Outcome(answer, found.order, calibrate(merged.problem, answer.estimate, robust=True))
     return found._replace(placement=placement)
 
 
 def _converge(fit: Fit, options: Options, differentiate: bool) -> tuple[Fit, Tensor]:
     """The fit at a stationary point of the chosen loss, and (G) whether it got there."""
+    announce("the final fit")
     graph = fit.problem.graph
     tolerance = max(options.tolerance or (1e-12 if differentiate else 1e-6), 100 * torch.finfo(graph.rot.dtype).eps)
     exact = differentiate or options.tolerance is not None or options.loss == "quadratic"
@@ -127,7 +131,7 @@ def solve_listing(
     live = merge(problem, knowledge)
     inputs = live.problem.graph.rot, live.problem.graph.weight, live.problem.graph.kappa, live.problem.anisotropy
     differentiate = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
-    with torch.no_grad():
+    with torch.no_grad(), compiled_kernels(problem.backend, problem.graph.rot.device):
         merged = replace(live, problem=live.problem.detach(), offset=live.offset.detach())
         whole = merged.problem if knowledge.is_empty else problem.detach()
         if options.initial is not None:
@@ -136,9 +140,11 @@ def solve_listing(
             found = _least_squares(merged, options)
         else:
             found = _search(whole, merged, knowledge.gravity, options)
-            if whole.translation is not None and "positions" not in options.skip:
+            if whole.translation is not None:
                 found = _with_translations(whole, merged, found, options)
         fit, settled = _converge(found.fit, options, differentiate)
     rotations = _with_gradient(fit, live.problem, options.loss) if differentiate else fit.rotations
     rotations = replace(merged, offset=live.offset).fix_gauge(rotations)
-    return report(listing, problem, merged, found._replace(fit=fit, settled=settled), rotations, options.loss).to(dtype)
+    found = found._replace(fit=fit, settled=settled)
+    with compiled_kernels(problem.backend, problem.graph.rot.device):
+        return report(listing, problem, merged, found, rotations, options.loss).to(dtype)

@@ -21,7 +21,7 @@ from .gravity import turn_upright
 from .noise import Noise, fit_noise
 from .polish import Weigh
 from .problem import GRAVITY, KINDS, MEASURED, Estimate, Linearization, Problem
-from .refine import descent, flat_top, normal_matrix, turn
+from .refine import descent, flat_top, normal_matrix
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def _calibration_round(fit: Fit, belief: Tensor, robust: bool) -> tuple[Fit, Ten
         weight = weight * belief * fit.per_edge(lambda model: flat_top(model, fit.at.misfit))
     matrix = normal_matrix(problem, fit.at, weight)
     step = matrix.solve(descent(problem, fit.at.torque, weight).T, 0.05).T
-    moved, redundancy = replace(fit, rotations=turn(problem, fit.rotations, step)), matrix.redundancy()
+    moved, redundancy = replace(fit, rotations=problem.graph.group.turn(step, fit.rotations)), matrix.redundancy()
     noise = {kind: _fit_kind(moved, kind, belief, redundancy, robust) for kind in fit.noise}
     fitted = replace(moved, noise=noise, redundancy=redundancy)
     # A precise prior that is not in use misses by the error of its node, and must not stay out for that.

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from ..groups import Space
+from ..linalg import kernels
+from ..linalg.compiled import with_twin
 from ..linalg.segments import chunks, constant, join, segment_sum, take, where
 from . import tuning
 
@@ -61,15 +63,26 @@ class Noise:
         shape = torch.lgamma(self.tail / 2 + half) - torch.lgamma(self.tail / 2) + math.log(self.space.volume)
         return shape - half * (math.pi * self.tail * self.variance).log()
 
+    @cached_property
+    def _student(self) -> tuple[Tensor, Tensor]:
+        """ν σ², and ν + dof."""
+        return self.tail * self.variance, self.tail + self.space.dof
+
+    @cached_property
+    def _wrong(self) -> tuple[Tensor, Tensor] | None:
+        """A wrong edge's density is the first plus the second times `_near_miss_shape`; None if it is uniform."""
+        return (1 - self.near_share, self.near_share / _near_miss_total(self.space)) if self.near_share.any() else None
+
     def log_density(self, misfit: Tensor) -> Tensor:
         """Of a right edge's error, over that of a uniform rotation."""
-        return self.peak - (self.tail + self.space.dof) / 2 * (misfit / (self.tail * self.variance)).log1p()
+        width, power = self._student
+        return torch.addcmul(self.peak, power, (misfit / width).log1p(), value=-0.5)
 
     def log_ratio(self, misfit: Tensor) -> Tensor:
         """How much likelier this misfit is on a right edge than on a wrong one."""
-        if not self.near_share.any():
+        if self._wrong is None:
             return self.log_density(misfit)
-        return self.log_density(misfit) - (self.near_share * (_near_miss_density(self.space, misfit) - 1)).log1p()
+        return self.log_density(misfit) - torch.addcmul(*self._wrong, _near_miss_shape(self.space, misfit)).log()
 
     def belief(self, misfit: Tensor) -> Tensor:
         """The probability that an edge with this misfit is right."""
@@ -82,7 +95,8 @@ class Noise:
 
     def weight(self, misfit: Tensor) -> Tensor:
         """In reweighted least squares: Student's weight, as far as the edge is believed."""
-        return self.belief(misfit) * (self.tail + self.space.dof) / (self.tail * self.variance + misfit)
+        width, power = self._student
+        return self.belief(misfit) * power / (width + misfit)
 
 
 def _near_miss_shape(space: Space, misfit: Tensor) -> Tensor:
@@ -93,11 +107,6 @@ def _near_miss_shape(space: Space, misfit: Tensor) -> Tensor:
 def _near_miss_total(space: Space) -> float:
     angle = (torch.arange(4096, dtype=torch.float64) + 0.5) * (math.pi / 4096)
     return float((_near_miss_shape(space, 2 - 2 * angle.cos()) * space.angle_density(angle)).mean() * math.pi)
-
-
-def _near_miss_density(space: Space, misfit: Tensor) -> Tensor:
-    """Over that of a uniform rotation."""
-    return _near_miss_shape(space, misfit) / _near_miss_total(space)
 
 
 def _chords(first_bin: int) -> Tensor:
@@ -129,8 +138,9 @@ class _Models(NamedTuple):
     parameters: Tensor  # (4, M): the fields of `Noise`.
     log_ratio: Tensor  # (bins, M): each bin's log-probability, less that under pure noise.
     log_prior: Tensor  # (M)
-    uniform: Tensor  # (bins, 1): each bin's probability under pure noise,
-    right: Tensor  # (bins, M): and under the model's right edges alone.
+    uniform: Tensor  # (bins, 1): each bin's probability under pure noise.
+    peaks: Tensor  # (P): the models that are tried as sharp peaks,
+    peak_bins: Tensor  # (bins, P): and each bin's probability under their right edges alone.
 
 
 @constant
@@ -151,8 +161,11 @@ def _models(space: Space, dtype: torch.dtype, device: torch.device) -> _Models:
         + tuning.PRIOR_PER_LOG_SIGMA * sigma.rad2deg().log().abs()
         + tuning.PRIOR_OF_NEAR_MISSES * (near_share > 0)
     )
-    tables = torch.stack([sigma.square(), tail, odds, near_share]), (mixed / uniform).log(), prior, uniform, right
-    return _Models(*(table.to(device, dtype) for table in tables))
+    shares = (odds > tuning.SHARP_PEAK_ODDS[0]) & (odds < tuning.SHARP_PEAK_ODDS[1])
+    peaks = where(shares & (tail == tuning.SHARP_PEAK_TAIL) & (near_share == near_share.max()))
+    parameters = torch.stack([sigma.square(), tail, odds, near_share])
+    tables = parameters, (mixed / uniform).log(), prior, uniform, peaks, right[:, peaks]
+    return _Models(*(x.to(device, dtype if x.is_floating_point() else None) for x in tables))
 
 
 def _sharper_peak(models: _Models, histogram: Tensor, best: Tensor) -> Tensor:
@@ -160,14 +173,19 @@ def _sharper_peak(models: _Models, histogram: Tensor, best: Tensor) -> Tensor:
 
     Wrong edges can form a bump of their own that outweighs the right ones, and the likeliest model then fits that.
     """
-    variance, tail, odds, near_share = models.parameters
-    shares = (odds > tuning.SHARP_PEAK_ODDS[0]) & (odds < tuning.SHARP_PEAK_ODDS[1])
-    peaks = where(shares & (tail == tuning.SHARP_PEAK_TAIL) & (near_share == near_share.max()))
+    variance, peaks = models.parameters[0], models.peaks
     background = (take(models.log_ratio, best).exp() * models.uniform).T[..., None]
-    gain = (odds[peaks].sigmoid() * (take(models.right, peaks) / background - 1)).log1p()
+    gain = (models.parameters[2, peaks].sigmoid() * (models.peak_bins / background - 1)).log1p()
     lead = (histogram[:, None, 1:] @ gain[:, 1:])[:, 0]  # The first bin may hold copied edges.
     lead, choice = lead.masked_fill(variance[peaks] > variance[best, None] / tuning.SHARPER**2, 0).max(1)
     return torch.where(lead > tuning.SHARP_PEAK_LEAD, peaks[choice], best)
+
+
+@with_twin(kernels.best_column)
+def best_column(weights: Tensor, table: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row of `weights` @ `table` + `offset`: its largest value, and the column of that."""
+    found = [torch.addmm(offset, weights[part], table).max(1) for part in chunks(len(weights), 128)]
+    return join([x.values for x in found]), join([x.indices for x in found])
 
 
 def fit_noise(
@@ -177,11 +195,10 @@ def fit_noise(
     # Misfits beyond 60° are those of wrong edges, whose law has no scale.
     misfit = torch.where(misfit < 1, misfit / relative_variance, misfit)
     models = _models(space, misfit.dtype, misfit.device)
-    place = (misfit / _SMALLEST_BIN**2).clamp(min=1e-3).log() / (2 * math.log(_RATIO))
-    place = place.ceil().clamp(0, _BINS - 1).long() + label * _BINS
+    place = misfit.clamp_(min=1e-3 * _SMALLEST_BIN**2).log_().sub_(2 * math.log(_SMALLEST_BIN))
+    place = place.div_(2 * math.log(_RATIO)).ceil_().clamp_(0, _BINS - 1).long().add_(label, alpha=_BINS)
     histogram = segment_sum(count, place, num_graphs * _BINS).view(num_graphs, _BINS)
-    fits = [torch.addmm(models.log_prior, histogram[p], models.log_ratio).max(1) for p in chunks(num_graphs, 128)]
-    lead, best = (join(list(field)) for field in zip(*fits))
+    lead, best = best_column(histogram, models.log_ratio, models.log_prior)
     wide = where(take(models.parameters[0], best) > tuning.WIDE_SIGMA**2)
     for part in wide.split(128) if len(wide) else ():
         best[part] = _sharper_peak(models, histogram[part], best[part])

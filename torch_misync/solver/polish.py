@@ -6,16 +6,32 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..linalg.segments import segment_max, segment_sum, take
+from ..linalg.segments import per_item, segment_max, segment_sum, take
 from ..linalg.sparse import difference
 from . import tuning
-from .problem import Problem
-from .refine import descent, normal_matrix, turn
+from .problem import Linearization, Problem
+from .refine import descent, normal_matrix
 
 Weigh = Callable[[Tensor], Tensor]
 """Each edge's least-squares weight as a function of its misfit."""
 
 _MAX_STEPS = 200
+
+
+def _line_search(problem: Problem, at: Linearization, weight: Tensor, weigh: Weigh, direction: Tensor) -> Tensor:
+    """Each component's step length along `direction` (dof, N).
+
+    Along the line each misfit is nearly a parabola. It goes to the reweighted minimum, then stretches by a secant.
+    """
+    label, count = problem.graph.edge_component, problem.graph.num_components
+    change = difference(problem.graph.index, direction)
+    slope, bend = (at.torque * change).sum(0), at.curvature(change)
+    rise, curve = (segment_sum(weight * x, label, count) for x in (slope, bend))
+    length = (-rise / curve).nan_to_num(0, 0, 0)
+    slope_there = slope.addcmul(along := per_item(length, label), bend)
+    there = problem.fit_weight * weigh(at.misfit.addcmul(along, slope + slope_there).clamp(min=0))
+    left = segment_sum(there * slope_there, label, count)
+    return length / (1 - (left / rise).nan_to_num(0, 0, 0)).clamp(0.2, 2)
 
 
 def polish(
@@ -31,28 +47,20 @@ def polish(
     last_energy = direction.new_full((count,), math.inf)
     edges = torch.bincount(graph.edge_component, minlength=count)
     loose = torch.zeros_like(last_energy) if enough is None else take(enough, graph.component_batch)
+    patient_until, loose_limit = tuning.PATIENCE / edges, loose.clamp(min=tolerance)
     for taken in range(_MAX_STEPS):
         at = problem.linearize(rotations)
         weight = problem.fit_weight * weigh(at.misfit)
         force = descent(problem, at.torque, weight)
         step = normal_matrix(problem, at, weight).solve(force.T, 0.05).T
         stride = segment_max(step.abs().amax(0), graph.component, count)
-        moving = stride > (loose * (taken * edges >= tuning.PATIENCE)).clamp(min=tolerance)
+        moving = stride > loose_limit.masked_fill(patient_until > taken, tolerance)
         if not moving.any():
             break
         energy, overlap = (segment_sum((force * x).sum(0), graph.component, count) for x in (step, last_step))
         memory = ((energy - overlap) / last_energy).nan_to_num(0, 0).clamp(0, 2)
-        direction = (step + take(memory, graph.component) * direction) * take(moving, graph.component)
+        direction = step.addcmul(per_item(memory, graph.component), direction) * per_item(moving, graph.component)
         last_step, last_energy = step, energy
-
-        # Along the line each misfit is nearly a parabola. Go to the reweighted minimum, then stretch by a secant.
-        change = difference(graph.index, direction)
-        slope, bend = (at.torque * change).sum(0), at.curvature(change)
-        fall, curve = (segment_sum(weight * x, graph.edge_component, count) for x in (-slope, bend))
-        length = (fall / curve).nan_to_num(0, 0, 0)
-        along = take(length, graph.edge_component)
-        there = problem.fit_weight * weigh((at.misfit + along * (2 * slope + along * bend)).clamp(min=0))
-        left = segment_sum(there * (-slope - along * bend), graph.edge_component, count)
-        stretch = 1 / (1 - (left / fall).nan_to_num(0, 0, 0)).clamp(0.2, 2)
-        rotations = turn(problem, rotations, direction * take(length * stretch, graph.component))
+        length = _line_search(problem, at, weight, weigh, direction)
+        rotations = graph.group.turn(direction * per_item(length, graph.component), rotations)
     return rotations, ~moving | (stride <= loose.clamp(min=1e-6))

@@ -5,6 +5,7 @@ squares would spread a false loop closure over its long cycle, where it could no
 from a spanning tree outwards, each tested against the error that the accepted ones predict between its ends.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, product, repeat
@@ -60,15 +61,13 @@ class _Offsets:
         """(K, E): the errors of `vector` under a few simulated errors of the rotations, d rows for each."""
         problem, graph = self.problem, self.problem.graph
         weight = 1 / problem.relative_variance
-        laplacian, errors = problem.laplacian.factor(weight), []
-        for salt in range(tuning.SWAY_SAMPLES):
-            noise = laplacian.probes(graph.group.dof, salt) * weight.sqrt() * take(self.sigma, graph.edge_batch)
-            turn = laplacian.solve(divergence(graph.index, noise, graph.num_nodes).T, 1e-2).T
-            turn = take(
-                turn - take(segment_mean(turn, graph.component, graph.num_components), graph.component), graph.index[0]
-            )
-            errors.append(graph.group.rotate(graph.group.exp(turn), self.vector) - self.vector)
-        return torch.cat(errors)
+        laplacian, dof, samples = problem.laplacian.factor(weight), graph.group.dof, tuning.SWAY_SAMPLES
+        noise = laplacian.probes(dof * samples) * (weight.sqrt() * take(self.sigma, graph.edge_batch))
+        turn = laplacian.solve(divergence(graph.index, noise, graph.num_nodes).T, 1e-2).T
+        turn = turn - take(segment_mean(turn, graph.component, graph.num_components), graph.component)
+        matrices = graph.group.to_matrix(graph.group.exp(turn.reshape(dof, -1))).unflatten(0, (samples, -1))
+        turned = (take(matrices.permute(0, 2, 3, 1).contiguous(), graph.index[0]) * self.vector).sum(2)
+        return (turned - self.vector).flatten(0, 1)
 
     def force(self, weight: Tensor, positions: Tensor | None = None) -> Tensor:
         """(d, N): the negated gradient of weighted least squares, at `positions` (d, N) or at zero."""
@@ -137,16 +136,20 @@ class _Layout:
         return torch.where(~self.accepted & (slight | (sigmas < tuning.GROSS_SIGMAS)), sigmas, torch.inf)
 
 
-def _grow(offsets: _Offsets, preference: Tensor, most_variance: Tensor) -> _Layout:
-    """Accept a spanning forest, then the edges that fit it. The best come first, as they tighten the test.
+def _forest(problem: Problem, preference: Tensor) -> Tensor:
+    """(E): the trusted edges, and a spanning forest of them and the most preferred others."""
+    accepted = torch.zeros_like(preference, dtype=torch.bool) if problem.trusted is None else problem.trusted
+    forest = spanning_forest(problem.graph.index, preference.masked_fill(accepted, torch.inf), problem.graph.num_nodes)
+    return accepted.index_fill(0, forest, True)
+
+
+def _grow(offsets: _Offsets, accepted: Tensor, most_variance: Tensor, first_sigmas: Sequence[float]) -> _Layout:
+    """Add to the `accepted` edges (E) those that fit them: first, to tighten the test, those within `first_sigmas`.
 
     A forest with a wrong edge makes the noise seem wide, so it is taken to be at most `most_variance` (G).
     """
-    problem, graph = offsets.problem, offsets.problem.graph
-    accepted = torch.zeros_like(preference, dtype=torch.bool) if problem.trusted is None else problem.trusted
-    forest = spanning_forest(graph.index, preference.masked_fill(accepted, torch.inf), graph.num_nodes)
-    layout = _Layout.of(offsets, accepted.index_fill(0, forest, True).to(preference.dtype))
-    for limit in chain(tuning.FIRST_SIGMAS, repeat(1e30, tuning.GROWTH_ROUNDS)):
+    graph, layout = offsets.problem.graph, _Layout.of(offsets, accepted.to(offsets.vector.dtype))
+    for limit in chain(first_sigmas, repeat(1e30, tuning.GROWTH_ROUNDS)):
         surprise = layout.surprise(torch.minimum(layout.noise.variance, most_variance))
         if not surprise.isfinite().any():
             break
@@ -190,19 +193,28 @@ def _path_votes(problem: Problem, odometry: Tensor) -> Tensor:
     return problem.tempered_weight * (1 + tuning.ODOMETRY_BONUS * (odometry / (1 + odometry) + consecutive))
 
 
-def _best_layout(offsets: _Offsets, vote_weight: Tensor, odometry: Tensor) -> _Layout:
+def _dense_layout(offsets: _Offsets, vote_weight: Tensor) -> _Layout:
+    """Among short cycles an L1 fit shows which edges are right, and growing from those takes a round or two."""
+    miss = _least_absolute_misses(offsets, vote_weight.clamp(min=tuning.LEAST_VOTE))
+    return _grow(
+        offsets, _forest(offsets.problem, -miss) | (miss < tuning.CLOSE_MISS), torch.ones_like(offsets.unit), ()
+    )
+
+
+def _path_layout(offsets: _Offsets, vote_weight: Tensor, odometry: Tensor) -> _Layout:
     """Grow from the edges with the most votes. Since one of those may be wrong, also from those that fit best."""
     problem, graph = offsets.problem, offsets.problem.graph
-    vote_weight = vote_weight / take(segment_max(vote_weight, graph.edge_batch, graph.num_graphs), graph.edge_batch)
     consecutive = torch.zeros_like(vote_weight) if problem.time_gap is None else problem.time_gap == 1
     preference = vote_weight.log() + odometry.log() / 2 + tuning.CONSECUTIVE_ODDS * consecutive
-    first = _grow(offsets, preference, torch.ones_like(offsets.unit))
+    first = _grow(offsets, _forest(problem, preference), torch.ones_like(offsets.unit), tuning.FIRST_SIGMAS)
     if first.accepted.all() and (first.noise.variance < tuning.PRECISE_SIGMA**2).all():
         return first
     along_path = _path_votes(problem, odometry) * _run_share(problem)
-    vote_weight = torch.where(take(problem.thin, graph.edge_batch), along_path, vote_weight)
-    vote_weight = vote_weight.clamp(min=tuning.LEAST_VOTE)
-    second = _grow(offsets, -_least_absolute_misses(offsets, vote_weight), first.noise.variance)
+    vote_weight = torch.where(take(problem.thin, graph.edge_batch), along_path, vote_weight).clamp(
+        min=tuning.LEAST_VOTE
+    )
+    best_fitting = _forest(problem, -_least_absolute_misses(offsets, vote_weight))
+    second = _grow(offsets, best_fitting, first.noise.variance, tuning.FIRST_SIGMAS)
     lead = problem.per_graph(vote_weight * (second.accepted.long() - first.accepted.long()))
     sharper = second.noise.variance * tuning.SHARPER**2 < first.noise.variance  # The first took mistakes for noise.
     wins = take((lead > 0) | sharper, graph.edge_batch)
@@ -245,19 +257,39 @@ def _disputed(layout: _Layout, wrong: Tensor, odometry: Tensor) -> Tensor:
     return wrong & (on_path | (rival < tuning.RIVAL_MISS * layout.miss.sqrt()))
 
 
-def check_translations(
-    problem: Problem, rotations: Tensor, inlier: Tensor, vote_weight: Tensor, sigma: Tensor
-) -> Placement:
-    """Test the translations of the edges whose rotation is an `inlier` (E), and has the noise `sigma` (G)."""
-    offsets = _Offsets.of(problem, rotations, inlier, sigma)
-    graph, odometry = offsets.problem.graph, odometry_odds(offsets.problem)
-    layout = _best_layout(offsets, take(vote_weight, offsets.edges), odometry)
+def _place(offsets: _Offsets, vote_weight: Tensor, on_path: bool) -> Placement:
+    """`vote_weight`, and the result's `misplaced`, are on the edges of the whole problem."""
+    graph, votes = offsets.problem.graph, take(vote_weight, offsets.edges)
+    votes = votes / take(segment_max(votes, graph.edge_batch, graph.num_graphs), graph.edge_batch)
+    odometry = odometry_odds(offsets.problem) if on_path else None
+    layout = _dense_layout(offsets, votes) if odometry is None else _path_layout(offsets, votes, odometry)
     metric = _is_metric(layout)
     wrong = ~layout.accepted & take(metric, graph.edge_batch)
     disputed = torch.zeros_like(graph.batch, dtype=torch.bool)
-    disputed[graph.index[:, _disputed(layout, wrong, odometry)]] = True
-    misplaced = torch.zeros_like(inlier).index_copy_(0, offsets.edges, wrong)
-    return Placement(metric, misplaced, layout.noise.variance * offsets.unit.square(), disputed)
+    if odometry is not None:
+        disputed[graph.index[:, _disputed(layout, wrong, odometry)]] = True
+    misplaced = torch.zeros_like(vote_weight, dtype=torch.bool).index_copy_(0, offsets.edges, wrong)
+    return Placement(metric, misplaced, layout.noise.variance * offsets.unit.square() * metric, disputed)
+
+
+def _may_be_path(problem: Problem) -> Tensor:
+    """(G): whether a graph is thin, or has so few of all possible edges that some of its cycles may be long."""
+    nodes, edges = problem.sizes
+    return problem.thin | (edges < tuning.FULL_SHARE / 2 * nodes.square())
+
+
+def check_translations(
+    problem: Problem, rotations: Tensor, inlier: Tensor, vote_weight: Tensor, sigma: Tensor
+) -> Placement:
+    """Test the translations of the edges whose rotation is an `inlier` (E), and has the noise `sigma` (G).
+
+    Graphs that may be a robot's path are tested apart from the others, with more care.
+    """
+    on_path, found = _may_be_path(problem), []
+    for kind in on_path.unique().tolist():
+        offsets = _Offsets.of(problem, rotations, inlier & take(on_path == kind, problem.graph.edge_batch), sigma)
+        found.append(_place(offsets, vote_weight, kind))
+    return found[0] if len(found) == 1 else Placement(*map(torch.maximum, *found))
 
 
 def _robust_weight(offsets: _Offsets, inlier: Tensor, variance: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -226,14 +226,25 @@ class Estimate:
     rotations: Tensor
     noise: Noise
 
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """What other modules have worked out from this estimate, by name."""
+        return {}
+
     @property
     def group(self) -> Group:
         return self.problem.graph.group
 
+    def moved(self, rotations: Tensor) -> "Estimate":
+        """With other rotations. It keeps the edges' noise, which is costly to work out again."""
+        estimate = Estimate(self.problem, rotations, self.noise)
+        vars(estimate)["edge_noise"] = self.edge_noise
+        return estimate
+
     def where(self, keep: Tensor, other: "Estimate") -> "Estimate":
         """This estimate for the graphs in a mask, `other` for the rest."""
-        if keep.all() or not keep.any():
-            return self if keep.all() else other
+        if (kept := int(keep.sum())) in (0, len(keep)):
+            return self if kept else other
         rotations = torch.where(take(keep, self.problem.graph.batch), self.rotations, other.rotations)
         return Estimate(self.problem, rotations, self.noise.where(keep, other.noise))
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..linalg.blocks import BlockLaplacian
 from ..linalg.laplacian import Laplacian
-from ..linalg.segments import segment_max, take
+from ..linalg.segments import per_item, segment_max
 from ..linalg.sparse import divergence
 from . import tuning
 from .noise import Noise, fit_noise
@@ -19,8 +19,8 @@ def weight_floor(problem: Problem, weight: Tensor) -> Tensor:
     graph, typical = problem.graph, weight * problem.relative_variance
     if problem.kind is not None:  # Priors may be far more precise than the edges, which must not drown in it.
         typical = torch.where(problem.is_kind(MEASURED), typical, typical.clamp(max=1))
-    level = take(segment_max(typical, graph.edge_batch, graph.num_graphs), graph.edge_batch)
-    return torch.finfo(weight.dtype).eps ** 0.5 * (level + 1e-20) / problem.relative_variance
+    level = (segment_max(typical, graph.edge_batch, graph.num_graphs) + 1e-20) * torch.finfo(weight.dtype).eps ** 0.5
+    return per_item(level, graph.edge_batch) / problem.relative_variance
 
 
 def factor(problem: Problem, weight: Tensor) -> Laplacian:
@@ -40,17 +40,12 @@ def descent(problem: Problem, torque: Tensor, weight: Tensor) -> Tensor:
     return divergence(problem.graph.index, torque * -weight, problem.graph.num_nodes)
 
 
-def turn(problem: Problem, rotations: Tensor, step: Tensor) -> Tensor:
-    group = problem.graph.group
-    return group.mul(group.exp(step), rotations)
-
-
 def least_squares_step(estimate: Estimate, weight: Tensor) -> tuple[Estimate, Laplacian]:
     """One step of weighted least squares. The scalar Laplacian stands in for the Hessian on every axis."""
     problem = estimate.problem
     laplacian = factor(problem, weight)
     step = laplacian.solve(descent(problem, estimate.group.torque(estimate.residual), weight).T, 0.05)
-    return replace(estimate, rotations=turn(problem, estimate.rotations, step.T)), laplacian
+    return estimate.moved(estimate.group.turn(step.T, estimate.rotations)), laplacian
 
 
 def refine(estimate: Estimate, steps: int) -> Estimate:

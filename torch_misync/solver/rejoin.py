@@ -25,6 +25,12 @@ class Parts(NamedTuple):
 
 
 def rigid_parts(estimate: Estimate) -> Parts:
+    if "parts" not in estimate.memo:
+        estimate.memo["parts"] = _find_rigid_parts(estimate)
+    return estimate.memo["parts"]
+
+
+def _find_rigid_parts(estimate: Estimate) -> Parts:
     graph, trusted = estimate.problem.graph, estimate.problem.trusted
     firm = estimate.belief > 0.5
     accepted = where(firm)
@@ -84,5 +90,5 @@ def rejoin(estimate: Estimate, vote_weight: Tensor) -> Estimate:
     moved = segment_any(halved & (take(estimate.belief, edges) < 0.5), shrunk.edge_batch, shrunk.num_graphs)
     if not moved.any():
         return estimate
-    trial = refine(replace(estimate, rotations=group.mul(take(turn, label), estimate.rotations)), 2)
+    trial = refine(estimate.moved(group.mul(take(turn, label), estimate.rotations)), 2)
     return trial.where(moved & (problem.per_graph(vote_weight * score_change(trial, estimate)) > 0), estimate)

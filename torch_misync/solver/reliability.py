@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from ..graph import relative
-from ..linalg.segments import segment_max, segment_sum, take
+from ..linalg.segments import per_item, segment_max, segment_sum, take
 from ..linalg.sparse import degrees
 from . import tuning
-from .cycles import CycleEvidence, Cycles, closure_noise
+from .cycles import Closures, CycleEvidence, closure_noise
 from .noise import Noise
 from .problem import Problem, Reliability
-from .triangles import Triangles, find_triangles, find_wedges, rotation_closure, translation_closure
+from .triangles import Triangles, common_neighbours, find_triangles, find_wedges, rotation_closure, translation_closure
 
 
 def _on_grid(value: Tensor) -> Tensor:
@@ -28,21 +28,20 @@ def _on_grid(value: Tensor) -> Tensor:
 
 def _mean(values: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
     """The weighted mean per label; NaN without weight."""
-    total, mass = segment_sum(torch.stack([torch.where(weight > 0, values * weight, 0), weight]), label, count)
-    return total / mass
+    return segment_sum((values * weight).nan_to_num_(0), label, count) / segment_sum(weight, label, count)
 
 
 def _closeness(scaled_misfit: Tensor) -> Tensor:
     """In [0, 1], for a closure in units of the sharp peak's."""
-    widths = scaled_misfit.new_tensor(tuning.CLOSURE_WIDTHS).square()[:, None]
-    return (scaled_misfit / widths).add_(1).square_().reciprocal_().mean(0)
+    total = torch.zeros_like(scaled_misfit)
+    for width in tuning.CLOSURE_WIDTHS:
+        total.add_((scaled_misfit + width**2).pow_(-2), alpha=width**4 / len(tuning.CLOSURE_WIDTHS))
+    return total
 
 
 def _closure_noise(problem: Problem, triangles: Triangles, misfit: Tensor, cycles: CycleEvidence) -> Noise:
     """The edges' noise from all triangles, where they show it. Unlike a sample, they do not depend on the numbering."""
-    graph = problem.graph
-    padded = torch.cat([triangles.edges, torch.full_like(triangles.edges[:1], graph.num_edges)])
-    noise, informative, _ = closure_noise(problem, Cycles(padded, misfit))
+    noise, informative, _ = closure_noise(problem, Closures.of_triangles(problem, triangles, misfit))
     return noise.where(informative, cycles.noise)
 
 
@@ -50,11 +49,14 @@ def _typical_miss(problem: Problem, triangles: Triangles, miss: Tensor, tight: T
     """Per graph: the squared `miss` of triangles that are `tight` in rotation, and whether translations are metric."""
     graph, translation, label = problem.graph, problem.translation, take(problem.graph.edge_batch, triangles.edges[0])
     assert translation is not None
-    sides = take(translation.square().sum(1), triangles.edges.view(-1)).view(3, -1).mean(0)
-    typical, side = (_mean(x.log(), tight, label, graph.num_graphs).exp() for x in (miss, sides))
+    sides = triangles.total(translation.square().sum(1) / 3)
+    log_miss = miss.log()
+    typical, side = (_mean(x, tight, label, graph.num_graphs).exp() for x in (log_miss, sides.log()))
     limit = tuning.METRIC_CLOSURE**2 * side
     for _ in range(tuning.MISS_HALVINGS):
-        lower = _mean(miss.log(), tight * (miss < take(typical, label)), label, graph.num_graphs).exp()
+        if (typical < limit).all():
+            break
+        lower = _mean(log_miss, tight * (miss < per_item(typical, label)), label, graph.num_graphs).exp()
         typical = torch.where(typical < limit, typical, lower)
     return typical, typical < limit
 
@@ -62,8 +64,8 @@ def _typical_miss(problem: Problem, triangles: Triangles, miss: Tensor, tight: T
 def _closures(problem: Problem, triangles: Triangles, misfit: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """How well each triangle closes (T), and whether each graph's translations are metric and were used (G)."""
     graph, label = problem.graph, take(problem.graph.edge_batch, triangles.edges[0])
-    peak = tuning.PEAK_WIDTH * graph.group.dof * take(variance, label)
-    scaled = misfit / (peak * take(problem.relative_variance, triangles.edges.view(-1)).view(3, -1).sum(0))
+    peak = tuning.PEAK_WIDTH * graph.group.dof * per_item(variance, label)
+    scaled = misfit / (peak * triangles.total(problem.relative_variance))
     # Matchers that fail often return the identity, and three such edges close exactly.
     genuine = (misfit > tuning.COPIED_CLOSURE**2) | (peak < tuning.NOISE_FREE**2)
     if problem.translation is None:
@@ -71,8 +73,8 @@ def _closures(problem: Problem, triangles: Triangles, misfit: Tensor, variance: 
 
     miss = translation_closure(graph, triangles, problem.translation)
     typical_miss, metric = _typical_miss(problem, triangles, miss, (1 + scaled).pow(-2) * (genuine & (miss > 0)))
-    extra = (miss / take(typical_miss, label)).nan_to_num(1) / tuning.TRANSLATION_WIDTH**2
-    return _closeness(scaled + torch.where(take(metric, label), extra, 0)) * genuine, metric
+    extra = (miss / per_item(typical_miss, label)).nan_to_num(1) / tuning.TRANSLATION_WIDTH**2
+    return _closeness(scaled + torch.where(per_item(metric, label), extra, 0)) * genuine, metric
 
 
 def _overlap(problem: Problem, triangles: Triangles, closure: Tensor, prior: Tensor, nearness: Tensor) -> Tensor:
@@ -81,10 +83,8 @@ def _overlap(problem: Problem, triangles: Triangles, closure: Tensor, prior: Ten
     Each neighbour counts with the `nearness` (E) of its edge. Every edge has `prior` closed triangles for free.
     """
     graph = problem.graph
-    sides = take(nearness, triangles.edges.view(-1)).view(3, -1)
-    common = torch.minimum(sides.roll(1, 0), sides.roll(2, 0))
-    sampled = take(triangles.sampled, graph.edge_batch).clamp(min=1e-9)
-    shared, closed = (triangles.per_edge(x, graph.num_edges) / sampled for x in (common, common * closure))
+    sampled = per_item(triangles.sampled, graph.edge_batch).clamp(min=1e-9)
+    shared, closed = common_neighbours(triangles.edges, nearness, closure) / sampled
     ends = take(degrees(graph.index, nearness, graph.num_nodes), graph.index.reshape(-1)).view(2, -1)
     return (closed + prior * nearness) / torch.maximum(ends.sum(0) - shared, ends.amax(0))
 
@@ -144,7 +144,7 @@ def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
     correlated = (cycles.copied | (cycles.contradiction > threshold)) & ~problem.thin  # Thin: too few triangles.
     used = correlated | (wedges.per_graph <= tuning.FEW_WEDGES)
     triangles = find_triangles(graph, wedges, tuning.TRIANGLE_BUDGET * used)
-    misfit = rotation_closure(graph, triangles)
+    misfit = rotation_closure(graph.group, graph.rot, triangles.arcs)
     noise = _closure_noise(problem, triangles, misfit, cycles) if correlated.any() else cycles.noise
     closure, metric = _closures(problem, triangles, misfit, noise.where(correlated, cycles.noise).variance)
 

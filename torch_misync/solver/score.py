@@ -1,17 +1,50 @@
 """The one score by which answers are compared: Σ vote_weight · inlier_score over the edges."""
 
+from functools import partial
+
+import torch
 from torch import Tensor
 
+from ..linalg import kernels
+from ..linalg.compiled import with_twin
+from ..linalg.segments import arange, chunks, starts, where
 from . import tuning
 from .problem import Estimate
 
+_SKIRTS = torch.tensor(
+    [tuning.TAIL_SKIRT, tuning.TAIL_SKIRT_WIDTH, tuning.FAR_SKIRT, tuning.FAR_SKIRT_MISFIT],
+    dtype=torch.float64,
+    device="cpu",
+)
 
+
+@with_twin(partial(kernels.agreement, _SKIRTS))
 def agreement(misfit: Tensor, reach: Tensor) -> Tensor:
     """1 for no misfit, falling to about a half at `reach`, with faint skirts beyond."""
     scaled = misfit / reach
     core = scaled.square().add_(1).reciprocal_().mul_(1 - tuning.TAIL_SKIRT - tuning.FAR_SKIRT)
     core.add_(scaled.add_(tuning.TAIL_SKIRT_WIDTH).reciprocal_(), alpha=tuning.TAIL_SKIRT * tuning.TAIL_SKIRT_WIDTH)
     return core.add_((misfit + tuning.FAR_SKIRT_MISFIT).reciprocal_(), alpha=tuning.FAR_SKIRT * tuning.FAR_SKIRT_MISFIT)
+
+
+@with_twin(partial(kernels.most_agreed, _SKIRTS))
+def most_agreed(wanted: Tensor, weight: Tensor, reach: Tensor, sizes: Tensor, width: int) -> Tensor:
+    """For consecutive runs of spinors `wanted` (C, K), of these `sizes` (R): the one with the most `agreement`.
+
+    Only the first `width` of each run are tried, and vote by `weight`. The result is (C, R), and zero for an empty run.
+    """
+    width, rows_wanted = int(sizes.max().clamp(1, width)), wanted.T
+    best = wanted.new_zeros(len(wanted), len(sizes))
+    first, slots, filled = starts(sizes), arange(width, sizes), where(sizes > 0)
+    for part in chunks(len(filled), (1 << 20) // width**2):
+        chosen = filled[part]
+        real = slots < sizes[chosen, None]
+        rows = first[chosen, None] + slots * real
+        turns = rows_wanted[rows]
+        agrees = agreement((turns @ turns.mT).square_().mul_(-4).add_(4), reach[rows][:, None])
+        winner = (agrees @ (weight[rows] * real)[..., None])[..., 0].argmax(1)
+        best[:, chosen] = turns[arange(len(chosen), sizes), winner].T
+    return best
 
 
 def noise_reach(estimate: Estimate) -> Tensor:
@@ -21,7 +54,9 @@ def noise_reach(estimate: Estimate) -> Tensor:
 
 def inlier_score(estimate: Estimate) -> Tensor:
     """(E), in [0, 1]: how far each edge is satisfied."""
-    return agreement(estimate.misfit, noise_reach(estimate))
+    if "score" not in estimate.memo:
+        estimate.memo["score"] = agreement(estimate.misfit, noise_reach(estimate))
+    return estimate.memo["score"]
 
 
 def score_change(new: Estimate, old: Estimate) -> Tensor:

@@ -6,7 +6,7 @@
 | reliability | evidence: triangle overlap, capture order, translations | reliability.py |
 | odometry, track record | evidence: classes of edges that rarely fail | votes.py |
 | tree | the first start | starts.py |
-| spectral | further starts, only for the graphs that are left unresolved | starts.py |
+| spectral | further starts, only for the graphs that deserve them | starts.py, effort.py |
 | rejoin, shift | moves | rejoin.py, shift.py |
 | slip | takes back edges that only show uneven noise | slip.py |
 """
@@ -16,10 +16,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..linalg.segments import segment_mean, take
+from ..linalg.segments import per_item, take
+from ..progress import announce
 from . import tuning
 from .cycles import weigh_cycles
 from .doubts import doubt_correlated
+from .effort import Plan, deserves_start
 from .problem import Estimate, Problem
 from .refine import refine, refit
 from .rejoin import rejoin, rigid_parts
@@ -42,10 +44,10 @@ class Answer:
     vote_weight: Tensor
 
 
-def search(
-    problem: Problem, lmax: int, initial: tuple[Tensor, Tensor] | None, skip: frozenset[str]
-) -> tuple[Answer, Tensor]:
+def search(problem: Problem, plan: Plan, initial: tuple[Tensor, Tensor] | None) -> tuple[Answer, Tensor]:
     """The best answer found, and the highest order used on each graph. `initial` is as for `from_rotations`."""
+    skip = plan.skip
+    announce("weighing cycles")
     cycles = weigh_cycles(problem, enabled="cycles" not in skip)
     if "reliability" not in skip:
         problem = assess(problem, cycles)
@@ -58,27 +60,33 @@ def search(
         start = _tidy(from_rotations(problem, *initial))
     if "track record" not in skip:
         vote_weight = vote_weight * track_record(problem, start.belief < 0.5, rigid_parts(start).firm, odometry)
-    answer = _improve(start, vote_weight, skip)
+    answer, highest = _try_further_starts(_improve(start, vote_weight, plan), cycles.odds, plan)
+    return _conclude(answer, plan), highest
 
-    highest = torch.ones_like(cycles.informative, dtype=torch.long)
-    for order in () if "spectral" in skip else sorted({1, min(tuning.MIDDLE_ORDER, lmax), lmax}):
-        chosen = _unresolved(answer) & _affordable(answer, order)
+
+def _try_further_starts(answer: Answer, odds: Tensor, plan: Plan) -> tuple[Answer, Tensor]:
+    """The best answer, and the highest order tried (G). `odds` (E) are the edges' log-odds from cycles."""
+    gained = torch.ones_like(answer.verdict.plausible)
+    highest = gained.long()
+    for order in plan.orders:
+        chosen = deserves_start(plan, order, answer.estimate, answer.verdict, gained)
         if not chosen.any():
             break
-        part, edges = problem.select_graphs(chosen)
-        rival = _improve(_tidy(from_spectrum(part, order, cycles.odds[edges])), vote_weight[edges], skip)
-        answer, highest[chosen] = _keep_better(answer, rival, chosen), order
-    return _conclude(answer, skip), highest
+        announce(f"a spectral start at order {order}")
+        part, edges = answer.estimate.problem.select_graphs(chosen)
+        rival = _improve(_tidy(from_spectrum(part, order, odds[edges])), answer.vote_weight[edges], plan)
+        (answer, gained), highest[chosen] = _keep_better(answer, rival, chosen), order
+    return answer, highest
 
 
-def search_without(answer: Answer, wrong: Tensor, skip: frozenset[str]) -> Answer:
+def search_without(answer: Answer, wrong: Tensor, plan: Plan) -> Answer:
     """Search on from `answer`, with the `wrong` edges (E) ruled out, in the graphs where it accepted any of them."""
     old = answer.estimate
     problem, affected = replace(old.problem, ruled_out=wrong), old.problem.any_edge(wrong & old.inlier)
     if not affected.any():
         return replace(answer, estimate=replace(old, problem=problem))
     start = refine(replace(old, problem=replace(problem, uneven=None)), 2)
-    new = _conclude(_improve(start, answer.vote_weight * torch.where(wrong, tuning.RULED_OUT, 1), skip), skip)
+    new = _conclude(_improve(start, answer.vote_weight * torch.where(wrong, tuning.RULED_OUT, 1), plan), plan)
     none = torch.zeros_like(wrong)
     after, before = (none if x.problem.uneven is None else x.problem.uneven for x in (new.estimate, old))
     problem = replace(problem, uneven=torch.where(take(affected, problem.graph.edge_batch), after, before))
@@ -86,9 +94,9 @@ def search_without(answer: Answer, wrong: Tensor, skip: frozenset[str]) -> Answe
     return Answer(estimate, new.verdict.where(affected, problem.graph.batch, answer.verdict), new.vote_weight)
 
 
-def _conclude(answer: Answer, skip: frozenset[str]) -> Answer:
+def _conclude(answer: Answer, plan: Plan) -> Answer:
     answer = replace(answer, verdict=doubt_correlated(answer.estimate, answer.verdict, answer.vote_weight))
-    return answer if "slip" in skip else _with_slips(answer)
+    return answer if "slip" in plan.skip else _with_slips(answer)
 
 
 def _tidy(start: Estimate) -> Estimate:
@@ -96,14 +104,14 @@ def _tidy(start: Estimate) -> Estimate:
     return refine(refit(refine(start, 2))[0], 1)
 
 
-def _improve(estimate: Estimate, vote_weight: Tensor, skip: frozenset[str]) -> Answer:
+def _improve(estimate: Estimate, vote_weight: Tensor, plan: Plan) -> Answer:
     """Make moves and fit the noise. Where it then proves much narrower, the moves were half blind, and run again.
 
     So they do where it proves far wider on a path: it has then taken in long cycles that are not yet closed.
     """
     going, doubt = torch.ones_like(estimate.noise.odds, dtype=torch.bool), Doubt.none(estimate)
     for _ in range(tuning.PASSES):
-        moved, doubt = _make_moves(estimate, doubt, going, vote_weight, skip)
+        moved, doubt = _make_moves(estimate, doubt, going, vote_weight, plan)
         fitted, redundancy = refit(moved)
         estimate = fitted.where(going, moved)
         change = (estimate.noise.variance / moved.noise.variance).sqrt()
@@ -115,24 +123,27 @@ def _improve(estimate: Estimate, vote_weight: Tensor, skip: frozenset[str]) -> A
 
 
 def _make_moves(
-    estimate: Estimate, doubt: Doubt, going: Tensor, vote_weight: Tensor, skip: frozenset[str]
+    estimate: Estimate, doubt: Doubt, going: Tensor, vote_weight: Tensor, plan: Plan
 ) -> tuple[Estimate, Doubt]:
     """Alternate the moves in the graphs that are `going`, while that raises their score."""
     problem, going = estimate.problem, going.clone()
-    for _ in range(tuning.ROUNDS):
-        trial = estimate if "rejoin" in skip else rejoin(estimate, vote_weight)
-        if "shift" not in skip:
+    rejoining = going & ("rejoin" not in plan.skip)
+    for taken in range(plan.rounds):
+        announce(f"moving nodes, round {taken + 1}")
+        trial, rejoining = _rejoin_while_it_helps(estimate, vote_weight, rejoining & going, plan)
+        if "shift" not in plan.skip:
             trial, found = shift_clusters(trial, vote_weight)
-            doubt = Doubt(*(torch.where(take(going, problem.graph.batch), *pair) for pair in zip(found, doubt)))
+            doubt = Doubt(*(torch.where(per_item(going, problem.graph.batch), *pair) for pair in zip(found, doubt)))
         if trial is estimate:
             break
         going &= problem.per_graph(vote_weight * score_change(trial, estimate)) > 0
+        if not going.any():
+            break
         trial = refine(trial, 2)
         change = score_change(trial, estimate)
         estimate = trial.where(going, estimate)
-        satisfied = problem.per_graph(inlier_score(estimate))
-        progress = _progress(problem, change)
-        going &= progress > tuning.LEAST_PROGRESS + tuning.LEAST_PROGRESS_SHARE * satisfied
+        satisfied, progress = problem.per_graph(inlier_score(estimate)), _progress(problem, change)
+        going &= progress > _least_progress(satisfied)
         if not going.any():
             break
         changed = going & (progress > tuning.REFIT_SHARE * satisfied)
@@ -141,30 +152,32 @@ def _make_moves(
     return estimate, doubt
 
 
+def _rejoin_while_it_helps(
+    estimate: Estimate, vote_weight: Tensor, wanted: Tensor, plan: Plan
+) -> tuple[Estimate, Tensor]:
+    """`rejoin` the `wanted` graphs (G). Also gives those in which it is worth another try; on a path it always is."""
+    if not wanted.any():
+        return estimate, wanted
+    problem, trial = estimate.problem, rejoin(estimate, vote_weight).where(wanted, estimate)
+    helped = _progress(problem, score_change(trial, estimate)) > _least_progress(
+        problem.per_graph(inlier_score(estimate))
+    )
+    return trial, wanted & (helped | problem.thin | (plan.effort == "thorough"))
+
+
+def _least_progress(satisfied: Tensor) -> Tensor:
+    return tuning.LEAST_PROGRESS + tuning.LEAST_PROGRESS_SHARE * satisfied
+
+
 def _progress(problem: Problem, change: Tensor) -> Tensor:
     """(G): how many more edges are satisfied. Where wrong edges agree, losing a bundle of them is progress too."""
     return problem.per_graph(torch.where(take(problem.correlated, problem.graph.edge_batch), change.abs(), change))
 
 
-def _unresolved(answer: Answer) -> Tensor:
-    """(G): whether another start might find a better answer."""
-    problem, verdict = answer.estimate.problem, answer.verdict
-    marks = torch.stack([verdict.rival_angle > tuning.CONTESTED_ANGLE, verdict.loose & (problem.degree > 2)])
-    contested, loose = segment_mean(marks.float(), problem.graph.batch, problem.graph.num_graphs)
-    shaky = (contested > tuning.CONTESTED_SHARE) | (loose > tuning.LOOSE_SHARE)
-    # Where wrong edges agree, the score limits the answer and the start does not.
-    return ~verdict.plausible | (shaky & ~problem.correlated & problem.any_edge(answer.estimate.belief < 0.5))
+def _keep_better(answer: Answer, rival: Answer, chosen: Tensor) -> tuple[Answer, Tensor]:
+    """The better answer for each `chosen` graph, the only ones in `rival`; and (G) where that is a clear gain.
 
-
-def _affordable(answer: Answer, order: int) -> Tensor:
-    graph, (nodes, edges) = answer.estimate.problem.graph, answer.estimate.problem.sizes
-    limit = torch.where(answer.verdict.plausible, tuning.SPECTRAL_WORK, tuning.DESPERATE_WORK)
-    return ((edges + 4 * nodes) * graph.group.irrep_size(order) ** 3 <= limit) | (order == 1)
-
-
-def _keep_better(answer: Answer, rival: Answer, chosen: Tensor) -> Answer:
-    """The better answer for each `chosen` graph, the only ones in `rival`. Where they draw and differ, there is doubt.
-
+    Where the two draw and differ, there is doubt.
     The score decides, unless one answer is no better than chance. Then the noise models differ too much for a
     common score, and the evidence decides.
     """
@@ -185,7 +198,7 @@ def _keep_better(answer: Answer, rival: Answer, chosen: Tensor) -> Answer:
     verdict = verdict.where(wins, batch, answer.verdict)
     undecided = disagreement(mine, theirs, noise) & take(draw, batch)
     verdict = replace(verdict, rival_angle=verdict.rival_angle.masked_fill(undecided, torch.pi))
-    return Answer(theirs.where(wins, mine), verdict, answer.vote_weight)
+    return Answer(theirs.where(wins, mine), verdict, answer.vote_weight), wins & ~draw
 
 
 def _with_slips(answer: Answer) -> Answer:

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..groups import Group
-from ..linalg.segments import arange, chunks, scramble, segment_any, segment_max, segment_sum, starts, take, where
+from ..linalg.segments import arange, scramble, segment_any, segment_max, segment_sum, stable_order, take, where
 from ..linalg.sparse import degrees
-from ..linalg.topology import crossing, merge_heaviest, merge_parallel
+from ..linalg.topology import crossing, merge_strongest
 from . import tuning
 from .problem import Estimate
-from .score import agreement, inlier_score, noise_reach
+from .score import agreement, inlier_score, most_agreed, noise_reach
 
 
 @dataclass(frozen=True)
@@ -75,24 +75,11 @@ def _propose(ballots: _Ballots, clusters: int) -> Tensor:
     weight = take(ballots.vote_weight * (1 - ballots.score), rejected)
     # Each cluster's edges are ordered by their weights' binary exponent, heaviest first, and at random within that.
     lightness = 512 - torch.frexp(take(ballots.vote_weight, rejected)).exponent.long()
-    order = (take(ballots.owner, rejected) << 31 | lightness << 20 | scramble(rejected) >> 11).argsort()
+    order = stable_order(take(ballots.owner, rejected) << 31 | lightness << 20 | scramble(rejected) >> 11)
     rejected = take(rejected, order)
-    wanted, weight, reach = take(ballots.wanted, rejected).T, take(weight, order), take(ballots.reach, rejected)
-
-    size = torch.bincount(take(ballots.owner, rejected), minlength=clusters)
-    width = int(size.max().clamp(1, tuning.PROPOSALS))
-    best = wanted.new_zeros(wanted.shape[1], clusters)
-    first, slots, proposing = starts(size), arange(width, size), where(size > 0)
-    for part in chunks(len(proposing), (1 << 18) // width**2):
-        chosen = proposing[part]
-        real = slots < size[chosen, None]
-        rows = first[chosen, None] + slots * real
-        turns = wanted[rows]
-        # Both edges of a pair are noisy, hence twice the reach.
-        agrees = agreement((turns @ turns.mT).square_().mul_(-4).add_(4), (2 * reach[rows])[:, None])
-        winner = (agrees @ (weight[rows] * real)[..., None])[..., 0].argmax(1)
-        best[:, chosen] = turns[arange(len(chosen), size), winner].T
-    return best
+    sizes = torch.bincount(take(ballots.owner, rejected), minlength=clusters)
+    reach = 2 * take(ballots.reach, rejected)  # Both edges of a pair are noisy.
+    return most_agreed(take(ballots.wanted, rejected), take(weight, order), reach, sizes, tuning.PROPOSALS)
 
 
 def _centre(group: Group, ballots: _Ballots, turn: Tensor) -> Tensor:
@@ -135,9 +122,7 @@ def _coarsen(cut: _Cut) -> _Cut | None:
     strong = where(cut.score > tuning.HOLDS_CLUSTER)
     if not len(strong):
         return None
-    pairs, pair = merge_parallel(take(cut.index, strong), cut.clusters)
-    strength = segment_sum(take(cut.vote_weight * cut.score, strong), pair, pairs.shape[1])
-    merged, clusters, _ = merge_heaviest(pairs, strength, cut.clusters)
+    merged, clusters = merge_strongest(take(cut.index, strong), take(cut.vote_weight * cut.score, strong), cut.clusters)
     index, kept = crossing(cut.index, merged)
     return _Cut(
         take(merged, cut.label), clusters, index, *(take(x, kept) for x in (cut.edges, cut.vote_weight, cut.score))
@@ -192,7 +177,7 @@ def shift_clusters(estimate: Estimate, vote_weight: Tensor) -> tuple[Estimate, D
             doubt = doubt.joined(_doubt(group, rival, large, part <= 0.5, correlated), cut.label)
             if rival.wins.any():
                 turn = torch.where(rival.wins, rival.turn, group.identity(1, rival.turn))
-                estimate = replace(estimate, rotations=group.mul(take(turn, cut.label), estimate.rotations))
+                estimate = estimate.moved(group.mul(take(turn, cut.label), estimate.rotations))
                 cut = replace(cut, score=take(inlier_score(estimate), cut.edges))
         cut = _coarsen(cut)
     return estimate, doubt

@@ -1,12 +1,17 @@
 """What `solve` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..linalg.derivatives import in_transform, refuse_transforms
+
+P = ParamSpec("P")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -75,3 +80,24 @@ class Solution:
 def tensors_in(solution: Solution) -> dict[str, Tensor]:
     """The fields that are not None."""
     return {name: value for name, value in vars(solution).items() if value is not None}
+
+
+def lean_without_gradients(solve: Callable[P, Solution]) -> Callable[P, Solution]:
+    """Run `solve` in inference mode, where each call costs less, unless an argument needs a gradient.
+
+    The solution is copied, so that it can enter autograd like any other.
+    """
+
+    @wraps(solve)
+    def lean(*args: P.args, **kwargs: P.kwargs) -> Solution:
+        given = (*args, *kwargs.values())
+        inputs = [x for value in given for x in (value if isinstance(value, tuple | list) else (value,))]
+        tracked = torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
+        if tracked or torch.is_inference_mode_enabled() or in_transform() or callable(kwargs.get("loss")):
+            return solve(*args, **kwargs)
+        refuse_transforms(inputs)
+        with torch.inference_mode():
+            solution = solve(*args, **kwargs)
+        return replace(solution, **{name: value.clone() for name, value in tensors_in(solution).items()})
+
+    return lean

@@ -111,8 +111,11 @@ VOTES_IN_TREE = 4  # Log-odds that the spanning tree gives for a factor of e in 
 SPECTRAL_ODDS = 3  # The layer's weights follow the cycles' log-odds this far.
 SPECTRAL_TOLERANCE = 0.02  # A start needs the basin only.
 MIDDLE_ORDER = 4  # Tried between order 1 and `lmax`.
-SPECTRAL_WORK = 2e7  # The most (edges + 4 nodes) m³ for an order above 1: about a second.
-DESPERATE_WORK = 2e8  # The same while nothing fits.
+# The work of an order with blocks of size m is (edges + 4 nodes) m³. Above order 1 it may be
+LIGHT_WORK = 1e6  # this while nothing fits, about a tenth of a second,
+SPECTRAL_WORK = 2e7  # this if there is reason to hope,
+DESPERATE_WORK = 2e8  # and this if the search is to be thorough and nothing fits.
+TELLING_TRIANGLES = 30  # Closed ones that a barely solvable graph must expect, for their absence to end all hope.
 TREE_DRIFT = 4  # Residuals along a spanning tree have about this many times an edge's variance.
 
 # Moves (shift.py, rejoin.py).
@@ -128,7 +131,7 @@ KEEP_ACCEPTED = 0.1  # Log-odds that settle a draw for the edge that is in use.
 
 # The search (search.py).
 
-ROUNDS = 16  # Of moves, at most.
+ROUNDS, FAST_ROUNDS = 16, 2  # Of moves, at most.
 PASSES, NARROWER = 3, 1.5  # The rounds start over, up to this often, when σ has fallen by this factor after them.
 WIDER = 8  # On a path they also do when it has risen by this one.
 LEAST_PROGRESS, LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
@@ -154,9 +157,11 @@ DOWN_WIDTHS = (1, 1, 0.5, 0.5, 0.25, 0.25, 0.12, 0.12, 0.06, 0.06)  # Of the nar
 
 # Translations (positions.py). Lengths are in units of the graph's typical translation, its upper quartile.
 
+FULL_SHARE = 0.1  # With this share of all possible edges a graph has only short cycles,
+CLOSE_MISS = 0.1  # and the edges that an L1 fit misses by less than this are accepted at once.
 CONSECUTIVE_ODDS = 20  # Puts the edges between consecutive captures into the first tree, before nearly all others.
-GROSS_SIGMAS = 6  # An edge is misplaced if it misses by this many times the predicted error, and also by more than
-SLIGHT_MISS, DRIFT_PER_STEP = 0.3, 0.03  # this, plus this for each edge on the way round. Drift adds up linearly.
+GROSS_SIGMAS = 8  # An edge is misplaced if it misses by this many times the predicted error, and also by more than
+SLIGHT_MISS, DRIFT_PER_STEP = 0.4, 0.03  # this, plus this for each edge on the way round. Drift adds up linearly.
 SWAY_SAMPLES = 4  # Simulated errors of the rotations, for that prediction. A rough figure is enough.
 LEAST_TRUST = 0.01  # Of the weight of an edge that fits, for one that was only just accepted.
 FIRST_SIGMAS = (1.5, 2, 3, 4)  # Edges that miss by less are accepted before the others,

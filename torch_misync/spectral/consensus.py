@@ -12,6 +12,7 @@ from torch import Tensor
 from ..checks import Listing
 from ..groups.base import flatten
 from ..groups.maximum import CLEAR_LEAD
+from ..linalg.derivatives import not_compiled
 from ..linalg.segments import segment_any, segment_max, take, where
 from .settings import Settings
 from .synchronize import average, denoise
@@ -37,7 +38,7 @@ def _lazy(compute: Callable[[Any], Tensor]) -> "cached_property[Tensor]":
         with torch.inference_mode(self._inference), torch.set_grad_enabled(self._grad), no_autocast:
             return compute(self)
 
-    return cached_property(torch.compiler.disable(in_first_modes))
+    return cached_property(not_compiled(in_first_modes))
 
 
 class Consensus:

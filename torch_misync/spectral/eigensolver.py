@@ -97,7 +97,7 @@ class Eigensolver:
             fit = laplacian.weight / (1 + group.misfit(residual) / width).square()
             force = divergence(graph.index, group.torque(residual) * -fit, graph.num_nodes)
             step = scalar.factor(fit, 1e-4 * laplacian.mass).precondition(force.T)
-            frames = group.mul(group.exp(step.T), frames)
+            frames = group.turn(step.T, frames)
         return group.normalize(frames)
 
 

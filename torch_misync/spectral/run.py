@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_graph
-from ..linalg.derivatives import refuse_transforms
+from ..linalg.derivatives import not_compiled, refuse_transforms
 from .consensus import Consensus, warn_unless_converged
 from .settings import Settings
 
@@ -23,7 +23,7 @@ class Measurements(NamedTuple):
     num_graphs: int | None = None
 
 
-@torch.compiler.disable
+@not_compiled
 def run_layer(
     problem: Measurements, options: dict[str, Any], details: bool, dense: tuple[int, int] | None = None
 ) -> Consensus:

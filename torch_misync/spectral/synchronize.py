@@ -10,6 +10,7 @@ from ..groups.grid import table_bytes
 from ..groups.maximum import Peak
 from ..linalg.memory import require_memory
 from ..linalg.segments import segment_max, take
+from ..progress import announce
 from .eigensolver import Eigensolver
 from .laplacian import connection_laplacian
 from .polar import polar_factor
@@ -23,6 +24,7 @@ def synchronize(graph: Graph, weights: Weights, eigensolver: Eigensolver, pairs:
     lifted = graph.group.irreps(graph.rot, weights.orders)  # D^ℓ(R̃_ij)
     subspaces = []
     for order, (measured, weight) in enumerate(zip(lifted, weights.edge), 1):
+        announce(f"order {order} of {weights.orders}")
         laplacian = connection_laplacian(graph, order, measured, weight, weights.robust)
         subspace = eigensolver.lowest_subspace(laplacian)
         subspaces.append(subspace._replace(blocks=polar_factor(graph, subspace.blocks, order)))  # Φ_i^ℓ

@@ -1,0 +1,8 @@
+"""The package's one extension. All else is in setup.cfg."""
+
+from setuptools import Extension, setup
+
+# Without a C compiler the package still installs, and runs the same steps in PyTorch.
+kernels = Extension("torch_misync.linalg._kernels", ["torch_misync/linalg/kernels.c"], optional=True)
+kernels.extra_compile_args = ["-O3", "-fno-math-errno"]
+setup(ext_modules=[kernels])

@@ -1,0 +1,62 @@
+"""Loading kernels.c, and choosing between a PyTorch function and its compiled twin."""
+
+import ctypes
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, wraps
+from importlib.util import find_spec
+from typing import Any, TypeVar, cast
+
+import torch
+
+from .derivatives import in_transform
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_active = ContextVar("compiled kernels", default=False)
+
+
+@cache
+def library() -> ctypes.CDLL | None:
+    """None if the package was installed without a C compiler."""
+    spec = find_spec(f"{__package__}._kernels")
+    return None if spec is None or spec.origin is None else ctypes.CDLL(spec.origin)
+
+
+@cache
+def _kernel(name: str, arguments: int) -> Callable[..., int]:
+    """Every argument is an address or a count, of 64 bits."""
+    kernel = getattr(library(), name)
+    kernel.argtypes, kernel.restype = [ctypes.c_int64] * arguments, ctypes.c_int64
+    return kernel
+
+
+def call(name: str, *arguments: torch.Tensor | int) -> int:
+    """Run a kernel. Tensors must be contiguous and of the kernel's types."""
+    return _kernel(name, len(arguments))(*[x if isinstance(x, int) else x.data_ptr() for x in arguments])
+
+
+@contextmanager
+def compiled_kernels(backend: str, device: torch.device) -> Iterator[None]:
+    """Use the twins where they can run. They work in float64, and record no gradients."""
+    plain = not torch.is_grad_enabled() and not in_transform()
+    wanted = backend == "auto" and device.type == "cpu" and ctypes.sizeof(ctypes.c_void_p) == 8
+    token = _active.set(plain and wanted and library() is not None)
+    try:
+        yield
+    finally:
+        _active.reset(token)
+
+
+def with_twin(twin: Callable[..., Any]) -> Callable[[F], F]:
+    """Decorate a function of positional arguments, so that `twin` runs in its place under `compiled_kernels`."""
+
+    def decorate(function: F) -> F:
+        @wraps(function)
+        def either(*arguments: Any) -> Any:
+            return (twin if _active.get() else function)(*arguments)
+
+        return cast(F, either)
+
+    return decorate
