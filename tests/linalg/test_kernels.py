@@ -10,7 +10,8 @@ from torch_misync import solve
 from torch_misync.graph import Graph, chain_forest
 from torch_misync.groups import group_of
 from torch_misync.linalg import compiled, segments, sparse, topology
-from torch_misync.solver import noise, score, triangles
+from torch_misync.linalg.laplacian import Laplacian
+from torch_misync.solver import cycles, noise, score, triangles
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="the kernels need a C compiler")
 
@@ -69,10 +70,14 @@ def test_spinors(graph):
     agree(group.mul, group.uniform(1, rng(2)), others)
     agree(group.turn, reals(group.dof, graph.num_edges).round(), others)
     agree(group.misfit, graph.rot)
+    agree(group.along_arcs, graph.rot, torch.arange(2 * graph.num_edges).flip(0))
+    agree(group.overlap, graph.rot, group.uniform(graph.num_nodes, rng(4)), graph.index[0])
+    agree(group.weighted_sum, graph.rot, graph.weight, graph.index[1], graph.num_nodes)
     agree(graph.residual, group.uniform(graph.num_nodes, rng(3)))
 
 
-def test_triangles(graph):
+def test_cycles_and_triangles(graph):
+    agree(cycles.find_cycles, graph, torch.tensor([500]))
     wedges = triangles.find_wedges(graph, torch.bincount(graph.index.view(-1), minlength=graph.num_nodes))
     fast, found = both(triangles.find_triangles, graph, wedges, torch.tensor([1e9]))
     torch.testing.assert_close(fast, found)
@@ -80,6 +85,15 @@ def test_triangles(graph):
     translation = reals(graph.num_edges, graph.group.dim)
     agree(triangles.translation_closure, graph, found, translation.masked_fill(translation > 0.98, torch.nan))
     agree(triangles.common_neighbours, found.edges, graph.weight, reals(found.edges.shape[1]))
+
+
+def test_many_columns_under_a_sparse_factor():
+    nodes = torch.arange(600)
+    index = torch.cat([torch.stack([nodes[:-step], nodes[step:]]) for step in (1, 7)], 1)
+    laplacian = Laplacian(index, 0 * nodes, 1, "auto")
+    for weight in (0.1 + reals(index.shape[1]), torch.ones(index.shape[1], dtype=torch.float64)):
+        rhs, solve_for = reals(600, 37), laplacian.factor(weight).solve
+        torch.testing.assert_close(solve_for(rhs), torch.cat([solve_for(part) for part in rhs.split(5, 1)], 1))
 
 
 def test_arrays(dim):

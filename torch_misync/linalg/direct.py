@@ -9,11 +9,15 @@ import torch
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
+from . import kernels
 from .buckets import Bucket, make_buckets
+from .compiled import library
+from .derivatives import in_transform
 from .segments import arange
 from .sparse import Pattern
 
 _NARROW = 128  # The widest band, in nodes, for which refactoring beats multigrid.
+_MANY_COLUMNS = 24  # From this many right-hand sides on, it pays to fetch the factor and solve them together.
 
 
 def _matrix_entries(bucket: Bucket) -> Tensor:
@@ -85,8 +89,18 @@ class SparseFactor:
             self.solver = qdldl.Solver(self.matrix, upper=True)
         else:
             self.solver.update(self.matrix, upper=True)
+        self.__dict__.pop("_factors", None)
+
+    @cached_property
+    def _factors(self) -> tuple[Tensor, ...]:
+        assert self.solver is not None
+        lower, diagonal, order = self.solver.factors()
+        start, row, order = (x.astype(np.int64) for x in (lower.indptr, lower.indices, order))
+        return tuple(torch.from_numpy(np.ascontiguousarray(x)) for x in (start, row, lower.data, diagonal, order))
 
     def __call__(self, rhs: Tensor) -> Tensor:
         assert self.solver is not None
+        if rhs.shape[1] > _MANY_COLUMNS and library() is not None and not in_transform():
+            return kernels.solve_factored(self._factors, rhs).to(rhs.dtype)
         columns = rhs.T.double().contiguous().numpy()
         return torch.from_numpy(np.stack([self.solver.solve(column) for column in columns])).T.to(rhs.dtype)

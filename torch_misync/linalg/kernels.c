@@ -183,6 +183,34 @@ Int merge_strongest(const Int *index, const double *weight, Int edges, Int nodes
     return number_sets(label, nodes);
 }
 
+/* Sparse factors */
+
+enum { PANEL = 16 }; /* Right-hand sides that are solved together, to stay in cache. */
+
+/* Solves (I + L) D (I + L)' x = b for the permuted rows of `rhs` (nodes, columns). L is by columns. Scratch: PANEL nodes. */
+Int solve_factored(const Int *start, const Int *row, const double *lower, const double *diagonal, const Int *permutation,
+                   const double *rhs, Int nodes, Int columns, double *out, double (*x)[PANEL]) {
+    for (Int first = 0; first < columns; first += PANEL) {
+        Int width = columns - first < PANEL ? columns - first : PANEL;
+        double known[PANEL];
+        EACH(n, nodes) EACH(c, PANEL) x[n][c] = c < width ? rhs[permutation[n] * columns + first + c] : 0;
+        EACH(n, nodes) {
+            EACH(c, PANEL) known[c] = x[n][c];
+            for (Int k = start[n]; k < start[n + 1]; k++) {
+                double entry = lower[k], *target = x[row[k]];
+                EACH(c, PANEL) target[c] -= entry * known[c];
+            }
+        }
+        for (Int n = nodes - 1; n >= 0; n--) {
+            EACH(c, PANEL) known[c] = x[n][c] / diagonal[n];
+            for (Int k = start[n]; k < start[n + 1]; k++) EACH(c, PANEL) known[c] -= lower[k] * x[row[k]][c];
+            EACH(c, PANEL) x[n][c] = known[c];
+            EACH(c, width) out[permutation[n] * columns + first + c] = known[c];
+        }
+    }
+    return 0;
+}
+
 /* Sums over edges */
 
 /* Adds each of `rows` rows of `values` to the tails' sums, and `sign` times it to the heads'. */
@@ -223,6 +251,10 @@ static inline Spinor times(Spinor a, Spinor b) {
 
 static inline double dot(Spinor a, Spinor b) { return a.w * b.w + a.x * b.x + a.y * b.y + a.z * b.z; }
 
+static inline Spinor along(const double *rot, Int size, Int edges, Int arc) {
+    return arc < edges ? load(rot, size, edges, arc) : inverse(load(rot, size, edges, arc - edges));
+}
+
 Int multiply(const double *a, const double *b, Int size, Int count, double *restrict out) {
     EACH(k, count) store(out, size, count, k, times(load(a, size, count, k), load(b, size, count, k)));
     return 0;
@@ -244,6 +276,22 @@ Int residual(const double *rotations, const Int *index, const double *measured, 
         Spinor left = times(load(rotations, size, nodes, index[e]), load(measured, size, edges, e));
         store(out, size, edges, e, times(left, inverse(load(rotations, size, nodes, index[edges + e]))));
     }
+    return 0;
+}
+
+Int overlap(const double *spinor, const double *table, const Int *row, Int size, Int count, Int rows, double *restrict out) {
+    EACH(k, count) out[k] = dot(load(spinor, size, count, k), load(table, size, rows, row[k]));
+    return 0;
+}
+
+Int weighted_sum(const double *spinor, const double *weight, const Int *label, Int size, Int count, Int labels, double *out) {
+    memset(out, 0, size * labels * sizeof(double));
+    EACH(k, count) EACH(c, size) out[c * labels + label[k]] += weight[k] * spinor[c * count + k];
+    return 0;
+}
+
+Int along_arcs(const double *spinor, const Int *arcs, Int size, Int edges, Int count, double *restrict out) {
+    EACH(k, count) store(out, size, count, k, along(spinor, size, edges, arcs[k]));
     return 0;
 }
 
@@ -316,6 +364,23 @@ Int most_agreed(const double *wanted, const double *weight, const double *reach,
     return 0;
 }
 
+/* Cycles */
+
+static inline Spinor walk(const double *rot, Int size, Int edges, const Int *walks, Int count, Int k) {
+    Spinor out = along(rot, size, edges, walks[count + k]);
+    return walks[k] == 2 * edges ? out : times(inverse(along(rot, size, edges, walks[k])), out);
+}
+
+Int walk_misfit(const double *rot, const Int *walks, const Int *pairs, Int size, Int edges, Int count, Int cycles,
+                double *out, Spinor *scratch) {
+    EACH(k, count) scratch[k] = walk(rot, size, edges, walks, count, k);
+    EACH(k, cycles) {
+        Spinor q = times(inverse(scratch[pairs[k]]), scratch[pairs[cycles + k]]);
+        out[k] = 4 * (q.x * q.x + q.y * q.y + q.z * q.z);
+    }
+    return 0;
+}
+
 /* Triangles. `arcs` is (3, count): a to b, b to c, and a to c. */
 
 /* Fills rows of `room` entries, and returns how many triangles there are, even if that is more. Scratch: nodes + 1. */
@@ -336,10 +401,6 @@ Int close_wedges(const Int *sorted, const Int *tail, const Int *head, Int edges,
         }
     }
     return count;
-}
-
-static inline Spinor along(const double *rot, Int size, Int edges, Int arc) {
-    return arc < edges ? load(rot, size, edges, arc) : inverse(load(rot, size, edges, arc - edges));
 }
 
 Int rotation_closure(const double *rot, const Int *arcs, Int size, Int edges, Int count, double *out) {

@@ -100,6 +100,17 @@ def chain_forest(group: object, forest: Tensor, rot: Tensor, num_nodes: int) -> 
     return out
 
 
+# direct.py
+
+
+def solve_factored(factors: tuple[Tensor, ...], rhs: Tensor) -> Tensor:
+    """The twin of QDLDL's own solve, for many columns at once. `factors` are the kernel's first five arguments."""
+    out = torch.empty_like(rhs := _reals(rhs))
+    assert rhs.shape[0] == factors[-1].shape[0]
+    call("solve_factored", *factors, rhs, *rhs.shape, out, rhs.new_empty(16 * rhs.shape[0]))
+    return out
+
+
 # sparse.py
 
 
@@ -149,6 +160,26 @@ def residual(group: object, rotations: Tensor, index: Tensor, measured: Tensor) 
     return out
 
 
+def overlap(group: object, spinor: Tensor, table: Tensor, row: Tensor) -> Tensor:
+    out = (spinor := _reals(spinor)).new_empty(row.shape)
+    assert spinor.shape[1:] == row.shape
+    call("overlap", spinor, _reals(table), row.contiguous(), *spinor.shape, table.shape[1], out)
+    return out
+
+
+def weighted_sum(group: object, spinor: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
+    out = (spinor := _reals(spinor)).new_empty(spinor.shape[0], count)
+    assert spinor.shape[1:] == weight.shape == label.shape
+    call("weighted_sum", spinor, _reals(weight), label.contiguous(), *spinor.shape, count, out)
+    return out
+
+
+def along_arcs(group: object, spinor: Tensor, arcs: Tensor) -> Tensor:
+    out = (spinor := _reals(spinor)).new_empty(spinor.shape[0], arcs.shape[0])
+    call("along_arcs", spinor, arcs.contiguous(), *spinor.shape, arcs.shape[0], out)
+    return out
+
+
 def misfit(group: object, spinor: Tensor) -> Tensor:
     out = (spinor := _reals(spinor)).new_empty(spinor.shape[1:])
     call("misfit", spinor, spinor.shape[0], out.numel(), out)
@@ -178,7 +209,14 @@ def most_agreed(skirts: Tensor, wanted: Tensor, weight: Tensor, reach: Tensor, s
     return out
 
 
-# solver/triangles.py
+# solver/cycles.py and solver/triangles.py
+
+
+def walk_misfit(group: object, rot: Tensor, walks: Tensor, pairs: Tensor) -> Tensor:
+    (walks, count), (pairs, cycles), rot = _edges(walks), _edges(pairs), _reals(rot)
+    out = rot.new_empty(cycles)
+    call("walk_misfit", rot, walks, pairs, *rot.shape, count, cycles, out, rot.new_empty(4 * count))
+    return out
 
 
 def close_all_wedges(arcs: Tensor, tail: Tensor, head: Tensor, partners: Tensor, num_nodes: int) -> Tensor:

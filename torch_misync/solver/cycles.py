@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from ..graph import Graph
+from ..groups import Group
+from ..linalg import kernels
+from ..linalg.compiled import with_twin
 from ..linalg.segments import (
     arange,
     chunks,
@@ -27,6 +30,8 @@ from . import tuning
 from .noise import Noise, fit_noise
 from .problem import Problem
 from .triangles import Triangles
+
+_CHUNK = 1 << 16  # Walks at a time, to bound the temporaries.
 
 
 class Cycles(NamedTuple):
@@ -68,6 +73,17 @@ def _walks(graph: Graph, budget: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return torch.where(swap, second, first), torch.where(swap, first, second), degree > fan
 
 
+@with_twin(kernels.walk_misfit)
+def walk_misfit(group: Group, rot: Tensor, walks: Tensor, pairs: Tensor) -> Tensor:
+    """(K): the misfit between the two walks of each of `pairs` (2, K).
+
+    A column of `walks` (2, W) goes back along one arc, or stays in place if that is 2E, and out along another.
+    """
+    rot = torch.cat([rot, group.inv(rot), group.identity(1, rot)], 1)
+    walk = join([group.between(rot, walks[:, part]) for part in chunks(walks.shape[1], _CHUNK)])
+    return join([group.misfit(group.between(walk, pairs[:, part])) for part in chunks(pairs.shape[1], _CHUNK)])
+
+
 def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
     """Cycles of 2, 3 and 4 edges, as pairs of walks of one or two edges between the same two nodes.
 
@@ -80,14 +96,16 @@ def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
     first, second, sampled = _walks(graph, budget)
 
     # A walk goes back along `first`, then out along `second`. In a single edge, `first` is 2E: it stays in place.
-    key = torch.cat([low * nodes + high, take(head, first) * nodes + take(head, second)])
+    bits = nodes.bit_length()
+    key = torch.cat([low << bits | high, take(head, first) << bits | take(head, second)])
     first = torch.cat([torch.full_like(low, 2 * count), first])
     second = torch.cat([arange(count, low) + count * (graph.index[0] > graph.index[1]), second])
     key = take(key, order := stable_order(key))
     sizes = key.unique_consecutive(return_counts=True)[1]
     bundle, rank = expand_runs(sizes)
-    shared = where((take(sizes, bundle) > 1) & (key % (nodes + 1) != 0))
-    order, rank, start = take(order, shared), take(rank, shared), take(key, shared) // nodes
+    start, end = key >> bits, key & (1 << bits) - 1
+    shared = where((take(sizes, bundle) > 1) & (start != end))
+    order, rank, start = take(order, shared), take(rank, shared), take(start, shared)
     first, second = take(first, order), take(second, order)
 
     # Each walk meets a window of those before it, and the first of its bundle, which is an edge if there is one.
@@ -106,14 +124,9 @@ def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
     kept = where(torch.where(a == nodes, short, square))
     earlier, later = take(earlier, kept), take(later, kept)
 
-    rot = torch.cat([graph.rot, group.inv(graph.rot), group.identity(1, graph.rot)], 1)
-    walk = join([group.mul(group.inv(take(rot, first[p])), take(rot, second[p])) for p in chunks(len(first), 1 << 16)])
-    misfit = [
-        group.misfit(group.mul(group.inv(take(walk, earlier[p])), take(walk, later[p])))
-        for p in chunks(len(later), 1 << 16)
-    ]
-    sides = torch.where(first == 2 * count, count, first % max(count, 1)), second % max(count, 1)
-    return Cycles(torch.stack([take(side, which) for which in (earlier, later) for side in sides]), join(misfit))
+    misfit = walk_misfit(group, graph.rot, torch.stack([first, second]), torch.stack([earlier, later]))
+    sides = [arcs.add(arcs >= count, alpha=-count) for arcs in (first, second)]
+    return Cycles(torch.stack([take(side, which) for which in (earlier, later) for side in sides]), misfit)
 
 
 def count_cycles(graph: Graph, angles: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..linalg.segments import segment_sum, take
+from ..linalg.segments import per_item, segment_sum, take
 from ..linalg.topology import components
 from . import tuning
 from .problem import Estimate, Reliability
@@ -25,9 +25,11 @@ def _drifting(estimate: Estimate) -> Tensor:
         lenient = least_squares_step(lenient, weight)[0]
     turn = group.log(group.mul(lenient.rotations, group.inv(estimate.rotations)))
     pull = torch.ones_like(turn[0])
-    for _ in range(10):  # Weiszfeld's iteration takes off each component's median turn, which is gauge.
+    for _ in range(
+        tuning.MEDIAN_STEPS
+    ):  # Weiszfeld's iteration takes off each component's median turn, which is gauge.
         total = segment_sum(torch.cat([pull[None], turn * pull]), graph.component, graph.num_components)
-        turn = turn - take(total[1:] / total[0], graph.component)
+        turn = turn - per_item(total[1:] / total[0], graph.component)
         pull = (turn.square().sum(0) + 1e-6).rsqrt()
     return turn.square().sum(0) > tuning.DRIFT_ANGLE**2
 

@@ -139,7 +139,7 @@ def _make_moves(
         going &= problem.per_graph(vote_weight * score_change(trial, estimate)) > 0
         if not going.any():
             break
-        trial = refine(trial, 2)
+        trial = _settle(trial, estimate)
         change = score_change(trial, estimate)
         estimate = trial.where(going, estimate)
         satisfied, progress = problem.per_graph(inlier_score(estimate)), _progress(problem, change)
@@ -163,6 +163,16 @@ def _rejoin_while_it_helps(
         problem.per_graph(inlier_score(estimate))
     )
     return trial, wanted & (helped | problem.thin | (plan.effort == "thorough"))
+
+
+def _settle(trial: Estimate, before: Estimate) -> Estimate:
+    """Refine after a move: by two steps, or by one where only a few nodes of a well-knit graph have moved."""
+    problem, refined = trial.problem, refine(trial, 1)
+    slight = _progress(problem, score_change(trial, before)) < tuning.REFIT_SHARE * problem.per_graph(
+        inlier_score(before)
+    )
+    slight &= ~problem.thin & ~problem.correlated
+    return refined if slight.all() else refined.where(slight, refine(refined, 1))
 
 
 def _least_progress(satisfied: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..groups import Group
-from ..linalg.segments import arange, scramble, segment_any, segment_max, segment_sum, stable_order, take, where
+from ..linalg.segments import arange, per_item, scramble, segment_max, segment_sum, stable_order, take, where
 from ..linalg.sparse import degrees
 from ..linalg.topology import crossing, merge_strongest
 from . import tuning
@@ -37,10 +37,6 @@ class _Ballots(NamedTuple):
     vote_weight: Tensor
     score: Tensor
 
-    def misfit(self, turn: Tensor) -> Tensor:
-        """What each edge's misfit would be after its owner's `turn`."""
-        return 4 - 4 * (self.wanted * take(turn, self.owner)).sum(0).square()
-
 
 class _Rival(NamedTuple):
     """Each cluster's best other place."""
@@ -57,63 +53,71 @@ def _ballots(estimate: Estimate, cut: _Cut, asked: Tensor) -> _Ballots:
     """Those of the clusters in the mask `asked`."""
     ends, count = cut.index.reshape(-1), len(cut.edges)
     arcs = where(take(asked, ends))
-    place = arcs % count
+    at_head = arcs >= count
+    place = arcs.add(at_head, alpha=-count)
     edges = take(cut.edges, place)
     return _Ballots(
         owner=take(ends, arcs),
-        other=take(ends, (arcs + count) % len(ends)),
-        wanted=estimate.group.inv_where(arcs < count, take(estimate.residual, edges)),
+        other=take(ends, place.add(~at_head, alpha=count)),
+        wanted=estimate.group.along_arcs(estimate.residual, edges.add(~at_head, alpha=len(estimate.misfit))),
         reach=take(noise_reach(estimate), edges),
         vote_weight=take(cut.vote_weight, place),
         score=take(cut.score, place),
     )
 
 
-def _propose(ballots: _Ballots, clusters: int) -> Tensor:
+def _propose(group: Group, ballots: _Ballots, clusters: int) -> Tensor:
     """For each cluster, the turn that most of its rejected edges agree with, among those they want; else zero."""
     rejected = where(ballots.score < tuning.SATISFIED)
-    weight = take(ballots.vote_weight * (1 - ballots.score), rejected)
+    weight = ballots.vote_weight * (1 - ballots.score)
     # Each cluster's edges are ordered by their weights' binary exponent, heaviest first, and at random within that.
     lightness = 512 - torch.frexp(take(ballots.vote_weight, rejected)).exponent.long()
     order = stable_order(take(ballots.owner, rejected) << 31 | lightness << 20 | scramble(rejected) >> 11)
     rejected = take(rejected, order)
     sizes = torch.bincount(take(ballots.owner, rejected), minlength=clusters)
     reach = 2 * take(ballots.reach, rejected)  # Both edges of a pair are noisy.
-    return most_agreed(take(ballots.wanted, rejected), take(weight, order), reach, sizes, tuning.PROPOSALS)
+    return most_agreed(
+        group.along_arcs(ballots.wanted, rejected), take(weight, rejected), reach, sizes, tuning.PROPOSALS
+    )
+
+
+def _misfit(overlap: Tensor) -> Tensor:
+    """Between two spinors with this inner product."""
+    return overlap.square().mul_(-4).add_(4)
 
 
 def _centre(group: Group, ballots: _Ballots, turn: Tensor) -> Tensor:
     """Move each proposed turn to the mean of the ballots that agree with it. Without a proposal, the identity."""
-    side = (ballots.wanted * take(turn, ballots.owner)).sum(0).sign()
-    pull = (ballots.vote_weight * agreement(ballots.misfit(turn), 2 * ballots.reach)).square() * side
-    mean = group.normalize(segment_sum(ballots.wanted * pull, ballots.owner, turn.shape[1]))
+    overlap = group.overlap(ballots.wanted, turn, ballots.owner)
+    pull = (ballots.vote_weight * agreement(_misfit(overlap), 2 * ballots.reach)).square_().mul_(overlap.sign())
+    mean = group.normalize(group.weighted_sum(ballots.wanted, pull, ballots.owner, turn.shape[1]))
     return torch.where(turn.any(0), mean, group.identity(1, turn))
 
 
 def _beats_chance(group: Group, ballots: _Ballots, agrees: Tensor, clusters: int) -> Tensor:
     """Whether more of a cluster's ballots are in the mask `agrees` than uniform wrong edges would be."""
     chance = (ballots.score < tuning.SATISFIED) * group.ball_share(2 * ballots.reach)
-    number, expected = segment_sum(torch.stack([agrees.to(chance.dtype), chance]), ballots.owner, clusters)
+    number, expected = (segment_sum(x, ballots.owner, clusters) for x in (agrees.to(chance.dtype), chance))
     return number > tuning.BUNDLE_COUNT + expected + tuning.BUNDLE_SIGMAS * expected.sqrt()
 
 
 def _count(group: Group, ballots: _Ballots, held: Tensor) -> _Rival:
     """The rejected edges of each cluster propose turns, and all its cut edges vote. `held` are its present votes."""
     clusters, owner = len(held), ballots.owner
-    proposal = _propose(ballots, clusters)
+    proposal = _propose(group, ballots, clusters)
     turn = _centre(group, ballots, proposal)
-    score = agreement(ballots.misfit(turn), ballots.reach) * take(proposal.any(0), owner)
+    score = agreement(_misfit(group.overlap(ballots.wanted, turn, owner)), ballots.reach) * take(proposal.any(0), owner)
     votes, agrees = ballots.vote_weight * score, (score > tuning.SATISFIED) & (ballots.score < tuning.SATISFIED)
-    total, agreeing = segment_sum(torch.stack([votes, votes * agrees]), owner, clusters)
+    new_votes = votes * agrees
+    total, agreeing = segment_sum(votes, owner, clusters), segment_sum(new_votes, owner, clusters)
 
     # A cluster cannot count on the votes of neighbours that are keener to move.
     lead = total - tuning.INERTIA * held
-    mine, theirs = take(lead, owner), take(lead, ballots.other)
-    keener = (theirs > mine) | ((theirs == mine) & (ballots.other < owner))
-    wins = lead > segment_sum(votes * keener, owner, clusters)
+    place = lead.argsort(descending=True, stable=True).argsort()
+    wins = lead > segment_sum(votes * (take(place, ballots.other) < take(place, owner)), owner, clusters)
     held = held.clamp(min=torch.finfo(held.dtype).tiny)
     best_held = segment_max(ballots.vote_weight * ballots.score, owner, clusters, empty=1)
-    best = segment_max(votes * agrees, owner, clusters) / best_held
+    best = segment_max(new_votes, owner, clusters) / best_held
     return _Rival(turn, total / held, agreeing / held, best, _beats_chance(group, ballots, agrees, clusters), wins)
 
 
@@ -163,13 +167,14 @@ def shift_clusters(estimate: Estimate, vote_weight: Tensor) -> tuple[Estimate, D
     nodes, edges = arange(graph.num_nodes, graph.index), arange(graph.num_edges, graph.index)
     cut: _Cut | None = _Cut(nodes, len(nodes), graph.index, edges, vote_weight, inlier_score(estimate))
     doubt = Doubt.none(estimate)
-    component_size = take(torch.bincount(graph.component), graph.component)
+    ones = torch.ones_like(estimate.rotations[0])
+    component_size = per_item(segment_sum(ones, graph.component, graph.num_components), graph.component)
+    node_values = torch.stack([ones, component_size.expand_as(ones), take(estimate.problem.correlated, graph.batch)])
     while cut is not None and len(cut.edges):
-        size = torch.bincount(cut.label)
-        part = size / segment_max(component_size, cut.label, cut.clusters)
+        size, whole, correlated = segment_sum(node_values, cut.label, cut.clusters)
+        part, correlated = size.square() / whole, correlated > 0
         large = (part > tuning.LARGE_CLUSTER) & (size > 2)
         held, total = degrees(cut.index, torch.stack([cut.vote_weight * cut.score, cut.vote_weight]), cut.clusters)
-        correlated = segment_any(take(estimate.problem.correlated, graph.batch), cut.label, cut.clusters)
         least_share = torch.where(large, tuning.BUNDLE_SHARE * ~correlated, tuning.RIVAL_SHARE)
         asked = total - held > least_share * held
         if asked.any():

@@ -208,3 +208,4 @@ SHARE_WITHOUT_ORDER = 0.5**STEEP_POWER  # or, where order is idle, the votes of 
 WEAK_OVERLAP = (0.05, 0.15)  # if its edges have under this share of the typical best overlap, with and without order,
 LENIENT_SIGMA, LENIENT_STEPS = math.radians(8), 5  # or if a fit that lets near misses pull this far, this often,
 DRIFT_ANGLE = math.radians(6)  # turns it by more than this.
+MEDIAN_STEPS = 6  # For the median turn, which is needed to a fraction of that.

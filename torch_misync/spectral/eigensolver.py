@@ -11,6 +11,7 @@ from ..graph import Graph
 from ..linalg.buckets import Bucket, make_buckets
 from ..linalg.laplacian import Laplacian
 from ..linalg.memory import require_memory
+from ..linalg.precision import working_dtype
 from ..linalg.segments import take
 from ..linalg.sparse import degrees, divergence
 from .cost import dense_bytes, step_budget
@@ -22,6 +23,8 @@ from .settings import Settings
 from .subspace import lowest_eigenpairs
 
 _ROUGH = 0.1  # The tolerance of the solve that only finds frames.
+_COARSE = 0.02  # The default on large graphs.
+_SINGLE_GAP = 1e-4  # Above this, single precision can about reach that tolerance.
 _FRAME_WIDTHS = (0.5, 0.2, 0.1, 0.05)  # The misfits at which successive steps on the frames let go of an edge.
 _OPEN_GAP = 0.02  # A gap of this share of the eigenvalue above it counts as fully open.
 
@@ -33,8 +36,13 @@ class Subspace(NamedTuple):
     converged: Tensor  # (components)
 
 
-def default_tolerance(dtype: torch.dtype, size: int) -> float:
-    """Small graphs in double precision are solved far enough for finite differences."""
+def default_tolerance(dtype: torch.dtype, size: int, differentiated: bool) -> float:
+    """Small graphs in double precision are solved far enough for finite differences.
+
+    Large ones have tiny gaps. Without gradients they stop once the error is far below the edges' noise.
+    """
+    if size > 1024 and not differentiated:
+        return _COARSE
     if dtype != torch.float64:
         return 3e-3
     return 1e-10 if size <= 512 else 1e-6
@@ -111,6 +119,7 @@ class _PaddedBatch:
     exact_gap: bool
     # The largest budget that most components overran. Gaps shrink with the order, so it tells of the next.
     lost_budget: int = 0
+    best_gap: float = 0  # Of a large graph, over the orders so far. It is tiny on a long path.
 
     @cached_property
     def layout(self) -> Layout:
@@ -132,17 +141,22 @@ class _PaddedBatch:
         if budget == 0:
             return lowest_eigenpairs(operator, None)[0]
         assert frames is not None
-        precondition = self._preconditioner(laplacian, frames)
+        usual = default_tolerance(self.settings.dtype, bucket.size, coupling.requires_grad)
+        tolerance = _ROUGH if rough else self.settings.tolerance or usual
+        if usual == _COARSE <= tolerance and self.best_gap > _SINGLE_GAP:  # Single precision is twice as fast.
+            operator = operator.to(working_dtype(torch.float32, coupling.device))
+        precondition = self._preconditioner(laplacian, frames, operator.coupling.dtype)
         start = precondition.to_frame.mT.reshape(bucket.count, -1, operator.block)
-        tolerance = _ROUGH if rough else self.settings.tolerance or default_tolerance(self.settings.dtype, bucket.size)
         iteration = Iteration(precondition, start, tolerance, self.exact_gap and not rough, budget)
         pairs, dense = lowest_eigenpairs(operator, iteration)
         if budget is not None and 2 * int(dense.sum()) > bucket.count:
             self.lost_budget = max(self.lost_budget, budget)
-        return pairs
+        if usual == _COARSE:
+            self.best_gap = max(self.best_gap, float(pairs.values.diff()[:, -1].min()))
+        return pairs._replace(values=pairs.values.to(coupling.dtype), vectors=pairs.vectors.to(coupling.dtype))
 
     @torch.no_grad()
-    def _preconditioner(self, laplacian: ConnectionLaplacian, frames: Tensor) -> Preconditioner:
+    def _preconditioner(self, laplacian: ConnectionLaplacian, frames: Tensor, dtype: torch.dtype) -> Preconditioner:
         """The scalar Laplacian with the true diagonal, in which each edge couples as far as the frames fit it."""
         group, bucket, layout = self.graph.group, self.bucket, self.layout
         misfit = take(group.misfit(self.graph.residual(frames)), bucket.edges)
@@ -150,6 +164,7 @@ class _PaddedBatch:
         fit = weight * (1e-3 + 0.999 / (1 + group.stiffness(laplacian.order) * misfit / 2).square())
         floor = (1e3 * layout.resolution(mass)).clamp(max=1e-2)
         shift = degrees(layout.index, weight - fit, len(mass)).clamp(min=0) + mass * take(floor, layout.member)
-        scalar = Laplacian(layout.index, layout.member, layout.count, self.settings.backend).factor(fit, shift)
+        scalar = Laplacian(layout.index, layout.member, layout.count, self.settings.backend)
+        scalar.factor(fit.to(dtype), shift.to(dtype))
         to_frame = group.evaluate_irreps(frames, laplacian.order)[-1] * laplacian.mass.sqrt()[:, None, None]
-        return Preconditioner(scalar, bucket.pad(to_frame))
+        return Preconditioner(scalar, bucket.pad(to_frame.to(dtype)))

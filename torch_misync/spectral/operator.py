@@ -98,6 +98,9 @@ class Operator:
         matrix.diagonal(0, 1, 2).unflatten(1, (size, block)).add_(self.diagonal.view(count, size, 1))
         return matrix
 
+    def to(self, dtype: torch.dtype) -> "Operator":
+        return Operator(self.layout, self.coupling.to(dtype), self.diagonal.to(dtype))
+
     def select(self, chosen: Tensor) -> "Operator":
         """The operator of the components in a mask."""
         if chosen.all():
