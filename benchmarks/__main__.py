@@ -5,7 +5,9 @@ from importlib import import_module
 from pathlib import Path
 
 _SUITES = {
-    "speed": "time beside COLMAP and e3nn, the layer's cost, and scaling",
+    "speed": "the solver's time beside COLMAP and Theia, at each effort, and its calls",
+    "layer": "the layer's cost",
+    "scale": "graphs of up to a million edges",
     "paper": "the paper's experiments, beside the baselines; driven by --config",
     "real": "public graphs, beside the peers; needs --data",
     "scans": "collections of real scans, beside COLMAP and Open3D; needs --data",
@@ -24,7 +26,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     parser.add_argument("suite", choices=_SUITES)
     parser.add_argument("--data", type=Path, help="the folder of public data; rows that need it are skipped without")
-    parser.add_argument("--device", default="cpu", help="for `speed`; the peers stay on the CPU")
+    parser.add_argument("--device", default="cpu", help="for `speed`, `layer` and `scale`; the peers stay on the CPU")
     parser.add_argument("--config", type=Path, default=Path("configs/benchmarks/paper.yaml"))
     parser.add_argument("--only", default="", help="for `paper`: the experiments whose name contains this")
     parser.add_argument("--trials", type=int, help="for `paper`: in place of the number in the config")

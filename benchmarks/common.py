@@ -2,7 +2,9 @@
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import networkx as nx
@@ -13,6 +15,8 @@ from torch_geometric.data import Data
 from torch_misync import read_graph
 from torch_misync.analysis import node_errors
 from torch_misync.datasets import synthetic
+
+REPEATS = 5
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -71,3 +75,17 @@ def errors_deg(rotations: Tensor, data: Data) -> Tensor:
 def summarize(rotations: Tensor, data: Data) -> str:
     errors = errors_deg(rotations, data)
     return f"{errors.mean():.2f}° / {100 * (errors > 10).double().mean():.0f}%"
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - began
+
+
+def race(*works: Callable[[], object]) -> list[float]:
+    """Median seconds, after one run each to warm up."""
+    rounds = [[seconds(work) for work in works] for _ in range(REPEATS + 1)]
+    return [statistics.median(times[1:]) for times in zip(*rounds)]

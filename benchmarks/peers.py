@@ -3,6 +3,7 @@
 import time
 
 import gtsam
+import networkx as nx
 import numpy as np
 import pycolmap
 import torch
@@ -140,3 +141,36 @@ def colmap_timed(data: Data) -> tuple[Tensor, float]:
 
 def colmap(data: Data) -> Tensor:
     return colmap_timed(data)[0]
+
+
+def _spanning_tree_start(data: Data, rot: np.ndarray) -> np.ndarray:
+    """Rotations chained along the forest of the most precise edges."""
+    graph, rotations = nx.empty_graph(data.num_nodes), np.tile(np.eye(3), (data.num_nodes, 1, 1))
+    kappa = data.edge_kappa.tolist() if "edge_kappa" in data else [1] * data.num_edges
+    graph.add_edges_from((i, j, {"weight": kappa[k], "k": k}) for k, (i, j) in enumerate(data.edge_index.T.tolist()))
+    for above, below in nx.dfs_edges(nx.maximum_spanning_tree(graph)):
+        k = graph[above][below]["k"]
+        rotations[below] = rotations[above] @ (rot[k] if data.edge_index[0, k] == above else rot[k].T)
+    return rotations
+
+
+def theia_timed(data: Data) -> tuple[Tensor, float]:
+    """Theia's L1 and reweighted averaging with its defaults, and the seconds that its solver call took.
+
+    It starts from a spanning tree, as in Theia's own pipeline, and gets the largest component.
+    """
+    from pytheia import sfm
+
+    rot, pairs = spatial(data.edge_rot), {}
+    main = max(nx.connected_components(nx.Graph(data.edge_index.T.tolist())), key=len)
+    for (i, j), backwards in zip(data.edge_index.T.tolist(), Rotation.from_matrix(rot).inv().as_rotvec()):
+        if i in main:
+            pairs[min(i, j), max(i, j)] = info = sfm.TwoViewInfo()
+            info.rotation_2 = backwards if i < j else -backwards
+    vectors = Rotation.from_matrix(_spanning_tree_start(data, rot)).inv().as_rotvec()
+    estimator = sfm.RobustRotationEstimator(sfm.RobustRotationEstimatorOptions())
+    began = time.perf_counter()
+    found = estimator.EstimateRotations(pairs, {node: vectors[node] for node in sorted(main)})
+    seconds = time.perf_counter() - began
+    vectors[list(found)] = list(found.values())
+    return _planar_again(Rotation.from_rotvec(vectors).inv().as_matrix(), data), seconds

@@ -1,157 +1,123 @@
-"""Times, as ratios from alternating runs in one process."""
+"""The solver's time beside its peers', the cost of each effort, and the calls that a GPU would wait for."""
 
-import multiprocessing
-import resource
 import statistics
+import subprocess
+import sys
 import tempfile
-import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch_geometric.data import Batch, Data
 
-from torch_misync import MultiIrrepSync, read_graph, solve
-from torch_misync.groups import group_of
-from torch_misync.io import write_graph
+from torch_misync import MultiIrrepSync, solve
+from torch_misync.solver.effort import EFFORTS
 
-from .common import corrupt, dense, errors_deg, measure, public, small_world, table
+from . import peers
+from .common import REPEATS, corrupt, dense, errors_deg, public, race, seconds, small_world, table
 
-_REPEATS = 5
-
-
-def seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    work()
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
-    return time.perf_counter() - began
+# Each of these needs a value on the host, or gives a result whose size depends on the data.
+_WAITING = ("_local_scalar_dense", "equal", "nonzero", "unique", "bincount", "repeat_interleave.Tensor", "masked_s")
 
 
-def race(*works: Callable[[], object]) -> list[float]:
-    """Median seconds, after one run each to warm up."""
-    rounds = [[seconds(work) for work in works] for _ in range(_REPEATS + 1)]
-    return [statistics.median(times[1:]) for times in zip(*rounds)]
+def _cases(args: Namespace) -> dict[str, list[Data]]:
+    patterns = "graphs/ellis_island", "photos/madrid", "photos/castle_p30"
+    cases = {name: [data] for pattern in patterns for name, data in public(args.data, pattern).items()}
+    for name in ("scannet", "redwood", "3dmatch", "cofinet"):
+        cases[name] = list(public(args.data, f"scans/{name}/*").values())
+    for name, data in public(args.data, "graphs/sphere2500").items():
+        cases[f"{name}, 5% wrong"] = [corrupt(data, 0.05, args.seed)]
+    cases["500 nodes, 37k edges, 30% wrong"] = [dense(500, 0.3, 0.3, args.seed)]
+    cases["2,000 nodes, 20k edges, 20% wrong"] = [small_world(2000, 20, 0.2, args.seed, rewire=0.1)]
+    return {name: graphs for name, graphs in cases.items() if graphs}
+
+
+def _solve_timed(data: Data, device: str, effort: str = "auto") -> tuple[Tensor, float]:
+    on_device, found = data.clone().to(device), list[Tensor]()
+    took = seconds(lambda: found.append(solve(on_device, effort=effort).rotations))
+    return found[0], took
+
+
+def _race(methods: list[Callable[[Data], tuple[Tensor, float]]], graphs: list[Data]) -> list[tuple[float, float]]:
+    """Each method's median seconds per graph, from alternating runs, and its mean error."""
+    runs = [[list(map(method, graphs)) for method in methods] for _ in range(REPEATS)]
+    figures = []
+    for results in zip(*runs):
+        took = statistics.median(statistics.mean(time for _, time in run) for run in results)
+        errors = [errors_deg(rotations, data) for (rotations, _), data in zip(results[0], graphs)]
+        figures.append((took, float(torch.cat(errors).mean())))
+    return figures
 
 
 def _solver_rows(args: Namespace) -> Iterator[list[str]]:
-    from .peers import colmap_timed
+    methods = [partial(_solve_timed, device=args.device), peers.colmap_timed, peers.theia_timed]
+    for name, graphs in _cases(args).items():
+        figures = _race(methods, graphs)  # type: ignore[arg-type]
+        (ours, _), *others = figures
+        cells = [f"{1000 * took:.0f} ms ({error:.2f}°)" for took, error in figures]
+        yield [name, *cells, *(f"{ours / took:.2f}×" for took, _ in others)]
 
-    cases = {name: [data] for name, data in public(args.data, "graphs/ellis_island").items()}
-    cases |= {
-        f"{name}, 5% wrong": [corrupt(x, 0.05, args.seed)] for name, x in public(args.data, "graphs/sphere2500").items()
-    }
-    cases["500 nodes, 37k edges, 30% wrong"] = [dense(500, 0.3, 0.3, args.seed)]
-    cases["2,000 nodes, 20k edges, 20% wrong"] = [small_world(2000, 20, 0.2, args.seed, rewire=0.1)]
-    cases["64 graphs of 50 nodes, 20% wrong"] = [small_world(50, 8, 0.2, 64 * args.seed + k) for k in range(64)]
+
+def _effort_rows(args: Namespace) -> Iterator[list[str]]:
+    seeds = range(10 * args.seed, 10 * args.seed + 10)
+    cases = {name: graphs for name, graphs in _cases(args).items() if name in ("madrid", "3dmatch")}
+    cases["50 nodes, k = 8, 50% wrong"] = [small_world(50, 8, 0.5, seed) for seed in seeds]
+    cases["100 nodes, half of all pairs, 90% wrong"] = [dense(100, 0.5, 0.9, seed) for seed in seeds[:5]]
+    cases["200 nodes, all pairs, pure noise"] = [dense(200, 1, 1, args.seed)]
     for name, graphs in cases.items():
-        batch = Batch.from_data_list(graphs).to(args.device)
-        mine, ours, theirs = solve(batch).rotations.chunk(len(graphs)), [], []
-        for _ in range(_REPEATS):
-            found, times = zip(*map(colmap_timed, graphs))
-            theirs.append(sum(times))
-            ours.append(seconds(partial(solve, batch)))
-        a, b = statistics.median(ours), statistics.median(theirs)
-        errors = [torch.cat(list(map(errors_deg, answers, graphs))).mean() for answers in (mine, found)]
-        yield [name, f"{a:.2f} s", f"{b:.2f} s", f"{b / a:.1f}×", *(f"{error:.2f}°" for error in errors)]
+        cells = []
+        for effort in EFFORTS:
+            found, times = zip(*(_solve_timed(data, args.device, effort) for data in graphs))
+            error = torch.cat(list(map(errors_deg, found, graphs))).mean()
+            cells.append(f"{statistics.mean(times):.2f} s ({error:.1f}°)")
+        yield [name, *cells]
 
 
-def _layer_rows(args: Namespace) -> Iterator[list[str]]:
-    from e3nn import o3
+class _CallCounter(TorchDispatchMode):
+    calls = waits = 0
 
-    batch = Batch.from_data_list([small_world(50, 8, 0.2, 64 * args.seed + k) for k in range(64)]).to(args.device)
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.__name__
+        masked = name.startswith(("index.", "index_put")) and any(
+            x is not None and x.dtype == torch.bool for x in args[1]
+        )
+        self.calls, self.waits = self.calls + 1, self.waits + (masked or any(mark in name for mark in _WAITING))
+        return func(*args, **(kwargs or {}))
+
+
+def _call_rows(args: Namespace) -> Iterator[list[str]]:
+    batch = Batch.from_data_list([small_world(50, 8, 0.2, 64 * args.seed + k) for k in range(64)])
     batch.edge_rot = batch.edge_rot.float()
-    auto, eigh = race(partial(MultiIrrepSync(), batch), partial(MultiIrrepSync(eigensolver="eigh"), batch))
-    yield ['layer: `"auto"` against `"eigh"`', f"{auto:.2f} s", f"{eigh:.2f} s", f"{eigh / auto:.1f}×"]
-
-    batch.edge_rot.requires_grad_()
-    losses: list[Tensor] = []
-    forward, backward = race(lambda: losses.append(MultiIrrepSync()(batch).sum()), lambda: losses.pop().backward())
-    yield ["layer: backward against forward", f"{backward:.2f} s", f"{forward:.2f} s", f"{forward / backward:.1f}×"]
-
-    group, rot = group_of(3), batch.edge_rot.detach()[:5000]
-    irreps, on_cpu = [o3.Irrep(order, 1) for order in range(1, 9)], rot.cpu()
-    ours, theirs = race(
-        lambda: group.irreps(group.from_matrix(rot), 8), lambda: [x.D_from_matrix(on_cpu) for x in irreps]
-    )
-    yield [
-        "5,000 Wigner matrices to order 8: against e3nn",
-        f"{ours:.3f} s",
-        f"{theirs:.2f} s",
-        f"{theirs / ours:.0f}×",
-    ]
+    graphs = public(args.data, "graphs/ellis_island")
+    works: dict[str, Callable[[], object]] = {
+        f"`solve`, {name}": partial(solve, x, backend="torch") for name, x in graphs.items()
+    }
+    works["the layer, 64 graphs of 50 nodes"] = partial(MultiIrrepSync(backend="torch"), batch)
+    for name, work in works.items():
+        work()
+        with _CallCounter() as counter:
+            work()
+        yield [name, f"{counter.calls:,}", f"{counter.waits:,}"]
 
 
-def _step_cells(count: int, nodes: int, outliers: float, args: Namespace) -> list[str]:
-    """A training step on complete graphs, beside bare `eigh` calls on matrices of its five Laplacians' sizes."""
-    batch = Batch.from_data_list([dense(nodes, 1, outliers, count * args.seed + k) for k in range(count)])
-    index, rot = batch.edge_index.to(args.device), batch.edge_rot.to(args.device, torch.float32).requires_grad_()
-    matrices = [torch.randn(count, *[nodes * size] * 2, device=args.device) for size in range(3, 12, 2)]
-    ours, theirs = race(
-        lambda: MultiIrrepSync()(index, rot).sin().sum().backward(), lambda: list(map(torch.linalg.eigh, matrices))
-    )
-    return [f"{ours:.2f} s", f"{ours / theirs:.1f}×"]
-
-
-def _step_rows(args: Namespace) -> Iterator[list[str]]:
-    for count, nodes in ((32, 8), (8, 30), (1, 200)):
-        yield [f"{count} × {nodes}", *_step_cells(count, nodes, 0.2, args), *_step_cells(count, nodes, 1, args)]
-
-
-def large(kind: str, nodes: int, seed: int) -> Data:
-    """Ten edges per node, a fifth of them wrong: a ring with a tenth rewired, or a square grid."""
-    tail = torch.arange(nodes).repeat_interleave(10)
-    if kind == "small world":
-        generator = torch.Generator().manual_seed(seed)
-        head = (tail + torch.arange(1, 11).repeat(nodes)) % nodes
-        rewired = torch.rand(len(tail), generator=generator) < 0.1
-        head[rewired] = torch.randint(nodes, (int(rewired.sum()),), generator=generator)
-        return measure(torch.stack([tail, head]), 0.2, seed)
-    side = round(nodes**0.5)
-    steps = [
-        (down, right) for down in range(3) for right in range(-2, 3) if (down, right) > (0, 0) and down + abs(right) < 4
-    ]
-    down, right = torch.tensor(steps).repeat(nodes, 1).T
-    head, column = tail + down * side + right, tail % side + right
-    return measure(torch.stack([tail, head])[:, (column >= 0) & (column < side) & (head < nodes)], 0.2, seed)
-
-
-def _scale_case(kind: str, nodes: int, seed: int, device: str) -> tuple[float, float, float]:
-    """Seconds, peak bytes and mean error. It has a process to itself."""
-    data = large(kind, nodes, seed).to(device)
-    error = float(errors_deg(solve(data).rotations, data).mean())
-    took = statistics.median(seconds(partial(solve, data)) for _ in range(3))
-    if torch.cuda.is_initialized():
-        return took, torch.cuda.max_memory_allocated(), error
-    return took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, error
-
-
-def _scale_rows(args: Namespace) -> Iterator[list[str]]:
-    for kind in ("small world", "grid"):
-        for nodes in (10_000, 100_000):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-                took, peak, error = pool.submit(_scale_case, kind, nodes, args.seed, args.device).result()
-            yield [kind, f"{nodes:,}", f"{took:.2f} s", f"{peak / 1e9:.2f} GB", f"{error:.2f}°"]
-
-
-def _reading_rows(args: Namespace) -> Iterator[list[str]]:
-    data = large("small world", 100_000, args.seed)
-    with tempfile.TemporaryDirectory() as folder:
-        for path in (Path(folder, f"graph.{kind}") for kind in ("g2o", "csv", "npz")):
-            write_graph(path, data)
-            yield [path.suffix, f"{path.stat().st_size / 1e6:.0f} MB", f"{seconds(partial(read_graph, path)):.1f} s"]
+def _cold_start_rows(args: Namespace) -> Iterator[list[str]]:
+    for path in args.data.glob("files/sphere2500.g2o") if args.data else ():
+        with tempfile.TemporaryDirectory() as folder:
+            commands = ["-m", "torch_misync", "solve", path, "-o", Path(folder, "out.csv")], ["-c", "import torch"]
+            ours, bare = race(
+                *(partial(subprocess.run, [sys.executable, *x], check=True, capture_output=True) for x in commands)
+            )
+        yield [path.name, f"{ours:.2f} s", f"{bare:.2f} s", f"{ours / bare:.2f}×"]
 
 
 def run(args: Namespace) -> None:
-    ours = f"`solve` ({args.device})"
-    table("Solver", ["problem", ours, "COLMAP", "speed-up", "our error", "its error"], _solver_rows(args))
-    table("Layer", ["comparison", f"first ({args.device})", "second", "speed-up"], _layer_rows(args))
-    table(
-        "Training step", ["graphs × nodes", "20% wrong", "over `eigh`", "pure noise", "over `eigh`"], _step_rows(args)
-    )
-    table("Scale", ["graph", "nodes", ours, "peak memory", "mean error"], _scale_rows(args))
-    table("Reading a million edges", ["format", "size", "time"], _reading_rows(args))
+    header = ["graphs", f"`solve` ({args.device})", "COLMAP", "Theia", "over COLMAP", "over Theia"]
+    table("Time per graph (mean error)", header, _solver_rows(args))
+    table("Effort: time per graph (mean error)", ["graphs", *(f'`"{x}"`' for x in EFFORTS)], _effort_rows(args))
+    table('Calls on backend="torch"', ["work", "ATen calls", "host synchronisations"], _call_rows(args))
+    table("A cold start", ["file", "`misync solve`", "`import torch`", "ratio"], _cold_start_rows(args))

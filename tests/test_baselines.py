@@ -13,6 +13,7 @@ METHODS = {
     "uncertified": lambda data: peers.shonan(data, certify=False),
     "gnc": lambda data: peers.gnc(data, math.radians(2)),
     "colmap": peers.colmap,
+    "theia": lambda data: pytest.importorskip("pytheia") and peers.theia_timed(data)[0],
 }
 
 
