@@ -161,7 +161,7 @@ def test_the_summary_tells_of_translations(misync):
 def test_too_large_a_job_under_a_ulimit_gets_one_line(tmp_path):
     write_graph(tmp_path / "big.npz", problem(torch.randint(5000, (2, 300_000), generator=rng()), dim=2))
     code = "import sys, psutil, torch_misync.cli.solve; from torch_misync.cli import main; me = psutil.Process()\n"
-    code += "me.rlimit(psutil.RLIMIT_AS, (me.memory_info().vms + 350_000_000,) * 2); sys.exit(main(sys.argv[1:]))"
+    code += "me.rlimit(psutil.RLIMIT_AS, (me.memory_info().vms + 250_000_000,) * 2); sys.exit(main(sys.argv[1:]))"
     command = [sys.executable, "-c", code, "solve", tmp_path / "big.npz", "--json"]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
     assert (done.returncode, len(done.stderr.splitlines())) == (1, 1) and "memory" in done.stderr

@@ -100,3 +100,14 @@ def test_a_database_is_never_replaced_under_its_log(killed, misync):
         live.execute("SELECT * FROM images").fetchall()
         misync("denoise whole.db -o whole.db --force", 1)
     misync("denoise whole.db -o whole.db --force")
+
+
+def test_colmap_triangulates_our_model_with_its_own_rigs(misync):
+    scene = synthesize("rigs.db", num_cameras_per_rig=2, two_view_geometry_has_relative_pose=True)
+    assert json.loads(misync("info rigs.db --json").out)["components"] == 1
+    misync("solve rigs.db -o model --format colmap")
+    model = pycolmap.Reconstruction("model")
+    assert (model.num_rigs(), model.num_frames()) == (scene.num_rigs(), scene.num_frames()) == (2, 10)
+    data = read_graph("rigs.db")
+    close(between(true_rotations(model, data), data.edge_index), data.edge_rot, 1e-6)
+    assert pycolmap.triangulate_points(model, "rigs.db", ".", "model").num_images() == 20

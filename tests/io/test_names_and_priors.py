@@ -100,3 +100,11 @@ def test_npz_keeps_what_is_known_of_nodes(tmp_path):
     known |= {"node_frame": torch.arange(30) - 1, "node_mount": uniform(30, seed=2)}
     write_graph(tmp_path / "a.npz", changed(problem(), **known))
     torch.testing.assert_close({name: read_graph(tmp_path / "a.npz")[name] for name in known}, known)
+
+
+@pytest.mark.parametrize("labels", [("a", "a"), ("c", "d")], ids=["repeated", "others"])
+def test_mere_labels_leave_the_matching_to_the_ids(misync, labels):
+    Path("a.csv").write_text("id,angle_deg,name\n1,0,a\n2,90,b\n")
+    Path("b.csv").write_text("id,angle_deg,name\n1,0,{}\n2,90,{}\n".format(*labels))
+    figures = json.loads(misync("evaluate a.csv b.csv --json").out)
+    assert (figures["nodes"], figures["matched_by"]) == (2, "id") and figures["max_deg"] < 1e-6

@@ -53,7 +53,7 @@ def test_switchable_edges_stay_so_unless_the_wrong_ones_are_dropped(read, misync
     assert "SWITCH" not in misync("solve graph --format g2o --drop-outliers").out
 
 
-@pytest.mark.parametrize("tag", ["EDGE_SIM3:EXPMAP", "EDGE_SE3_OFFSET", "EDGE_CAM"])
+@pytest.mark.parametrize("tag", ["EDGE_SIM3:EXPMAP", "EDGE_SE3_OFFSET", "EDGE_CAM", "EDGE_SE3_XYZRPY"])
 @pytest.mark.parametrize("before", ["", FIRST])
 def test_what_may_be_a_pose_edge_is_refused_by_name(read, tag, before):
     with pytest.raises(InputError, match=f"{tag} may be a pose edge"):

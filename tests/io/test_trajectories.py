@@ -138,3 +138,14 @@ def test_open3d_finds_our_output_at_its_optimum(misync):
 def test_broken_json_names_the_cause(read, change, message):
     with pytest.raises(InputError, match=message):
         read(change(json.dumps(pose_graph(posed(3)))))
+
+
+@pytest.mark.parametrize(("start", "step"), [(100.25, 0.1), (1403636579763555584, 50_000_000)], ids=["s", "ns"])
+def test_priors_and_references_are_matched_by_time(misync, start, step):
+    write_graph("in.g2o", posed(3, noise=0))
+    Path("times.csv").write_text("id,time\n" + "".join(f"{k},{start + k * step}\n" for k in range(1, 30)))
+    assert "1 nodes have no time" in misync("solve in.g2o --priors times.csv -o all.tum").err
+    rows = Path("all.tum").read_text().splitlines()
+    Path("late.tum").write_text("\n".join([*rows[9:], *(f"9{row}" for row in rows[:10])]))
+    figures = json.loads(misync("solve in.g2o --priors times.csv --priors late.tum --json").out)
+    assert figures["accepted_priors"] == json.loads(misync("evaluate all.tum late.tum --json").out)["nodes"] == 20

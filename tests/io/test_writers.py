@@ -94,12 +94,13 @@ def test_removed_edges_stay_removed_in_g2o(tmp_path):
         assert torch.equal(read_graph(tmp_path / "a.g2o").edge_kappa == 0, data.edge_outlier)
 
 
-def test_an_edge_on_position_alone_is_kept_and_used(tmp_path):
+def test_an_edge_on_position_alone_is_kept_and_used(tmp_path, capsys):
     edges = ["0 1 1 0 0 1 0 0 1 0 100", "1 2 1 0 0 1 0 0 1 0 100", "0 2 5 0 0 1000 0 0 1000 0 0"]
     (tmp_path / "in.g2o").write_text("".join(f"EDGE_SE2 {edge}\n" for edge in edges))
     assert main(["solve", str(tmp_path / "in.g2o"), "-o", str(tmp_path / "out.g2o"), "--drop-outliers"]) == 0
     lines = (tmp_path / "out.g2o").read_text().splitlines()
     assert (len(lines), float(lines[2].split()[2])) == (6, pytest.approx(5, abs=0.01))
+    assert "without having been tested" in capsys.readouterr().err
 
 
 def test_unknown_translations_stay_unknown(tmp_path):

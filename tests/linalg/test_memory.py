@@ -20,5 +20,5 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch, membership, limits):
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
     assert memory.fits_in_memory(4e8, torch.device("cpu"))
-    with pytest.raises(InputError, match=r"half of the 1\.0 GB"):
+    with pytest.raises(InputError, match=r"over the 0\.50 GB"):
         memory.require_memory(6e8, torch.device("cpu"), "this", "do less")

@@ -41,16 +41,14 @@ class Certificate:
     """False if the solution was made to minimise something else, so that it need not pass however good it is."""
 
 
-def _other_objectives(data: "Data", graph: Graph, solution: Solution) -> dict[str, Tensor]:
-    """By name, which graphs (G) had something in their fit that the certificate does not know."""
-    none = torch.zeros_like(graph.batch, dtype=torch.bool)
-    nodes = {
-        "priors": none if solution.prior_precision is None else solution.prior_precision > 0,
-        "gravity": none if solution.gravity_precision is None else solution.gravity_precision > 0,
-        "rigs": none if getattr(data, "node_frame", None) is None else data.node_frame.reshape(-1) >= 0,
-    }
-    if solution.node_fixed is not None:  # One in a component only sets the gauge.
-        count = torch.bincount(graph.component[solution.node_fixed], minlength=graph.num_components)
+def _other_objectives(data: "Data", graph: Graph, fixed: Tensor | None) -> dict[str, Tensor]:
+    """By name, which graphs (G) have something to fit that the certificate does not know. `fixed` is a mask (N)."""
+    none, nodes = torch.zeros_like(graph.batch, dtype=torch.bool), {}
+    for name, attribute in (("priors", "node_prior"), ("gravity", "node_gravity"), ("rigs", "node_mount")):
+        if (values := getattr(data, attribute, None)) is not None:
+            nodes[name] = ~values.isnan().flatten(1).any(1)
+    if fixed is not None:  # One in a component only sets the gauge.
+        count = torch.bincount(graph.component[fixed], minlength=graph.num_components)
         nodes["fixed nodes"] = take(count > 1, graph.component)
     if (information := getattr(data, "edge_information", None)) is not None and graph.group.dof > 1:
         stated = information.nan_to_num(0).flatten(1).any(1)
@@ -60,10 +58,10 @@ def _other_objectives(data: "Data", graph: Graph, solution: Solution) -> dict[st
 
 def _applies(data: "Data", graph: Graph, answer: Solution | Tensor) -> Tensor:
     """(G), with a warning if it is false anywhere."""
-    others = _other_objectives(data, graph, answer) if isinstance(answer, Solution) else {}
+    others = _other_objectives(data, graph, answer.node_fixed if isinstance(answer, Solution) else None)
     if others:
         warnings.warn(
-            f"torch_misync: the certificate does not apply to a solution with {' and '.join(others)}: it tests the "
+            f"torch_misync: the certificate does not apply to a problem with {' and '.join(others)}: it tests the "
             "cost of the edges alone, with every node free and every axis alike",
             stacklevel=4,
         )

@@ -8,7 +8,8 @@ from importlib import import_module
 from ..errors import InputError
 from .parser import make_parser
 
-_OUT_OF_MEMORY = ("allocate memory", "bad_alloc", "not enough memory")  # PyTorch raises a plain RuntimeError.
+# How a failed allocation shows in PyTorch's RuntimeError, and in the SystemError of a library that is being loaded.
+_OUT_OF_MEMORY = ("allocate memory", "bad_alloc", "not enough memory", "without exception set")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,8 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except (InputError, ImportError) as error:
         message = str(error)
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not any(mark in str(error) for mark in _OUT_OF_MEMORY):
+    except (MemoryError, RuntimeError, SystemError) as error:
+        if not isinstance(error, MemoryError) and not any(mark in str(error) for mark in _OUT_OF_MEMORY):
             raise
         message = "out of memory; raise this process's limit, or give it a smaller job"
     except OSError as error:

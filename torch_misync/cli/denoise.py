@@ -34,6 +34,7 @@ def run(args: Namespace) -> int:
         rot, figures, status = solution.edge_rot.numpy(), shared.summary(solution), shared.status(solution)
         if args.drop_outliers:
             keep = document.kept(solution.edge_inlier.numpy())
+            shared.tell_what_is_not_dropped(document, solution)
     with working("writing"):
         content = document.rewrite(None if args.drop_outliers else rot, keep)
     shared.emit(output, content)

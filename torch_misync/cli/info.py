@@ -9,13 +9,18 @@ import torch
 from ..analysis.network import listing_of
 from ..graph import relative
 from ..linalg.topology import bridges
+from ..pyg import node_knowledge
+from ..solver import Problem
+from ..solver.knowledge import check_knowledge
+from ..solver.merge import merge, tied_components
 from . import shared
 from .console import report
 
 
 def run(args: Namespace) -> int:
     document, data = shared.read(args, plain=True)
-    graph = listing_of(data).graph
+    listing = listing_of(data)
+    graph, knowledge = listing.graph, check_knowledge(listing, **node_knowledge(data))
     degree = torch.bincount(graph.index.reshape(-1), minlength=graph.num_nodes)
     stated = graph.kappa is not None and "colmap" not in document.format  # Match counts are only relative.
     figures = {
@@ -24,7 +29,7 @@ def run(args: Namespace) -> int:
         "nodes": graph.num_nodes,
         "edges": len(document.rot),
         "measurements": graph.num_edges,
-        "components": graph.num_components,
+        "components": int(tied_components(graph, merge(Problem(graph), knowledge)).max()) + 1,
         "isolated_nodes": int((degree == 0).sum()),
         "bridges": int(bridges(graph.index, graph.num_nodes).sum()),
         "median_degree": int(degree.median()),

@@ -27,8 +27,8 @@ def _input(parser: argparse.ArgumentParser, nargs: int | str = "+") -> None:
     text = "the graph: g2o, TORO, 1DSfM, Redwood, Open3D, GLOMAP, CSV/TSV, .npz or a COLMAP database; may be gzipped"
     text += "" if nargs == 1 else ". Several files make one graph"
     parser.add_argument("files", type=Path, nargs=nargs, metavar="FILE", help=text)
-    text = "a table of nodes, by id or name, with measured rotations, gravity, rigs or times"
-    _conventions(parser).add_argument("--priors", type=Path, metavar="FILE", help=text)
+    text = "a table of nodes, by id or name, with measured rotations, gravity, rigs or times; may be repeated"
+    _conventions(parser).add_argument("--priors", type=Path, action="append", default=[], metavar="FILE", help=text)
 
 
 def _conventions(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:

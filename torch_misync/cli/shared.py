@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def reading(args: Namespace) -> Reading:
-    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, getattr(args, "priors", None))
+    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, tuple(getattr(args, "priors", ())))
 
 
 def read(args: Namespace, plain: bool = False) -> tuple[Document, "Data"]:
@@ -34,13 +34,29 @@ def read(args: Namespace, plain: bool = False) -> tuple[Document, "Data"]:
     with working("reading"):
         document = read_document(args.files, reading(args))
         data = PlainData(**document.attributes()) if plain else document.to_data()
-    if document.source.notices:
-        notify(f"{document.source.name}: {'; '.join(document.source.notices)}")
+    tell_notices(document)
     return document, data
 
 
+def tell_notices(document: Document) -> None:
+    """Each only once."""
+    if document.source.notices:
+        notify(f"{document.source.name}: {'; '.join(document.source.notices)}")
+        document.source.notices.clear()
+
+
+def tell_what_is_not_dropped(document: Document, solution: Solution) -> None:
+    """`--drop-outliers` only removes edges that were judged."""
+    if document.kappa is not None and document.information is not None and (count := (document.kappa == 0).sum()):
+        notify(f"warning: {count} edges have no information on rotation, and are written without having been tested")
+    if document.format == "g2o" and solution.prior_precision is not None:
+        listed = len(document.node_values["node_prior"].ids)
+        if count := listed - int((solution.prior_precision > 0).sum()):
+            notify(f"warning: {count} priors were not accepted; if the file has records of them, those are still in it")
+
+
 def inputs(args: Namespace) -> list[Path]:
-    return [*args.files, *([args.priors] if args.priors else [])]
+    return [*args.files, *args.priors]
 
 
 def destination(
@@ -122,6 +138,9 @@ def _evidence(solution: Solution) -> dict[str, Any]:
 
 def status(solution: Solution) -> int:
     """The exit status, after a word on standard error if the answer is in doubt."""
+    for name, precision in (("prior", solution.prior_precision), ("gravity", solution.gravity_precision)):
+        if precision is not None and not precision.any():
+            notify(f"warning: no node's {name} was accepted; check its convention, and that the world's down is −z")
     if solution.converged:
         if solution.ambiguous:
             notify(

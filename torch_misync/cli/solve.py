@@ -34,7 +34,7 @@ def _tell_what_the_format_hides(kind: str, document: Document, solution: Solutio
             notify("the positions come from translations that were not found to be metric; check them")
     if kind in ("tum", "kitti", "log", "colmap", "glomap") and (count := int(solution.component.max()) + 1) > 1:
         notify(f"warning: the graph has {count} components, each in a frame of its own, which this format cannot show")
-    if kind == "colmap" and not document.cameras:
+    if kind == "colmap" and not document.sensors:
         notify("the input has no cameras, so cameras.txt holds a placeholder")
 
 
@@ -49,6 +49,9 @@ def run(args: Namespace) -> int:
         with working("writing"):
             content = dump_solution(kind, solution, document, data.node_id, sigma, args.drop_outliers)
         shared.emit(output, content)
+        shared.tell_notices(document)
         _tell_what_the_format_hides(kind, document, solution)
+        if args.drop_outliers:
+            shared.tell_what_is_not_dropped(document, solution)
     report(shared.summary(solution) | figures, args.json, sys.stderr if writes and output is None else None)
     return shared.status(solution)

@@ -10,8 +10,9 @@ import numpy as np
 from tqdm import tqdm
 
 from ..errors import import_extra
+from .colmap_model import lone_sensor
 from .convert import from_quaternions, to_quaternions
-from .document import Document, NodeValues
+from .document import Document, NodeValues, Sensor
 from .source import Source
 from .sqlite import snapshot
 
@@ -40,7 +41,8 @@ def _open_copy(source: Source, saved: list[bytes] | None = None) -> Iterator[Any
         except sqlite3.Error as error:
             raise source.error(f"is not a COLMAP database with matches: {error}") from None
         except RuntimeError as error:
-            raise source.error(f"COLMAP cannot read it: {str(error).splitlines()[0]}") from None
+            cause = str(error).strip().partition("\n")[0] or "it gives no reason, as when memory runs out"
+            raise source.error(f"COLMAP cannot read it: {cause}") from None
         if saved is not None:
             saved.append(copy.read_bytes())
 
@@ -110,14 +112,17 @@ def _gravity(source: Source, database: Any, images: set[int]) -> dict[str, NodeV
     return {"node_gravity": NodeValues(list(down), np.array(list(down.values())))}
 
 
+def _sensor_from_rig(rig: Any, sensor: Any) -> Any:
+    """None if it is unknown."""
+    return _pycolmap().Rigid3d() if rig.is_ref_sensor(sensor) else rig.non_ref_sensors.get(sensor)
+
+
 def _rigs(source: Source, database: Any, images: set[int]) -> dict[str, NodeValues]:
     rigs, ids, frames, mounts, unknown = {rig.rig_id: rig for rig in database.read_all_rigs()}, [], [], [], 0
     for frame in database.read_all_frames():
         members, rig = [data for data in frame.image_ids if data.id in images], rigs[frame.rig_id]
         for data in members if len(members) > 1 else ():
-            is_reference = rig.is_ref_sensor(data.sensor_id)
-            from_rig = _pycolmap().Rigid3d() if is_reference else rig.non_ref_sensors.get(data.sensor_id)
-            if from_rig is None:
+            if (from_rig := _sensor_from_rig(rig, data.sensor_id)) is None:
                 unknown += 1
                 continue
             ids.append(data.id)
@@ -150,12 +155,35 @@ def _camera_line(camera: Any) -> str:
     )
 
 
+def _rig_line(rig: Any) -> str:
+    fields = [rig.rig_id, rig.num_sensors(), rig.ref_sensor_id.type.name, rig.ref_sensor_id.id]
+    for sensor, pose in rig.non_ref_sensors.items():
+        numbers = [0] if pose is None else [1, *np.roll(pose.rotation.quat, 1).tolist(), *pose.translation.tolist()]
+        fields += [sensor.type.name, sensor.id, *numbers]
+    return " ".join(map(str, fields))
+
+
+def _sensors(database: Any, cameras: dict[int, Any]) -> dict[int, Sensor]:
+    """If some image has no frame or no known mount, each is a frame of its own."""
+    rigs, found = {rig.rig_id: rig for rig in database.read_all_rigs()}, {}
+    for frame in database.read_all_frames():
+        rig = rigs[frame.rig_id]
+        for data in (data for data in frame.image_ids if data.id in cameras):
+            if (pose := _sensor_from_rig(rig, data.sensor_id)) is not None:
+                from_rig = np.vstack([pose.matrix(), [0, 0, 0, 1]])
+                found[data.id] = Sensor(_camera_line(cameras[data.id]), _rig_line(rig), frame.frame_id, from_rig)
+    if len(found) == len(cameras):
+        return found
+    return {image: lone_sensor(_camera_line(camera), image) for image, camera in cameras.items()}
+
+
 def read(source: Source) -> Document:
     with _open_copy(source) as database:
         images, models = database.read_all_images(), {x.camera_id: x for x in database.read_all_cameras()}
         cameras = {image.image_id: models[image.camera_id] for image in images if image.camera_id in models}
         pairs = _posed_pairs(source, database, cameras)
         node_values = _gravity(source, database, set(cameras)) | _rigs(source, database, set(cameras))
+        sensors = _sensors(database, cameras)
     # cam2_from_cam1 is R_2ᵀ R_1, where R maps camera to world.
     quaternions = np.array([pair.geometry.cam2_from_cam1.rotation.quat for pair in pairs])
     return Document(
@@ -168,5 +196,5 @@ def read(source: Source) -> Document:
         nodes=[image.image_id for image in images],
         node_values=node_values,
         names={image.image_id: image.name for image in images},
-        cameras={image: _camera_line(camera) for image, camera in cameras.items()},
+        sensors=sensors,
     )

@@ -1,13 +1,14 @@
 """COLMAP's sparse models, of which only the images' poses and names are read or written."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError, import_extra
 from .convert import encode, from_quaternions, to_homogeneous, to_quaternions, words
-from .document import Document, Poses
+from .document import Document, Poses, Sensor
 from .source import Source, is_number
 
 _IMAGE = re.compile(r"\s*(\d+)\s+((?:[-+.,\deE]+\s+){7})\d+\s+(\S.*?)\s*")
@@ -63,25 +64,50 @@ def read_binary(source: Source, folder: Path) -> Document:
 def check_folder(folder: Path) -> None:
     """Raise if writing a model there would spoil one that has more in it than poses."""
     present = {path.name for path in folder.iterdir()} & _FILES if folder.is_dir() else set()
-    lost = present - {"cameras.txt", "images.txt", "points3D.txt"}
+    lost = present - {name for name in present if name.endswith(".txt")}
     if "points3D.txt" in present and (folder / "points3D.txt").stat().st_size:
         lost.add("points3D.txt")
     if lost:
         raise InputError(f"{folder} holds a model already ({', '.join(sorted(lost))}); choose a new or empty folder")
 
 
+def lone_sensor(camera: str, frame: int) -> Sensor:
+    """That of an image on no rig, whose `camera` has this line in cameras.txt."""
+    return Sensor(camera, "{0} 1 CAMERA {0}".format(camera.split()[0]), frame, np.eye(4))
+
+
+def _pose_words(pose: np.ndarray) -> list[str]:
+    return words(np.hstack([np.roll(to_quaternions(pose[:, :3, :3]), 1, 1), pose[:, :3, 3]]))
+
+
+def _frame_lines(ids: Sequence[int], sensors: list[Sensor], from_world: np.ndarray) -> list[str]:
+    """Each frame is where its first image puts it."""
+    members: dict[int, list[int]] = {}
+    for k, sensor in enumerate(sensors):
+        members.setdefault(sensor.frame, []).append(k)
+    poses = _pose_words(np.array([np.linalg.inv(sensors[k].from_rig) @ from_world[k] for k, *_ in members.values()]))
+    lines = []
+    for (frame, images), pose in zip(members.items(), poses):
+        data = " ".join(f"CAMERA {sensors[k].camera.split()[0]} {ids[k]}" for k in images)
+        lines.append(f"{frame} {sensors[images[0]].rig.split()[0]} {pose} {len(images)} {data}")
+    return lines
+
+
 def dump(document: Document, poses: Poses) -> dict[str, bytes]:
     """The files of a text model without points. Where the input has no cameras, all images share a placeholder."""
-    pose = np.linalg.inv(to_homogeneous(poses.rot, poses.position))
-    numbers = words(np.hstack([np.roll(to_quaternions(pose[:, :3, :3]), 1, 1), pose[:, :3, 3]]))
-    known = document.cameras.keys() >= set(poses.ids)
-    cameras = [document.cameras[node] if known else _UNKNOWN_CAMERA for node in poses.ids]
+    from_world, names = np.linalg.inv(to_homogeneous(poses.rot, poses.position)), document.node_names()
     ids = poses.ids if 0 <= min(poses.ids) <= max(poses.ids) < 2**31 - 1 else range(1, len(poses.ids) + 1)
-    rows = zip(ids, numbers, cameras, document.node_names())
+    known = document.sensors.keys() >= set(poses.ids)
+    sensors = [document.sensors[node] if known else lone_sensor(_UNKNOWN_CAMERA, node) for node in ids]
+    if spaced := [name for name in names if name.split() != [name]]:
+        document.source.notices.append(f"COLMAP cuts the names in a text model at the first blank, as in {spaced[0]!r}")
     header = "# IMAGE_ID, QW, QX, QY, QZ, TX, TY, TZ, CAMERA_ID, NAME; then POINTS2D[], of which there are none"
-    images = [f"{node} {text} {camera.split()[0]} {name}\n\n" for node, text, camera, name in rows]
+    rows = zip(ids, _pose_words(from_world), sensors, names)
+    images = [f"{node} {text} {sensor.camera.split()[0]} {name}\n\n" for node, text, sensor, name in rows]
     return {
-        "cameras.txt": encode(list(dict.fromkeys(cameras))),
+        "cameras.txt": encode(list(dict.fromkeys(sensor.camera for sensor in sensors))),
+        "rigs.txt": encode(list(dict.fromkeys(sensor.rig for sensor in sensors))),
+        "frames.txt": encode(_frame_lines(ids, sensors, from_world)),
         "images.txt": encode([header, "".join(images)]),
         "points3D.txt": b"",
     }

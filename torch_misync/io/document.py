@@ -44,6 +44,15 @@ class Record(NamedTuple):
     is_switch: bool = False  # It only serves switchable edges.
 
 
+class Sensor(NamedTuple):
+    """What a COLMAP model says of one image's camera."""
+
+    camera: str  # Its line in cameras.txt,
+    rig: str  # and that of its rig in rigs.txt.
+    frame: int
+    from_rig: np.ndarray  # (4, 4)
+
+
 @dataclass
 class Document:
     source: Source
@@ -69,7 +78,7 @@ class Document:
     fixed: list[int] = field(default_factory=list)
     extras: list[Record] = field(default_factory=list)
     robust_records: dict[int, str] = field(default_factory=dict)  # By edge: switchable and mixture edges as written.
-    cameras: dict[int, str] = field(default_factory=dict)  # By node: its camera's line in COLMAP's cameras.txt.
+    sensors: dict[int, Sensor] = field(default_factory=dict)  # By node, from a COLMAP database.
 
     def __post_init__(self) -> None:
         check_matrices(self.source, self.rot, self.lines)
@@ -106,6 +115,13 @@ class Document:
         table = np.full(shape, fill)
         table[self.places(given.ids)] = given.values
         return table
+
+    def stated_times(self) -> np.ndarray | None:
+        """(N), NaN where unknown. None if the file has none, or only counts its nodes."""
+        if "node_time" not in self.node_values:
+            return None
+        time = self.per_node(self.node_values["node_time"])
+        return None if np.isnan(time).all() or (time == np.arange(len(time))).all() else time
 
     def node_names(self) -> list[str]:
         """A node without a name is called by its id."""

@@ -67,6 +67,8 @@ def read(source: Source, shape: tuple[int, int]) -> Document:
 
 
 def _writable_names(document: Document) -> list[str]:
+    if not document.names:
+        raise InputError("GLOMAP's files need image names, and the nodes have only ids; choose another format")
     names = document.node_names()
     for name in names:
         if name.split() != [name] or name.startswith("#"):

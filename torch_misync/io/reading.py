@@ -33,7 +33,7 @@ class Reading:
     anisotropic: bool = False
     information: str = "g2o"
     invert: bool = False
-    priors: PathLike | None = None
+    priors: tuple[PathLike, ...] = ()
 
 
 def _as_meant(document: Document, reading: Reading) -> Document:
@@ -55,10 +55,14 @@ def read_document(paths: Sequence[PathLike], reading: Reading, name: str | None 
     if not paths:
         raise InputError("no file was given")
     document = join([_as_meant(load(path, reading.max_bytes, name), reading) for path in paths])
-    if reading.priors is not None and len(document.rot):
-        document = with_priors(document, load(reading.priors, reading.max_bytes, of_priors=True))
+    for path in reading.priors if len(document.rot) else ():
+        document = with_priors(document, load(path, reading.max_bytes, of_priors=True))
     choose_axes(document, reading.anisotropic)
     return document
+
+
+def _several(paths: PathLike | Sequence[PathLike]) -> tuple[PathLike, ...]:
+    return (paths,) if isinstance(paths, str | os.PathLike) else tuple(paths)
 
 
 def read_graph(
@@ -68,7 +72,7 @@ def read_graph(
     anisotropic: bool = False,
     information: str = "g2o",
     invert: bool = False,
-    priors: PathLike | None = None,
+    priors: PathLike | Sequence[PathLike] = (),
 ) -> "Data":
     """Read a g2o, TORO, 1DSfM, Redwood, Open3D, GLOMAP, CSV or `.npz` file, gzipped or not, or a COLMAP database.
 
@@ -83,10 +87,11 @@ def read_graph(
         information: "gtsam" for a 3-D g2o file that GTSAM wrote. Its matrices are on the rotation vector, not on
             the quaternion.
         invert: The file's edges are T_j⁻¹ T_i.
-        priors: A table of nodes with rotations, gravity, rigs or times, or any file of absolute rotations.
+        priors: A table of nodes with rotations, gravity, rigs or times, or any file of absolute rotations; or several.
     """
-    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    document = read_document(paths, Reading(max_bytes, anisotropic, information, invert, priors))
+    document = read_document(
+        _several(path), Reading(max_bytes, anisotropic, information, invert, _several(priors or ()))
+    )
     data = document.to_data()
     if document.source.notices:
         warnings.warn(f"{document.source.name}: {'; '.join(document.source.notices)}", stacklevel=2)

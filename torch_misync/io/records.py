@@ -85,16 +85,16 @@ def _add_pose_record(source: Source, records: Records, parts: list[str], line: i
 
 
 def _refuse_unknown_edges(source: Source, records: Records) -> None:
-    """Raise if a record that is not understood may be a pose edge: it has two ids, and numbers enough for a pose."""
+    """Raise if a record that is not understood may be a pose edge: it has two ids, and numbers after them."""
     landmarks: set[str] = set()
     for line, tag in records.others.items():
         words = blank_separated(source.lines[line]).split(None, 7)
-        if tag.startswith("VERTEX") and any(mark in tag for mark in tags.NO_ROTATION):
+        if tag.startswith("VERTEX") and tags.NO_ROTATION.search(tag):
             landmarks.update(words[1:2])
         is_edge = tag.startswith(("EDGE", "BETWEEN", "CONSTRAINT", "LOOP")) or "SE2" in tag or "SE3" in tag
-        if not is_edge or tag.startswith(("VERTEX", "PARAM")) or any(mark in tag for mark in tags.NO_ROTATION):
+        if not is_edge or tag.startswith(("VERTEX", "PARAM")) or tags.NO_ROTATION.search(tag):
             continue
-        if len(words) > 5 and all(word.lstrip("-").isdigit() and word not in landmarks for word in words[1:3]):
+        if len(words) > 3 and all(word.lstrip("-").isdigit() and word not in landmarks for word in words[1:3]):
             raise source.error(
                 f"{tag[:40]} may be a pose edge, but is not understood; write such edges as EDGE_SE3:QUAT or "
                 "EDGE_SE2, or remove their lines",

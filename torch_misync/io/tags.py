@@ -1,5 +1,6 @@
 """The tags of g2o, TORO and their relatives, and how each lays out its numbers."""
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -97,5 +98,8 @@ SWITCHED = {f"EDGE_SE{x.dim}_{kind}": replace(x) for x in (SE2, SE3) for kind in
 MIXTURES = {"EDGE_SE2_MIXTURE", "EDGE_SE3_MIXTURE", "EDGE_SE3:QUAT_MIXTURE"}
 """Two ids and a count; then for each component a tag, a weight, and the rest of an edge."""
 SWITCHES = {"VERTEX_SWITCH", "EDGE_SWITCH_PRIOR"}
-NO_ROTATION = ("XY", "POINT", "PRIOR", "PROJECT", "BEARING", "RANGE", "LINE", "PLANE", "SEGMENT", "GRAVITY", "GPS")
-"""An edge with one of these in its tag leads to a landmark or to nothing, or has no relative rotation."""
+NO_ROTATION = re.compile(
+    r"[_:]((POINT|TRACK|LOTSOF)?XYZ?(PRIOR)?|(LINE|PLANE|SEGMENT)(\dD)?|(POINT|PRIOR|PROJECT)[A-Z]*|BEARING|RANGE"
+    r"|GRAVITY|GPS)([_:]|$)"
+)
+"""An edge with such a word in its tag leads to a landmark or to nothing, or has no relative rotation."""

@@ -28,19 +28,16 @@ def read_kitti(source: Source) -> Document:
     return Document.of_poses(source, "kitti", Poses(list(range(len(at))), pose[..., :3], pose[..., 3], by_row=True))
 
 
-def _stamps(document: Document, poses: Poses) -> list[float] | list[int]:
-    """The nodes' times, if all have their own and these are more than a count; else their ids."""
-    if "node_time" in document.node_values:
-        time = document.per_node(document.node_values["node_time"])
-        if len(set(time[np.isfinite(time)])) == len(time) and (time != np.arange(len(time))).any():
-            return time.tolist()
-    return poses.ids
-
-
 def dump_tum(document: Document, poses: Poses) -> bytes:
-    pose = to_homogeneous(poses.rot, poses.position)
-    rows = zip(_stamps(document, poses), words(np.hstack([pose[:, :3, 3], to_quaternions(pose[:, :3, :3])])))
-    return encode([f"{stamp!r} {text}" for stamp, text in sorted(rows)])
+    """By the nodes' times if the input has any, and else by their ids."""
+    pose, time = to_homogeneous(poses.rot, poses.position), document.stated_times()
+    texts = words(np.hstack([pose[:, :3, 3], to_quaternions(pose[:, :3, :3])]))
+    if time is None:
+        return encode([f"{node} {text}" for node, text in sorted(zip(poses.ids, texts))])
+    if missing := np.isnan(time).sum():
+        document.source.notices.append(f"{missing} nodes have no time, and are left out of the trajectory")
+    rows = sorted((stamp, text) for stamp, text in zip(time.tolist(), texts) if not np.isnan(stamp))
+    return encode([f"{np.format_float_positional(stamp, trim='-')} {text}" for stamp, text in rows])
 
 
 def dump_kitti(document: Document, poses: Poses) -> bytes:

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -154,7 +155,10 @@ def write_solution(
     (Redwood); add .gz to pack it. "glomap" writes GLOMAP's rotations, and "colmap" a text model into a folder.
     """
     kind = format_of(Path(path), SOLUTION_FORMATS, format)
-    save(Path(path), dump_solution(kind, solution, document_of(data), node_ids(data)))
+    document = document_of(data)
+    save(Path(path), dump_solution(kind, solution, document, node_ids(data)))
+    if document.source.notices:
+        warnings.warn(f"{path}: {'; '.join(document.source.notices)}", stacklevel=2)
 
 
 def _graph_table(kind: str, document: Document) -> bytes:

@@ -33,25 +33,25 @@ def _room_under_ulimit() -> list[int]:
     return [max(limit - used[kind], 0) for kind, limit in limits.items() if limit != psutil.RLIM_INFINITY]
 
 
-def _total_memory(device: torch.device) -> int:
+def _allowance(device: torch.device) -> float:
+    """The bytes that one job may take: half of the device's or the container's memory, or all that `ulimit` leaves."""
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+        return torch.cuda.get_device_properties(device).total_memory / 2
     try:
-        limits = [*_container_limits(), *_room_under_ulimit()]
+        limits = [*(limit / 2 for limit in _container_limits()), *_room_under_ulimit()]
     except (OSError, ValueError, psutil.Error):  # A sandbox may hide them.
         limits = []
-    return min([psutil.virtual_memory().total, *limits])
+    return min([psutil.virtual_memory().total / 2, *limits])
 
 
 def fits_in_memory(needed: float, device: torch.device) -> bool:
-    """Whether `needed` bytes are at most half of the device's memory, or of what this process may use."""
-    return needed < _TRIFLE or needed <= _total_memory(device) / 2
+    return needed < _TRIFLE or needed <= _allowance(device)
 
 
 def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
     """Raise unless `needed` bytes fit."""
     if not fits_in_memory(needed, device):
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, over half of the "
-            f"{_total_memory(device) / 1e9:.1f} GB that this process may use; {remedy}"
+            f"{what} needs about {needed / 1e9:,.2f} GB of memory, over the {_allowance(device) / 1e9:.2f} GB that "
+            f"one job may take here; {remedy}"
         )

@@ -68,7 +68,7 @@ def deserves_start(plan: Plan, order: int, estimate: Estimate, verdict: Verdict,
     work = (edges + 4 * nodes) * problem.graph.group.irrep_size(order) ** 3
     if plan.effort == "thorough":
         return wanted & (work <= torch.where(lost, tuning.DESPERATE_WORK, tuning.SPECTRAL_WORK))
-    costly = (work > tuning.LIGHT_WORK) & (work <= tuning.SPECTRAL_WORK) & (order <= tuning.MIDDLE_ORDER)
+    costly = (work > tuning.LIGHT_WORK) & (work <= tuning.SPECTRAL_WORK) & (lost | (order <= tuning.MIDDLE_ORDER))
     if (lost & costly).any():
         costly &= ~_hopeless(problem, lost & costly)
     return wanted & (lost | gained) & (costly | (work <= tuning.LIGHT_WORK))

@@ -112,7 +112,7 @@ SPECTRAL_ODDS = 3  # The layer's weights follow the cycles' log-odds this far.
 SPECTRAL_TOLERANCE = 0.02  # A start needs the basin only.
 MIDDLE_ORDER = 4  # Tried between order 1 and `lmax`.
 # The work of an order with blocks of size m is (edges + 4 nodes) m³. Above order 1 it may be
-LIGHT_WORK = 1e6  # this while nothing fits, about a tenth of a second,
+LIGHT_WORK = 1e6  # this without a second look, about a tenth of a second,
 SPECTRAL_WORK = 2e7  # this if there is reason to hope,
 DESPERATE_WORK = 2e8  # and this if the search is to be thorough and nothing fits.
 TELLING_TRIANGLES = 30  # Closed ones that a barely solvable graph must expect, for their absence to end all hope.
