@@ -20,4 +20,7 @@ trainer:
   num_sanity_val_steps: 0
   callbacks:
     - class_path: ModelCheckpoint
-      init_args: {monitor: val/error_deg, filename: best, save_last: true}
+      init_args: {monitor: val/error_deg, filename: best}
+    # `save_last` beside `monitor` would write only when the best improves.
+    - class_path: ModelCheckpoint
+      init_args: {filename: last, enable_version_counter: false}

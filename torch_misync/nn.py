@@ -1,4 +1,4 @@
-"""The layer, for edge lists and for dense arrays."""
+"""The layer, for edge lists and for dense arrays, and the network that weighs its edges."""
 
 import math
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .dense import dense_measurements
 from .errors import InputError
+from .learned.network import EdgeTrustNet
 from .losses import LossLike, _resolve
 from .pyg import tensors_of
 from .spectral import Consensus, Settings
@@ -16,7 +17,7 @@ from .spectral.run import Measurements, run_layer
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
-__all__ = ["DenseMultiIrrepSync", "MultiIrrepSync"]
+__all__ = ["DenseMultiIrrepSync", "EdgeTrustNet", "MultiIrrepSync"]
 
 
 class _Layer(torch.nn.Module):

@@ -54,7 +54,7 @@ def _padded(values: Tensor, length: int) -> Tensor:
     return torch.cat([values.double(), missing])
 
 
-def _node_time(data: "Data") -> Tensor | None:
+def node_time_of(data: "Data") -> Tensor | None:
     """Nodes that were added to a graph after it was read have no time."""
     time = getattr(data, "node_time", None)
     if "node_id" in data and isinstance(time, Tensor) and time.dim() == 1 and len(time) < data.num_nodes:
@@ -62,7 +62,7 @@ def _node_time(data: "Data") -> Tensor | None:
     return time
 
 
-def _edge_translation(data: "Data") -> Tensor | None:
+def edge_translation_of(data: "Data") -> Tensor | None:
     """Edges that were added at the end have none. A `Data` is solved even if its translations are unusable."""
     translation, shape = getattr(data, "edge_translation", None), data.edge_rot.shape[:2]
     if translation is None:
@@ -130,8 +130,8 @@ def solve(
     problem = tensors_of(data)
     return functional.solve(
         **problem,
-        node_time=None if loss == "quadratic" else _node_time(data),
-        edge_translation=None if loss == "quadratic" else _edge_translation(data),
+        node_time=None if loss == "quadratic" else node_time_of(data),
+        edge_translation=None if loss == "quadratic" else edge_translation_of(data),
         edge_information=getattr(data, "edge_information", None),
         **node_knowledge(data),
         loss=loss,

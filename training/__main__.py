@@ -1,10 +1,11 @@
-"""Lightning's command line: `python -m training fit --config configs/trust.yaml`."""
+"""Lightning's command line: `python -m training fit --config configs/scans.yaml`."""
 
 from typing import Literal
 
+from lightning.pytorch import LightningDataModule
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 
-from .base import GeneratedData, Recipe
+from .base import Recipe
 
 
 class CommandLine(LightningCLI):
@@ -15,7 +16,7 @@ class CommandLine(LightningCLI):
 def main(args: ArgsType = None) -> CommandLine:
     return CommandLine(
         Recipe,
-        GeneratedData,
+        LightningDataModule,
         subclass_mode_model=True,
         subclass_mode_data=True,
         auto_configure_optimizers=False,

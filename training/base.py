@@ -1,6 +1,7 @@
 """What the recipes share: seeded data, the rotation loss, the optimiser and versioned checkpoints."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -20,23 +21,30 @@ def mlp(*sizes: int) -> torch.nn.Sequential:
     return torch.nn.Sequential(*layers[:-1])
 
 
-def _per_graph_mean(values: Tensor, batch: Batch) -> Tensor:
-    """Each graph counts alike, so the mean over processes is the mean over all their graphs."""
-    return scatter(values, batch.batch[batch.edge_index[0]], dim_size=batch.num_graphs, reduce="mean").mean()
+def per_graph_mean(values: Tensor, batch: Batch) -> Tensor:
+    """Over the edges whose ends have truth. Each graph counts alike, so the mean over processes is that over all."""
+    known = batch.truth[:, 0, 0].isfinite()[batch.edge_index].all(0)
+    graph = batch.batch[batch.edge_index[0, known]]
+    return scatter(values[known], graph, dim_size=batch.num_graphs, reduce="mean").mean()
 
 
-def _squared_error(edge_rot: Tensor, batch: Batch) -> Tensor:
-    i, j = batch.edge_index
-    return (edge_rot - batch.truth[i].mT @ batch.truth[j]).square().sum((1, 2))
+def squared_error(edge_rot: Tensor, batch: Batch) -> Tensor:
+    """(E): the squared chordal distance from the true relative rotations."""
+    first, second = batch.truth.nan_to_num(0)[batch.edge_index]
+    return (edge_rot - first.mT @ second).square().sum((1, 2))
 
 
 def rotation_loss(edge_rot: Tensor, batch: Batch) -> Tensor:
     """The mean chordal distance from the true relative rotations, smoothed at zero."""
-    return _per_graph_mean((_squared_error(edge_rot, batch) + 1e-4).sqrt(), batch)
+    return per_graph_mean((squared_error(edge_rot, batch) + 1e-4).sqrt(), batch)
+
+
+def edge_errors_deg(edge_rot: Tensor, batch: Batch) -> Tensor:
+    return 2 * (squared_error(edge_rot, batch) / 8).sqrt().clamp(max=1).asin().rad2deg()
 
 
 def error_deg(edge_rot: Tensor, batch: Batch) -> Tensor:
-    return _per_graph_mean(2 * (_squared_error(edge_rot, batch) / 8).sqrt().clamp(max=1).asin().rad2deg(), batch)
+    return per_graph_mean(edge_errors_deg(edge_rot, batch), batch)
 
 
 class Recipe(LightningModule):
@@ -58,15 +66,15 @@ class Recipe(LightningModule):
         self.log("train/loss", loss, batch_size=batch.num_graphs, prog_bar=True)
         return loss
 
-    def _score(self, stage: str, batch: Batch) -> None:
+    def _score(self, stage: str, batch: Batch, loader: int) -> None:
         errors = {f"{stage}/{name}_deg": error_deg(rot, batch) for name, rot in self.outputs(batch).items()}
         self.log_dict(errors, batch_size=batch.num_graphs, sync_dist=True)
 
-    def validation_step(self, batch: Batch, _: int) -> None:
-        self._score("val", batch)
+    def validation_step(self, batch: Batch, _: int, dataloader_idx: int = 0) -> None:
+        self._score("val", batch, dataloader_idx)
 
     def test_step(self, batch: Batch, _: int, dataloader_idx: int = 0) -> None:
-        self._score("test", batch)
+        self._score("test", batch, dataloader_idx)
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate)
@@ -82,15 +90,20 @@ class Recipe(LightningModule):
             raise ValueError(f"the checkpoint has format version {checkpoint['format_version']}; upgrade the recipes")
 
 
-class _Samples(Dataset):
-    def __init__(self, source: "GeneratedData", stream: Sequence[int], count: int, size: int | None) -> None:
-        self.source, self.stream, self.count, self.size = source, stream, count, size
+@dataclass(frozen=True)
+class Samples(Dataset):
+    """`count` graphs from `sample`, which is given a generator for each, and `nodes`."""
+
+    sample: Callable[[np.random.Generator, int | None], Data]
+    stream: Sequence[int]
+    count: int
+    nodes: int | None = None
 
     def __len__(self) -> int:
         return self.count
 
     def __getitem__(self, item: int) -> Data:
-        return self.source.sample(np.random.default_rng([*self.stream, item]), self.size)
+        return self.sample(np.random.default_rng([*self.stream, item]), self.nodes)
 
 
 class GeneratedData(LightningDataModule):
@@ -120,7 +133,7 @@ class GeneratedData(LightningDataModule):
         raise NotImplementedError
 
     def _loader(self, stream: Sequence[int], count: int, nodes: int | None = None, shuffle: bool = False) -> DataLoader:
-        samples = _Samples(self, stream, count, nodes)
+        samples = Samples(self.sample, stream, count, nodes)
         return DataLoader(
             samples, self.batch_size, shuffle=shuffle, num_workers=self.workers, collate_fn=Batch.from_data_list
         )

@@ -65,6 +65,8 @@ def _model(parser: argparse.ArgumentParser, method: str | None = None) -> None:
     text = "default: the solver fits a noise model (auto), the layer uses cauchy"
     parser.add_argument("--loss", choices=("auto", *_LOSSES), default="auto", help=text)
     parser.add_argument("--lmax", type=_ranged(int, 1), metavar="L", help="highest order (default: solver 8, layer 5)")
+    text = "weigh the edges by a trained network: a checkpoint of configs/scans.yaml, or from EdgeTrustNet.save"
+    parser.add_argument("--model", type=Path, metavar="FILE", help=text)
     text = "how long the solver searches on a hard graph (default: auto)"
     parser.add_argument("--effort", choices=("fast", "auto", "thorough"), default="auto", help=text)
 

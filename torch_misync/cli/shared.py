@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 
 def reading(args: Namespace) -> Reading:
-    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, tuple(getattr(args, "priors", ())))
+    priors, for_network = tuple(getattr(args, "priors", ())), getattr(args, "model", None) is not None
+    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, priors, edge_attr=for_network)
 
 
 def read(args: Namespace, plain: bool = False) -> tuple[Document, "Data"]:
@@ -35,6 +36,11 @@ def read(args: Namespace, plain: bool = False) -> tuple[Document, "Data"]:
         document = read_document(args.files, reading(args))
         data = PlainData(**document.attributes()) if plain else document.to_data()
     tell_notices(document)
+    if getattr(args, "model", None) is not None:
+        from ..learned.network import EdgeTrustNet, apply_network
+
+        with working("weighing the edges"):
+            apply_network(EdgeTrustNet.load(args.model), data)
     return document, data
 
 
@@ -56,7 +62,7 @@ def tell_what_is_not_dropped(document: Document, solution: Solution) -> None:
 
 
 def inputs(args: Namespace) -> list[Path]:
-    return [*args.files, *args.priors]
+    return [*args.files, *args.priors, *([args.model] if args.model else [])]
 
 
 def destination(

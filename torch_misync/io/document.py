@@ -66,6 +66,7 @@ class Document:
     weight: np.ndarray | None = None
     translation: np.ndarray | None = None  # In the frame of the first end; NaN where unknown.
     trusted: np.ndarray | None = None
+    attr: np.ndarray | None = None  # (E, C). If set, it becomes `edge_attr`.
     information: np.ndarray | None = None  # Upper triangles, in g2o's order; see information.py.
     on_quaternion: bool = True  # Whether that has g2o's scale too, or GTSAM's.
     rotation_information: np.ndarray | None = None  # As `edge_information`. If set, the solver is given it.
@@ -154,6 +155,7 @@ class Document:
             "edge_translation": self.measured_translation(),
             "edge_information": self.rotation_information,
             "edge_trusted": self.trusted,
+            "edge_attr": self.attr,
             "node_id": ids,
             "node_time": np.arange(len(ids), dtype=float),
             "truth": None if self.truth is None else self.per_node(NodeValues(self.truth.ids, self.truth.rot)),

@@ -101,6 +101,7 @@ def join(documents: Sequence[Document]) -> Document:
         kappa=_edge_values(documents, "kappa", None),
         weight=_edge_values(documents, "weight", None),
         translation=_edge_values(documents, "translation", np.nan),
+        attr=_edge_values(documents, "attr", np.nan),
         trusted=_edge_values(documents, "trusted", False),
         information=_edge_values(documents, "information", 0),
         rotation_information=_edge_values(documents, "rotation_information", np.nan),

@@ -141,6 +141,7 @@ def read(source: Source) -> Document:
         translation=_get(source, arrays, "edge_translation", "fiu", edges, dim),
         trusted=_get(source, arrays, "edge_trusted", "b", edges),
         rotation_information=_information(arrays, edges, dof),
+        attr=_attributes(arrays, edges),
         nodes=ids,
         **nodes,
     )
@@ -152,6 +153,15 @@ def _information(arrays: dict[str, np.ndarray], edges: int, dof: int) -> np.ndar
     return (
         information.astype(float)
         if information.shape == (edges, dof, dof) and information.dtype.kind in "fiu"
+        else None
+    )
+
+
+def _attributes(arrays: dict[str, np.ndarray], edges: int) -> np.ndarray | None:
+    attr = arrays.get("edge_attr", np.empty(0))
+    return (
+        attr.reshape(edges, -1).astype(float)
+        if attr.size and attr.shape[:1] == (edges,) and attr.dtype.kind in "fiub"
         else None
     )
 

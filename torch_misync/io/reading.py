@@ -34,6 +34,7 @@ class Reading:
     information: str = "g2o"
     invert: bool = False
     priors: tuple[PathLike, ...] = ()
+    edge_attr: bool = False
 
 
 def _as_meant(document: Document, reading: Reading) -> Document:
@@ -41,6 +42,8 @@ def _as_meant(document: Document, reading: Reading) -> Document:
     if reading.information == "gtsam" and document.format == "g2o" and document.rot.shape[1] == 3:
         kappa = None if document.kappa is None else 4 * document.kappa
         document = replace(document, kappa=kappa, on_quaternion=False)
+    if not reading.edge_attr:
+        document.attr = None
     if reading.invert:
         document = replace(document, ends=document.ends[::-1], robust_records={})
     if len(document.rot) and looks_inverted(document):
@@ -73,6 +76,7 @@ def read_graph(
     information: str = "g2o",
     invert: bool = False,
     priors: PathLike | Sequence[PathLike] = (),
+    edge_attr: bool = False,
 ) -> "Data":
     """Read a g2o, TORO, 1DSfM, Redwood, Open3D, GLOMAP, CSV or `.npz` file, gzipped or not, or a COLMAP database.
 
@@ -88,9 +92,10 @@ def read_graph(
             the quaternion.
         invert: The file's edges are T_j⁻¹ T_i.
         priors: A table of nodes with rotations, gravity, rigs or times, or any file of absolute rotations; or several.
+        edge_attr: Also give the array of that name in an `.npz`, as (E, C).
     """
     document = read_document(
-        _several(path), Reading(max_bytes, anisotropic, information, invert, _several(priors or ()))
+        _several(path), Reading(max_bytes, anisotropic, information, invert, _several(priors or ()), edge_attr)
     )
     data = document.to_data()
     if document.source.notices:

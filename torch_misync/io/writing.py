@@ -38,7 +38,7 @@ GRAPH_FORMATS = (*_DELIMITERS, "npz", "g2o", "json", "glomap")
 SOLUTION_FORMATS = (*_DELIMITERS, "npz", "g2o", "json", *_POSE_WRITERS)
 _STORED = (
     *("edge_index", "edge_rot", "edge_kappa", "edge_weight", "edge_translation", "edge_information"),
-    *("edge_trusted", "edge_outlier", "node_time", *NODE_KNOWLEDGE, "truth"),
+    *("edge_trusted", "edge_outlier", "edge_attr", "node_time", *NODE_KNOWLEDGE, "truth"),
 )
 
 
@@ -174,7 +174,11 @@ def _graph_table(kind: str, document: Document) -> bytes:
 def dump_graph(kind: str, data: "Data") -> bytes:
     document = document_of(data)
     if kind == "npz":
-        tensors = {name: torch.as_tensor(data[name]) for name in _STORED if name in data} | {"node_id": node_ids(data)}
+        tensors = {
+            name: torch.as_tensor(data[name])
+            for name in _STORED
+            if name in data and (name != "edge_attr" or torch.is_tensor(data[name]))
+        } | {"node_id": node_ids(data)}
         return npz.dump_graph(tensors, list(document.names.values()) or None)
     if kind in _DELIMITERS:
         return _graph_table(kind, document)

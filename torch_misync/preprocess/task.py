@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..io.reading import Reading, read_document
+from ..learned.network import apply_network, from_bytes
 from ..transforms import DenoiseRotations, SolveRotations
 from .dataset import VERSION
 
@@ -20,6 +21,7 @@ class Recipe:
     method: str
     options: dict[str, Any]
     reading: Reading
+    model: bytes | None = None  # The file of a network that weighs the edges.
 
     @property
     def transform(self) -> DenoiseRotations | SolveRotations:
@@ -29,7 +31,7 @@ class Recipe:
         """Changes with the file, its name, and the settings."""
         conventions = replace(self.reading, max_bytes=Reading.max_bytes)
         settings = [VERSION, repr(self.transform), name, *([] if conventions == Reading() else [repr(conventions)])]
-        return hashlib.sha256(json.dumps(settings).encode() + content).hexdigest()[:32]
+        return hashlib.sha256(json.dumps(settings).encode() + content + (self.model or b"")).hexdigest()[:32]
 
 
 class Job(NamedTuple):
@@ -50,7 +52,11 @@ def process(job: Job) -> Outcome:
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder) / "graph").write_bytes(job.content)
             document = read_document([path], job.recipe.reading, job.name)
-        data = job.recipe.transform(document.to_data())
+        data = document.to_data()
+        if job.recipe.model is not None:
+            apply_network(from_bytes(job.recipe.model, "the model"), data)
+            del data.edge_attr  # Only some files may have it, and all must be able to share a batch.
+        data = job.recipe.transform(data)
     except Exception as error:  # Whatever is wrong with one file must not stop the others.
         cause = " ".join(str(error).splitlines()) or type(error).__name__
         return Outcome(None, cause if cause.startswith(job.name) else f"{job.name}: {cause}")

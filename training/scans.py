@@ -1,0 +1,67 @@
+"""Edge trust on real scans: the package's network before the layer, trained by a rotation loss alone."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Batch, Data
+
+from torch_misync import MultiIrrepSync
+from torch_misync.nn import EdgeTrustNet
+
+from .base import Recipe, edge_errors_deg, per_graph_mean, squared_error
+
+FAR_DEG = 10
+_LOSS_SCALE = 0.1  # A chordal distance of 4°. Beyond it the loss grows as a logarithm, so lost graphs do not rule it.
+
+
+def through(layer: MultiIrrepSync, data: Data, weight: Tensor) -> Tensor:
+    return layer(data.edge_index, data.edge_rot, weight, num_nodes=data.num_nodes, batch=data.batch)
+
+
+class ScanTrust(Recipe):
+    """Its checkpoints serve `misync solve --model` and `EdgeTrustNet.load`.
+
+    Args:
+        lmax: The order of the layer that is scored.
+        train_lmax: The order of the layer that is trained through.
+        start: A network to fine-tune, in place of a new one of this `width`, `depth` and `attr_channels`.
+    """
+
+    def __init__(
+        self,
+        lmax: int = 5,
+        train_lmax: int = 3,
+        width: int = 24,
+        depth: int = 2,
+        attr_channels: int = 1,
+        learning_rate: float = 4e-3,
+        start: str | None = None,
+    ) -> None:
+        super().__init__(learning_rate)
+        self.save_hyperparameters()
+        self.network = EdgeTrustNet(width, depth, attr_channels) if start is None else EdgeTrustNet.load(start).train()
+        self.layer, self.train_layer = MultiIrrepSync(lmax), MultiIrrepSync(train_lmax)
+
+    def loss(self, batch: Batch) -> Tensor:
+        distance = (squared_error(through(self.train_layer, batch, self.network(batch)), batch) + 1e-4).sqrt()
+        return per_graph_mean((distance / _LOSS_SCALE).log1p(), batch)
+
+    def _score(self, stage: str, batch: Batch, loader: int) -> None:
+        errors = edge_errors_deg(through(self.layer, batch, self.network(batch)), batch)
+        name = self.trainer.datamodule.set_names[loader]  # type: ignore[attr-defined]
+        far = per_graph_mean(100.0 * (errors > FAR_DEG), batch)
+        figures = {f"{stage}/{name}/far_percent": far, f"{stage}/{name}/error_deg": per_graph_mean(errors, batch)}
+        self.log_dict(figures, batch_size=batch.num_graphs, sync_dist=True, add_dataloader_idx=False)
+
+    def on_validation_epoch_end(self) -> None:
+        both = [
+            value
+            for name, value in self.trainer.callback_metrics.items()
+            if name.startswith("val/held_out") and name.endswith("_deg")
+        ]
+        self.log("val/error_deg", torch.stack(both).mean(), sync_dist=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["edge_trust"] = self.network.to_stored()
