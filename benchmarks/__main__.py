@@ -14,7 +14,7 @@ _SUITES = {
     "priors": "gravity beside COLMAP; with --data, false loop closures beside GTSAM",
     "ablation": "the solver without each of its stages",
     "trust": "inlier labels, coverage, the error bound and suggested edges",
-    "learned": "what a trained edge-trust model does for `solve`; needs --data and --checkpoint",
+    "learned": "trained edge-trust networks on real scans; needs --data and --checkpoint",
     "pictures": "draw docs/images",
 }
 
@@ -30,8 +30,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--config", type=Path, default=Path("configs/benchmarks/paper.yaml"))
     parser.add_argument("--only", default="", help="for `paper`: the experiments whose name contains this")
     parser.add_argument("--trials", type=int, help="for `paper`: in place of the number in the config")
-    parser.add_argument("--plot", type=Path, help="for `paper`: also draw the errors into this file")
-    parser.add_argument("--checkpoint", type=Path)
+    parser.add_argument("--plot", type=Path, help="for `paper` and `learned`: also draw the curves into this file")
+    parser.add_argument("--checkpoint", type=Path, nargs="+", help="for `learned`: those of configs/scans.yaml")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
     if args.suite in ("real", "scans", "learned") and args.data is None:

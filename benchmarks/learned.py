@@ -1,25 +1,98 @@
-"""What the edge-trust recipe's weights do on public graphs, which it never saw."""
+"""Networks from configs/scans.yaml on the collections that they were not trained on, beside a formula and `solve`."""
 
 import copy
+import csv
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from statistics import mean
 
 import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch_geometric.data import Data
 
-from torch_misync import solve
-from training.trust import EdgeTrust
+from torch_misync import MultiIrrepSync, solve
+from torch_misync.nn import EdgeTrustNet
+from training.base import edge_errors_deg
+from training.folders import read_folder, without
+from training.scans import FAR_DEG, through
 
-from .common import public, summarize, table
+from .common import table
+
+_COLLECTIONS = ("scannet", "redwood", "3dmatch", "cofinet")
+_LAYER = MultiIrrepSync(lmax=5)
 
 
-def _rows(args: Namespace) -> Iterator[list[str]]:
-    model = EdgeTrust.load_from_checkpoint(args.checkpoint, map_location="cpu").eval()
-    for name, data in public(args.data, "graphs/*").items():
+def _far_percent(method: Callable[[Data], Tensor], graphs: list[Data]) -> float:
+    """The share of the edges with truth that are over `FAR_DEG` off, as the mean over the graphs."""
+    far = [(edge_errors_deg(method(x), x) > FAR_DEG)[x.truth[:, 0, 0].isfinite()[x.edge_index].all(0)] for x in graphs]
+    return mean(100 * float(mask.double().mean()) for mask in far)
+
+
+def _layer_with(network: EdgeTrustNet) -> Callable[[Data], Tensor]:
+    return lambda data: through(_LAYER, data, network(data))
+
+
+def _solve_with(network: EdgeTrustNet) -> Callable[[Data], Tensor]:
+    def method(data: Data) -> Tensor:
         weighted = copy.copy(data)
-        with torch.no_grad():
-            weighted.edge_weight = model(data)
-        yield [name, *(summarize(solve(graph).rotations, data) for graph in (data, weighted))]
+        weighted.edge_weight = network(data)
+        return solve(weighted).edge_rot
+
+    return method
 
 
+def _methods(checkpoints: list[Path]) -> dict[str, list[Callable[[Data], Tensor]]]:
+    """Each name has one method per seed."""
+    methods: dict[str, list[Callable[[Data], Tensor]]] = {
+        "the layer, formula": [_layer_with(EdgeTrustNet())],
+        "`solve`": [lambda data: solve(data).edge_rot],
+    }
+    orders = [torch.load(path, weights_only=True)["hyper_parameters"]["train_lmax"] for path in checkpoints]
+    for path, order in zip(checkpoints, orders):
+        network = EdgeTrustNet.load(path)
+        methods.setdefault(f"the layer, trained through order {order}", []).append(_layer_with(network))
+        if order == max(orders):
+            methods.setdefault("`solve`, learned weights", []).append(_solve_with(network))
+    return methods
+
+
+def _rows(methods: dict[str, list[Callable[[Data], Tensor]]], collections: list[list[Data]]) -> Iterator[list[str]]:
+    for name, seeds in methods.items():
+        cells = []
+        for graphs in collections:
+            shares = [_far_percent(method, graphs) for method in seeds]
+            cells.append(f"{mean(shares):.1f}%" + (f" ({min(shares):.1f}–{max(shares):.1f})" if seeds[1:] else ""))
+        yield [name, *cells]
+
+
+def _draw_curves(checkpoints: list[Path], picture: Path) -> None:
+    """From the metrics.csv of each checkpoint's run."""
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    panels = dict(zip(("held_out", "held_out_unordered"), figure.subplots(1, 2, sharey=True)))
+    for path in checkpoints:
+        order = torch.load(path, weights_only=True)["hyper_parameters"]["train_lmax"]
+        rows = [
+            x for x in csv.DictReader((path.parents[1] / "metrics.csv").read_text().splitlines()) if x["val/error_deg"]
+        ]
+        for name, axes in panels.items():
+            curve = [int(x["step"]) + 1 for x in rows], [float(x[f"val/{name}/far_percent"]) for x in rows]
+            axes.plot(*curve, color="#bbbbbb" if order == 1 else "#4477aa", label=f"through order {order}")
+    for axes, title in zip(panels.values(), ("in the order of capture", "without it")):
+        axes.set(title=title, xlabel="steps")
+    panels["held_out"].set_ylabel(f"held-out edges over {FAR_DEG}° off (%)")
+    lines = {line.get_label(): line for line in panels["held_out"].lines}
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=2, frameon=False)
+    figure.savefig(picture, dpi=110)
+
+
+@torch.no_grad()
 def run(args: Namespace) -> None:
-    table("Mean error / nodes over 10° off", ["graph", "`solve`", "`solve` with learned weights"], _rows(args))
+    methods = _methods(args.checkpoint)
+    ordered = [read_folder(args.data / "scans" / name, 1) for name in _COLLECTIONS]
+    unordered = [[without(data, "node_time") for data in graphs] for graphs in ordered]
+    if args.plot is not None:
+        _draw_curves(args.checkpoint, args.plot)
+    for title, collections in (("in the order of capture", ordered), ("without it", unordered)):
+        table(f"Edges over {FAR_DEG}° off, {title}", ["method", *_COLLECTIONS], _rows(methods, collections))

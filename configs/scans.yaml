@@ -11,12 +11,12 @@ data:
   class_path: training.folders.Folders
   init_args:
     batch_size: 4
-    train_size: 600
+    train_size: 1000
     eval_size: 12
     attr_channels: 1
 trainer:
   default_root_dir: runs/scans
-  max_epochs: 5
+  max_epochs: 8
   reload_dataloaders_every_n_epochs: 1
   gradient_clip_val: 1.0
   log_every_n_steps: 10

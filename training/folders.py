@@ -15,7 +15,7 @@ from torch_misync.datasets import synthetic
 from .base import Samples
 
 _LEAST_NODES = 30  # In a training sample, unless the graph has fewer.
-_MOST_THINNING = 1.5  # A sample keeps at least one in so many of its stretch's captures.
+_MOST_THINNING = 2.2  # A sample keeps at least one in so many captures. The gaps make more places hard.
 _HIDDEN = {"node_time": 0.5, "edge_translation": 0.1, "edge_attr": 0.1}  # How often training goes without each.
 
 
@@ -80,9 +80,9 @@ class Folders(LightningDataModule):
         root: str | None = None,
         test_root: str | None = None,
         batch_size: int = 4,
-        train_size: int = 400,
+        train_size: int = 1000,
         eval_size: int = 12,
-        max_nodes: int = 70,
+        max_nodes: int = 50,
         attr_channels: int = 1,
         seed: int = 0,
     ) -> None:
@@ -133,11 +133,14 @@ class Folders(LightningDataModule):
         if self.test_root is None:
             raise ValueError("give the graphs to test on with --data.test_root")
         return self._both_ways(
-            {folder.name: read_folder(folder, self.attr_channels) for folder in test_folders(self.test_root, self.root)}
+            {
+                folder.name: read_folder(folder, self.attr_channels)
+                for folder in held_out_folders(self.test_root, self.root)
+            }
         )
 
 
-def test_folders(test_root: Path, root: Path | None) -> list[Path]:
+def held_out_folders(test_root: Path, root: Path | None) -> list[Path]:
     """`test_root` if it holds graphs, and else its subfolders but the one that was trained on."""
     inner = sorted({path.parent for path in test_root.glob("*/*.npz")})
     if any(test_root.glob("*.npz")) or not inner:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
+from torch_geometric.utils import scatter
 
 from torch_misync import MultiIrrepSync
 from torch_misync.nn import EdgeTrustNet
@@ -12,11 +13,24 @@ from torch_misync.nn import EdgeTrustNet
 from .base import Recipe, edge_errors_deg, per_graph_mean, squared_error
 
 FAR_DEG = 10
-_LOSS_SCALE = 0.1  # A chordal distance of 4°. Beyond it the loss grows as a logarithm, so lost graphs do not rule it.
+# In chordal distance: the loss is flat under about 2°, which is noise, and grows as a logarithm beyond about 12°.
+_LOSS_FLOOR, _LOSS_SCALE = 0.05, 0.3
+# In training the log-weights are halved and shaken. Edges that would be drowned out then show in the gradient.
+_SOFTENING, _SHAKE = 0.5, 0.5
+_MOST_PULL = (
+    0.3  # The largest sum of one graph's absolute gradients. Near a closing eigengap they would rule the batch.
+)
 
 
 def through(layer: MultiIrrepSync, data: Data, weight: Tensor) -> Tensor:
     return layer(data.edge_index, data.edge_rot, weight, num_nodes=data.num_nodes, batch=data.batch)
+
+
+def _clip_each_graph(gradient: Tensor, batch: Batch) -> Tensor:
+    """`gradient` (E) is that of the mean loss over the batch."""
+    graph = batch.batch[batch.edge_index[0]]
+    pull = scatter(gradient.abs(), graph, dim_size=batch.num_graphs) * batch.num_graphs
+    return gradient * (_MOST_PULL / pull).clamp(max=1)[graph]
 
 
 class ScanTrust(Recipe):
@@ -35,7 +49,7 @@ class ScanTrust(Recipe):
         width: int = 24,
         depth: int = 2,
         attr_channels: int = 1,
-        learning_rate: float = 4e-3,
+        learning_rate: float = 6e-3,
         start: str | None = None,
     ) -> None:
         super().__init__(learning_rate)
@@ -44,7 +58,10 @@ class ScanTrust(Recipe):
         self.layer, self.train_layer = MultiIrrepSync(lmax), MultiIrrepSync(train_lmax)
 
     def loss(self, batch: Batch) -> Tensor:
-        distance = (squared_error(through(self.train_layer, batch, self.network(batch)), batch) + 1e-4).sqrt()
+        log_weight = self.network(batch).clamp(min=1e-30).log()
+        log_weight.register_hook(lambda gradient: _clip_each_graph(gradient, batch))
+        weight = (_SOFTENING * log_weight + _SHAKE * torch.randn_like(log_weight)).exp()
+        distance = (squared_error(through(self.train_layer, batch, weight), batch) + _LOSS_FLOOR**2).sqrt()
         return per_graph_mean((distance / _LOSS_SCALE).log1p(), batch)
 
     def _score(self, stage: str, batch: Batch, loader: int) -> None:

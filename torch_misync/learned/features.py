@@ -1,4 +1,4 @@
-"""What the network sees of a graph. Nothing here changes when a node's frame turns or an edge is reversed."""
+"""What the network sees of a graph. Nothing here changes when an edge is reversed, or the nodes are renumbered."""
 
 import math
 from typing import NamedTuple
@@ -61,7 +61,7 @@ def _per_edge(problem: Problem, triangles: Triangles, values: Tensor) -> Tensor:
 
 
 def _time_features(problem: Problem, log_overlap: Tensor) -> Tensor:
-    """(4, E): whether the gap in time is known, its logarithm, whether it is 1, and how much that tells in the graph."""
+    """(4, E): whether the gap in time is known, its logarithm, whether it is 1, and the overlap's slope against it."""
     if problem.capture is None or problem.time_gap is None:
         return log_overlap.new_zeros(4, len(log_overlap))
     graph, known = problem.graph, ~problem.capture.isnan().any(1)
@@ -107,7 +107,7 @@ def describe(problem: Problem) -> Features:
 
 
 def describe_attributes(problem: Problem, values: Tensor) -> Tensor:
-    """(E, 3 C), from `values` (E, C) with NaN where unknown: whether each is known, its size in its graph, and that unit."""
+    """(E, 3 C), from `values` (E, C): whether each is known, its size over its graph's median, and that median."""
     unit = torch.stack([_median(column.abs(), problem) for column in values.T], 1)
     known = ~(values / unit).isnan()
     return torch.cat([known, (4 * values / unit).asinh().nan_to_num(0) - 2 * known, unit.log().nan_to_num(0) / 3], 1)

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "torch_misync.edge_trust", 1
 _FORMULA = (2.0, -3.0)  # Training starts from the weights overlap² / gap³.
-_LOG_RANGE = 16  # Weights are at least e⁻¹⁶ of their graph's largest, which single precision can still use.
-_MOST_CHANGE = 3.0
+_LOG_RANGE = 20  # Weights are at least e⁻²⁰ of their graph's largest, which single precision can still use.
+_MOST_CHANGE = 8  # Of a log-weight, in each stage. Unbounded, a few weights run away and the gradient dies.
 _PROBE_TOLERANCE = 0.02
 _RESIDUAL_FLOOR = 1e-4  # Of the misfit, about (0.6°)², under its logarithm.
 
@@ -54,7 +54,7 @@ class _Block(torch.nn.Module):
         self.to_node, self.update = torch.nn.Linear(2 * width, width), _mlp(3 * width + 2 * CLOSURES, width, width)
 
     def _overlap(self, state: Tensor, graph: Graph, features: Features) -> Tensor:
-        """(E, 2 CLOSURES): the logarithms of a triangle overlap in which the edges count as learned, and of each one's share."""
+        """(E, 2 CLOSURES), as logarithms: triangle overlaps under learned weights, and each edge's own weights."""
         gate = (2 * self.gate(state)).clamp(-6, 6).exp()
         a, b, c = (gate.index_select(0, side) for side in features.sides)
         closed = torch.zeros_like(gate)
@@ -99,8 +99,9 @@ class EdgeTrustNet(torch.nn.Module):
 
     It reads how the triangles close, and `edge_translation`, `node_time` and `edge_attr` where the data has them.
     Its first weights go through a small layer, whose residuals it then reads too. Untrained, it gives
-    overlap² / gap³, with the triangle overlap of each edge and its gap in time. The result does not depend on the
-    nodes' frames or the edges' directions.
+    overlap² / gap³, with the triangle overlap of each edge and its gap in time. It also reads the measured
+    motions themselves, so train it on data whose node frames follow the same convention as yours. The result does
+    not depend on the edges' directions or the nodes' numbers.
 
     Shapes:
         input: a PyG `Data` or `Batch`.
@@ -120,7 +121,10 @@ class EdgeTrustNet(torch.nn.Module):
         for name, value in self.config.items():
             check_count(name, value, 0 if name == "attr_channels" else 1)
         self.powers = torch.nn.Parameter(torch.tensor(_FORMULA))
-        self.before, self.after = _Stage(WIDTH + MOTION_WIDTH + 3 * attr_channels, width, depth), _Stage(probe_lmax + 3, width, depth)
+        self.before, self.after = (
+            _Stage(WIDTH + MOTION_WIDTH + 3 * attr_channels, width, depth),
+            _Stage(probe_lmax + 3, width, depth),
+        )
 
     def _attributes(self, data: "Data", listing: Listing, problem: Problem) -> list[Tensor]:
         channels, given = self.config["attr_channels"], getattr(data, "edge_attr", None)
@@ -137,7 +141,7 @@ class EdgeTrustNet(torch.nn.Module):
 
     @torch.no_grad()
     def _consensus(self, graph: Graph, weight: Tensor) -> Tensor:
-        """(E, probe_lmax + 3): each order's agreement with the edge, its residual, the peak's height, and its weight."""
+        """(E, probe_lmax + 3): each order's agreement with the edge, its residual, its peak's height and weight."""
         lmax, group = self.config["probe_lmax"], graph.group
         weighted = replace(graph, weight=weight.to(graph.rot), kappa=None)
         spectrum, peak = denoise(weighted, Settings(lmax=lmax, tolerance=_PROBE_TOLERANCE), graph.index)
