@@ -11,8 +11,10 @@ from torch_geometric.data import Data
 from torch_misync import Solution
 from torch_misync.checks import check_graph
 from torch_misync.pyg import tensors_of
-from torch_misync.solver import Options, Plan, Problem, arguments, solve_listing
+from torch_misync.solver import Options, Plan, solve_listing
+from torch_misync.solver.arguments import check_problem
 from torch_misync.solver.knowledge import Knowledge
+from torch_misync.solver.options import SolveOptions
 from torch_misync.solver.search import STAGES
 
 from .common import corrupt, dense, errors_deg, measure, public, small_world, table, unordered
@@ -21,12 +23,11 @@ from .common import corrupt, dense, errors_deg, measure, public, small_world, ta
 def solve_without(data: Data, *stages: str) -> Solution:
     """`solve` with its defaults, but without these stages of `search.STAGES`."""
     listing = check_graph(**tensors_of(data))
-    problem = Problem(
-        listing.graph,
-        capture=arguments.check_time(listing, data.node_time) if "node_time" in data else None,
-        translation=arguments.check_translation(listing, data.edge_translation) if "edge_translation" in data else None,
+    problem = check_problem(
+        listing, SolveOptions(), getattr(data, "node_time", None), getattr(data, "edge_translation", None)
     )
-    return solve_listing(listing, problem, Knowledge(), Options(plan=Plan(skip=frozenset(stages))), torch.float64)
+    with torch.no_grad():
+        return solve_listing(listing, problem, Knowledge(), Options(plan=Plan(skip=frozenset(stages))))
 
 
 def _cases(args: Namespace) -> dict[str, list[Data]]:

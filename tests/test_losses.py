@@ -5,7 +5,7 @@ import torch
 from scipy.integrate import quad
 
 from torch_misync import InputError
-from torch_misync.losses import _resolve, fourier_weights
+from torch_misync.losses import fourier_weights, resolve_loss
 
 NAMES = ["quadratic", "cauchy", "geman_mcclure", "huber"]
 
@@ -39,13 +39,13 @@ def test_negative_weights_are_clamped():
 
 @pytest.mark.parametrize("loss", [*NAMES, torch.tanh])
 def test_slope_is_the_derivative(loss):
-    resolved, u = _resolve(loss), torch.tensor([0.2, 0.9, 7.0], dtype=torch.float64, requires_grad=True)
+    resolved, u = resolve_loss(loss), torch.tensor([0.2, 0.9, 7.0], dtype=torch.float64, requires_grad=True)
     torch.testing.assert_close(resolved.slope(u), torch.autograd.grad(resolved.shape(u).sum(), u)[0], rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("name", ["cauchy", "geman_mcclure"])
 def test_policy_puts_the_inflection_at_three_deviations(name):
-    loss, edge = _resolve(name), (3 + math.sqrt(10)) / 20
+    loss, edge = resolve_loss(name), (3 + math.sqrt(10)) / 20
     x = torch.tensor([edge - 1e-3, edge, edge + 1e-3], dtype=torch.float64)
     assert abs(loss(x, float(loss.policy(torch.tensor(400.0), 3))).diff(n=2)) < 1e-10
 

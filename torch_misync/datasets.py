@@ -9,7 +9,7 @@ from torch_geometric.data import Data
 
 from .errors import InputError, check_choice
 from .groups import Group, group_of
-from .preprocess.dataset import PreprocessedDataset
+from .io.dataset import PreprocessedDataset
 
 __all__ = ["PreprocessedDataset", "synthetic"]
 

@@ -9,17 +9,23 @@ from torch import Tensor
 from .checks import check_graph
 from .linalg.derivatives import not_compiled, refuse_transforms
 from .linalg.memory import require_memory
-from .losses import LossLike
-from .solver import Options, Plan, Problem, Solution, arguments, solve_listing
+from .solver import Solution, solve_listing
+from .solver.arguments import check_options, check_problem
 from .solver.cycles import count_cycles
 from .solver.knowledge import check_knowledge
+from .solver.options import SolveOptions
 from .solver.solution import lean_without_gradients
-from .spectral import Consensus
+from .spectral import Consensus, Settings
 from .spectral.run import Measurements, run_layer
 
 __all__ = ["consensus", "cycle_features", "multi_irrep_sync", "solve"]
 
 _SOLVER_BYTES = 600  # For each edge and node, at the least. The peak is about twice that.
+
+
+@not_compiled
+def _settings(options: dict[str, Any]) -> Settings:
+    return Settings(**options)
 
 
 def multi_irrep_sync(
@@ -38,7 +44,7 @@ def multi_irrep_sync(
     and `order_weight`: a tensor (lmax) of factors on the orders in the consensus.
     """
     problem = Measurements(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch)
-    return run_layer(problem, options, details=False).edge_rot
+    return run_layer(problem, _settings(options), details=False).edge_rot
 
 
 def consensus(
@@ -54,7 +60,7 @@ def consensus(
 ) -> Consensus:
     """Like `multi_irrep_sync`, with node rotations, confidence, features and gaps."""
     problem = Measurements(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs)
-    return run_layer(problem, options, details=True)
+    return run_layer(problem, _settings(options), details=True)
 
 
 @torch.no_grad()
@@ -95,48 +101,28 @@ def solve(
     node_prior_kappa: Tensor | None = None,
     node_frame: Tensor | None = None,
     node_mount: Tensor | None = None,
-    loss: LossLike = "auto",
-    effort: str = "auto",
-    lmax: int = 8,
-    noise_scale: float | Tensor | None = None,
-    trusted: Tensor | None = None,
-    fixed: tuple[Tensor, Tensor] | None = None,
-    initial: Solution | Tensor | None = None,
-    backend: str = "auto",
-    tolerance: float | None = None,
+    **options: Any,
 ) -> Solution:
-    """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E)."""
-    arguments.check_solver_options(loss, lmax, backend, effort, tolerance)
+    """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
+
+    `torch_misync.solve` explains the other tensors, and the `options`.
+    """
+    chosen = SolveOptions(**options)
     refuse_transforms([edge_index, edge_rot, edge_weight, edge_kappa, edge_translation, edge_information])
     refuse_transforms([node_gravity, node_prior, node_prior_kappa, node_mount])
-    refuse_transforms(fixed if isinstance(fixed, tuple | list) else ())
+    refuse_transforms(chosen.fixed if isinstance(chosen.fixed, tuple | list) else ())
     listing = check_graph(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, torch.float64)
     size = listing.graph.num_edges + listing.graph.num_nodes
     require_memory(_SOLVER_BYTES * size, edge_rot.device, "solving this graph", "raise the limit, or split the graph")
     with torch.autocast(edge_rot.device.type, enabled=False):
-        problem = Problem(
-            listing.graph,
-            backend,
-            trusted=None if trusted is None else arguments.check_trusted(listing, trusted),
-            sigma=None if noise_scale is None else arguments.check_noise_scale(listing, noise_scale),
-            capture=None if node_time is None else arguments.check_time(listing, node_time),
-            translation=None if edge_translation is None else arguments.check_translation(listing, edge_translation),
-        )
-        if edge_information is not None:
-            problem = arguments.with_information(problem, listing, edge_information)
+        problem = check_problem(listing, chosen, node_time, edge_translation, edge_information)
         knowledge = check_knowledge(
             listing,
-            fixed=fixed,
+            fixed=chosen.fixed,
             node_prior=node_prior,
             node_prior_kappa=node_prior_kappa,
             node_gravity=node_gravity,
             node_frame=node_frame,
             node_mount=node_mount,
         )
-        options = Options(
-            loss=loss.lower() if isinstance(loss, str) else loss,
-            plan=Plan(effort, lmax),
-            tolerance=tolerance,
-            initial=None if initial is None else arguments.check_initial(listing, initial),
-        )
-        return solve_listing(listing, problem, knowledge, options, edge_rot.dtype)
+        return solve_listing(listing, problem, knowledge, check_options(listing, chosen)).to(edge_rot.dtype)

@@ -60,7 +60,7 @@ _NAMED = {
 }
 
 
-def _resolve(loss: LossLike) -> _Loss:
+def resolve_loss(loss: LossLike) -> _Loss:
     if not callable(loss):
         name = loss.lower().replace("-", "_") if isinstance(loss, str) else loss
         check_choice("loss", name, _NAMED)
@@ -100,7 +100,7 @@ def fourier_weights(loss: LossLike, lmax: int, *, scale: float | None = None, di
     [0.6667, 0.0, 0.0]
     """
     check_count("lmax", lmax)
-    resolved = _resolve(loss)
+    resolved = resolve_loss(loss)
     scale = resolved.unit if scale is None else scale
     check_positive("scale", scale)
     scales = torch.tensor([scale], dtype=torch.float64, device="cpu")

@@ -9,10 +9,11 @@ from torch import Tensor
 from .dense import dense_measurements
 from .errors import InputError
 from .learned.network import EdgeTrustNet
-from .losses import LossLike, _resolve
+from .losses import LossLike, resolve_loss
 from .pyg import tensors_of
 from .spectral import Consensus, Settings
 from .spectral.run import Measurements, run_layer
+from .spectral.settings import LAYER_OPTIONS
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -56,23 +57,32 @@ class _Layer(torch.nn.Module):
         if self.log_order_weight is not None:
             torch.nn.init.zeros_(self.log_order_weight)
         if self.log_scale is not None:
-            torch.nn.init.constant_(self.log_scale, math.log(float(self.scale or _resolve(self.loss).unit)))
-
-    def _options(self) -> dict[str, Any]:
-        names = "lmax", "loss", "eigensolver", "iterations", "scale", "taper", "backend", "tolerance"
-        return {name: getattr(self, name) for name in names}
+            torch.nn.init.constant_(self.log_scale, math.log(float(self.scale or resolve_loss(self.loss).unit)))
 
     def _run(self, problem: Measurements, details: bool, dense: tuple[int, int] | None = None) -> Consensus:
-        options = self._options() | {"project": self.project}
-        if self.log_order_weight is not None:
-            options["order_weight"] = self.log_order_weight.exp()
-        if self.log_scale is not None:
-            options["scale"] = self.log_scale.exp()
-        return run_layer(problem, options, details, dense)
+        return run_layer(problem, self._settings(), details, dense)
+
+    @torch.compiler.disable
+    def _settings(self) -> Settings:
+        """From the attributes as they are now, and the learned parameters."""
+        scale = self.scale if self.log_scale is None else self.log_scale.exp()
+        order_weight = None if self.log_order_weight is None else self.log_order_weight.exp()
+        return Settings(
+            self.lmax,
+            self.loss,
+            self.eigensolver,
+            self.iterations,
+            scale,
+            self.taper,
+            order_weight,
+            self.backend,
+            self.tolerance,
+            self.project,
+        )
 
     def extra_repr(self) -> str:
         learned = {"learn_orders": self.log_order_weight is not None, "learn_scale": self.log_scale is not None}
-        options = self._options() | learned | {"project": self.project}
+        options = {name: getattr(self, name) for name in LAYER_OPTIONS} | learned | {"project": self.project}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from . import functional
 from .errors import InputError
-from .losses import LossLike
 from .solver import Solution
 
 if TYPE_CHECKING:
@@ -79,19 +78,7 @@ def edge_translation_of(data: "Data") -> Tensor | None:
     return None
 
 
-def solve(
-    data: "Data",
-    *,
-    loss: LossLike = "auto",
-    effort: str = "auto",
-    lmax: int = 8,
-    noise_scale: float | Tensor | None = None,
-    trusted: Tensor | None = None,
-    fixed: tuple[Tensor, Tensor] | None = None,
-    initial: Solution | Tensor | None = None,
-    backend: str = "auto",
-    tolerance: float | None = None,
-) -> Solution:
+def solve(data: "Data", **options: Any) -> Solution:
     """Absolute rotations for a PyG `Data` or `Batch` with `edge_index` and `edge_rot` ≈ R_iᵀ R_j.
 
     The result is differentiable in `edge_rot`, `edge_weight` and `edge_kappa`, of which only ratios matter, and in
@@ -109,13 +96,13 @@ def solve(
     - `node_frame` (N), `node_mount` (N, d, d): the nodes of one frame turn together, R_i = R_frame · mount_i.
     - `edge_information` (E, 3, 3), or (E, 1, 1) in the plane: of the rotation vector of Z⁻¹ R_iᵀ R_j.
 
-    Args:
-        loss: "auto" fits a noise model to each graph. "quadratic" is plain least squares, with no search
+    Keyword Args:
+        loss: "auto", the default, fits a noise model to each graph. "quadratic" is plain least squares, with no search
             for wrong edges. "cauchy", "geman_mcclure", "huber" or a callable replace the model in the
             final refinement, at a scale set from the noise.
-        effort: "auto" tries a further start only where the last one helped, or while nothing fits and there is
+        effort: "auto", the default, tries a further start only where the last one helped, or while nothing fits and there is
             hope. "thorough" tries all up to `lmax` on a doubtful graph. "fast" cuts the search short.
-        lmax: The highest order tried on graphs that cheaper evidence leaves unresolved.
+        lmax: The highest order tried on graphs that cheaper evidence leaves unresolved; 8 by default.
         noise_scale: The standard deviation per axis, in radians, of a right edge of typical precision;
             one for all graphs or one each. Estimated if not given.
         trusted: A mask (E) of edges that are never rejected, such as odometry. The default is
@@ -127,20 +114,14 @@ def solve(
             1e-6, or 1e-12 when gradients are needed. Without either, a graph of thousands of edges
             may stop at a few percent of its noise.
     """
-    problem = tensors_of(data)
+    problem, robust = tensors_of(data), options.get("loss") != "quadratic"
+    if options.get("trusted") is None:
+        options["trusted"] = getattr(data, "edge_trusted", None)
     return functional.solve(
         **problem,
-        node_time=None if loss == "quadratic" else node_time_of(data),
-        edge_translation=None if loss == "quadratic" else edge_translation_of(data),
+        node_time=node_time_of(data) if robust else None,
+        edge_translation=edge_translation_of(data) if robust else None,
         edge_information=getattr(data, "edge_information", None),
         **node_knowledge(data),
-        loss=loss,
-        effort=effort,
-        lmax=lmax,
-        noise_scale=noise_scale,
-        trusted=getattr(data, "edge_trusted", None) if trusted is None else trusted,
-        fixed=fixed,
-        initial=initial,
-        backend=backend,
-        tolerance=tolerance,
+        **options,
     )

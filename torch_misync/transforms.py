@@ -13,12 +13,12 @@ from torch_geometric.transforms import BaseTransform
 from .checks import check_graph
 from .errors import InputError
 from .graph import Graph
-from .losses import LossLike
 from .mirrors import mirrored_pairs
 from .nn import MultiIrrepSync
 from .pyg import solve, tensors_of
-from .solver.arguments import check_solver_options
+from .solver.options import SolveOptions
 from .spectral.consensus import warn_unless_converged
+from .spectral.settings import LAYER_OPTIONS, Settings
 
 __all__ = ["DenoiseRotations", "MirrorEdges", "SolveRotations"]
 
@@ -31,6 +31,19 @@ def _describe(value: Any) -> str:
     code = value.__code__.replace(co_filename="", co_firstlineno=1, co_linetable=b"")
     digest = hashlib.sha256(marshal.dumps(code, 2) + repr((cells, value.__defaults__)).encode()).hexdigest()
     return f"{value.__qualname__}#{digest[:8]}"
+
+
+def _described(
+    settings: Any, always: tuple[str, ...], others: tuple[str, ...], given: dict[str, Any]
+) -> dict[str, Any]:
+    """A transform's options by name, from the dataclass `settings`; the `others` only where they are not the default.
+
+    Its repr names the data sets that it has processed, so a new option must not change that repr by default.
+    """
+    for name in given.keys() - {*always, *others}:
+        raise TypeError(f"this transform has no option {name!r}")
+    changed = [name for name in others if getattr(settings, name) != getattr(type(settings), name)]
+    return {name: getattr(settings, name) for name in (*always, *changed)}
 
 
 class _Configured(BaseTransform):
@@ -46,28 +59,9 @@ class DenoiseRotations(_Configured):
     The measurements are kept as `edge_rot_raw`, and the layer's `edge_confidence` is added.
     """
 
-    def __init__(
-        self,
-        lmax: int = 5,
-        loss: LossLike = "cauchy",
-        eigensolver: str = "auto",
-        *,
-        iterations: int = 1,
-        scale: float | str | None = None,
-        taper: str | None = None,
-        backend: str = "auto",
-        tolerance: float | None = None,
-    ) -> None:
-        self.options = MultiIrrepSync(
-            lmax,
-            loss,
-            eigensolver,
-            iterations=iterations,
-            scale=scale,
-            taper=taper,
-            backend=backend,
-            tolerance=tolerance,
-        )._options()
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        settings = Settings(*arguments, **options)
+        self.options = _described(settings, LAYER_OPTIONS, ("project",), options)
 
     @torch.no_grad()
     def forward(self, data: Data) -> Data:
@@ -85,25 +79,15 @@ class SolveRotations(_Configured):
     `edge_inlier`, `edge_residual`, `converged`, `ambiguous` and `noise_scale`.
     """
 
+    _ALWAYS_DESCRIBED = "loss", "lmax", "noise_scale", "backend"
     _FIELDS = (
         *("rotations", "component", "node_doubtful"),
         *("edge_rot", "edge_inlier", "edge_residual"),
         *("converged", "ambiguous", "noise_scale"),
     )
 
-    def __init__(
-        self,
-        *,
-        loss: LossLike = "auto",
-        lmax: int = 8,
-        noise_scale: float | None = None,
-        backend: str = "auto",
-        effort: str = "auto",
-    ) -> None:
-        check_solver_options(loss, lmax, backend, effort)
-        self.options = {"loss": loss, "lmax": lmax, "noise_scale": noise_scale, "backend": backend}
-        if effort != "auto":  # The repr names the data sets that were processed with it, so the default's must stay.
-            self.options["effort"] = effort
+    def __init__(self, **options: Any) -> None:
+        self.options = _described(SolveOptions(**options), self._ALWAYS_DESCRIBED, ("effort", "tolerance"), options)
 
     @torch.no_grad()
     def forward(self, data: Data) -> Data:

@@ -14,8 +14,7 @@ from torch_geometric.data import Data
 from .checks import check_rotations
 from .errors import InputError, import_extra
 from .groups import Group
-from .groups.base import flatten
-from .losses import LossLike, _resolve, fourier_weights
+from .losses import LossLike, fourier_weights, resolve_loss
 from .nn import MultiIrrepSync
 from .solver import Solution
 
@@ -114,7 +113,7 @@ def plot_residuals(solution: Solution) -> "Figure":
 
 def plot_loss(loss: LossLike = "cauchy", lmax: int = 8, *, scale: float | None = None, dim: int = 3) -> "Figure":
     """A loss over the residual's angle, beside its Fourier weights."""
-    weights, resolved = _numpy(fourier_weights(loss, lmax, scale=scale, dim=dim)), _resolve(loss)
+    weights, resolved = _numpy(fourier_weights(loss, lmax, scale=scale, dim=dim)), resolve_loss(loss)
     scale, angle = scale or resolved.unit, torch.linspace(0, math.pi, 300, dtype=torch.float64, device="cpu")
     figure = _figure(8, 3.4)
     left, right = figure.subplots(1, 2)
@@ -140,13 +139,11 @@ def plot_consensus(data: Data, edge: int | None = None, layer: MultiIrrepSync | 
         edge = int(((consensus.edge_rot - data.edge_rot).square().sum((1, 2)) * consensus.edge_confidence).argmax())
     if edge is None or not 0 <= edge < count:
         raise InputError(f"there is no edge {edge}; the graph has edges 0 to {count - 1}")
-    series = consensus._coefficients(edge).cpu().double()
     marks = torch.stack([data.edge_rot[edge], consensus.edge_rot[edge]]).cpu().double()
     group, _ = check_rotations(marks, "edge_rot")
 
     def density(spinor: Tensor) -> np.ndarray:
-        parts = [flatten(group.irreps(part, consensus._orders)) @ series for part in spinor.split(8192, 1)]
-        return _numpy(torch.cat(parts).clamp(min=0).square())
+        return _numpy(consensus.series_at(edge, spinor).clamp(min=0).square())
 
     figure = _figure(7, 4.2)
     spots = (_draw_curve if group.dof == 1 else _draw_map)(figure, group, density, _numpy(marks))

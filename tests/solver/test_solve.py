@@ -253,7 +253,7 @@ def test_moves_run_again_once_the_noise_has_narrowed():
     graph = check_graph(data.edge_index, data.edge_rot).graph
     start = graph.group.from_matrix(torch.cat([data.truth[:3] @ turns([2.0]), data.truth[3:]]))
     blind = Noise(graph.group, *torch.tensor([[50.0], [32.0], [-9.0], [0.0]], dtype=torch.float64))
-    answer = search._improve(Estimate(Problem(graph), start, blind), torch.ones_like(graph.weight), search.Plan())
+    answer = search.improve(Estimate(Problem(graph), start, blind), torch.ones_like(graph.weight), search.Plan())
     assert node_errors(graph.group.to_matrix(answer.estimate.rotations), data.truth).max() < 0.05
 
 

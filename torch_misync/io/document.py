@@ -55,13 +55,15 @@ class Sensor(NamedTuple):
 
 @dataclass
 class Document:
+    """A file with E edges. Arrays are float64, with a row per edge. Only the first five fields are needed."""
+
     source: Source
-    format: str
-    ends: tuple[list[int], list[int]]
-    rot: np.ndarray
+    format: str  # Its name in `misync info`.
+    ends: tuple[list[int], list[int]]  # The ids i and j of each edge.
+    rot: np.ndarray  # (E, d, d): R_iᵀ R_j, with R from body to world.
     rewrite: Rewrite
-    """The same file with these rotations on its edges (None: as they are), and only the edges in a mask."""
-    lines: Sequence[int] | None = None  # Where each edge stands.
+    """For `misync denoise`: the same file with other rotations (None: as they are), and only the edges in a mask."""
+    lines: Sequence[int] | None = None  # Where each edge stands, from 0, for messages.
     kappa: np.ndarray | None = None
     weight: np.ndarray | None = None
     translation: np.ndarray | None = None  # In the frame of the first end; NaN where unknown.

@@ -40,6 +40,7 @@ def _read_bare_numbers(source: Source, line: int, row: list[str]) -> Document:
 
 
 def _read_text(source: Source, of_priors: bool) -> Document:
+    """The first format that matches wins, so those with a clear signature come before tables and bare numbers."""
     if any(map(is_record, source.lines[:1000])):
         return tagged.read(source)
     if open3d.is_json(source):

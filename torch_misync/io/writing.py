@@ -185,9 +185,10 @@ def dump_graph(kind: str, data: "Data") -> bytes:
     if kind == "glomap":
         return glomap.dump_relative_poses(document)
     start = Poses(document.nodes, np.tile(np.eye(document.rot.shape[1]), (len(document.nodes), 1, 1)))
-    return (
-        g2o.dump(document, start) if kind == "g2o" else open3d.dump(document, start, np.ones(len(document.rot), bool))
-    )
+    if kind == "json":
+        return open3d.dump(document, start, np.ones(len(document.rot), bool))
+    assert kind == "g2o", f"dump_graph lacks a writer for {kind}"
+    return g2o.dump(document, start)
 
 
 def dump_rotations(kind: str, ids: Tensor, rotations: Tensor) -> Content:

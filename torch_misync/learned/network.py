@@ -17,7 +17,9 @@ from ..graph import Graph
 from ..io.atomic import write_atomically
 from ..linalg.segments import segment_max, take, where
 from ..pyg import edge_translation_of, node_time_of, tensors_of
-from ..solver import Problem, arguments
+from ..solver import Problem
+from ..solver.arguments import check_problem
+from ..solver.options import SolveOptions
 from ..spectral import Settings, denoise
 from .features import CLOSURES, MOTION_WIDTH, WIDTH, Features, describe, describe_attributes, describe_motion
 
@@ -153,12 +155,7 @@ class EdgeTrustNet(torch.nn.Module):
     def forward(self, data: "Data") -> Tensor:
         with torch.no_grad():
             listing = check_graph(**tensors_of(data), dtype=torch.float64)
-            time, translation = node_time_of(data), edge_translation_of(data)
-            problem = Problem(
-                listing.graph.detach(),
-                capture=None if time is None else arguments.check_time(listing, time),
-                translation=None if translation is None else arguments.check_translation(listing, translation),
-            )
+            problem = check_problem(listing, SolveOptions(), node_time_of(data), edge_translation_of(data)).detach()
         graph, like = problem.graph, self.powers
         if not graph.num_edges:
             return listing.to_input_order(like[:0], 0)

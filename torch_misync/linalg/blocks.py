@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .cg import conjugate_gradients
-from .laplacian import Laplacian
+from .laplacian import MAX_STEPS, Laplacian, accept
 from .segments import arange, segment_sum, take, where
 from .sparse import difference, divergence
 from .topology import components
@@ -50,7 +50,9 @@ class BlockLaplacian:
         return (divergence(self.index, flow, len(x)) + self.axes.shift.view(self.shape) * x.T).T
 
     def solve(self, rhs: Tensor, tolerance: float = 1e-6) -> Tensor:
-        return conjugate_gradients(self._apply, self.precondition, rhs, self.dot, tolerance, 500)
+        return accept(
+            conjugate_gradients(self._apply, self.precondition, rhs, self.dot, tolerance, MAX_STEPS), tolerance
+        )
 
     def _mean_over_axes(self, values: Tensor) -> Tensor:
         return segment_sum(values, self.kept % self.index.shape[1], self.index.shape[1]) / self.active.sum(0)

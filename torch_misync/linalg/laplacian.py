@@ -6,13 +6,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .cg import conjugate_gradients
+from .cg import Solved, conjugate_gradients
 from .direct import DenseFactor, SparseFactor
 from .segments import arange, scramble, segment_max, segment_sum, take
 from .sparse import Pattern, degrees, difference, divergence
 from .topology import crossing, first_nodes, merge_heaviest, merge_parallel
 
 BACKENDS = ("auto", "torch")
+MAX_STEPS = 500  # Of conjugate gradients.
+_STEP_TOLERANCE = 1e-4  # A coarser solve is one step of an outer iteration, which has its own test of convergence.
+
+
+def accept(solved: Solved, tolerance: float) -> Tensor:
+    """The solution, with a warning if it fell short of a `tolerance` that its caller relies on."""
+    return solved.solution if tolerance >= _STEP_TOLERANCE else solved.or_warn("a least-squares fit")
 
 
 class Laplacian:
@@ -65,10 +72,12 @@ class Laplacian:
         return take(segment_sum((a * b).T, self.component, self.count), self.component).T
 
     def solve(self, rhs: Tensor, tolerance: float = 1e-6) -> Tensor:
+        """x (N, K). An iteration stops once it has cut its error by `tolerance`."""
         method = self.precondition
         if not isinstance(method, Multigrid):
             return method(rhs)
-        return conjugate_gradients(method.matrix.matmul, method, rhs.contiguous(), self.dot, tolerance, 500)
+        solved = conjugate_gradients(method.matrix.matmul, method, rhs.contiguous(), self.dot, tolerance, MAX_STEPS)
+        return accept(solved, tolerance)
 
     def probes(self, count: int, salt: int = 0) -> Tensor:
         """Fixed pseudo-random signs (count, E); at most 24."""

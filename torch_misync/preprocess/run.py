@@ -20,8 +20,8 @@ from tqdm import tqdm
 from ..errors import InputError
 from ..io import sqlite
 from ..io.atomic import PARTIAL, write_atomically
+from ..io.dataset import FORMAT, GRAPHS, MANIFEST, OPTIONAL, VERSION, read_manifest
 from ..io.source import Source
-from .dataset import FORMAT, GRAPHS, MANIFEST, OPTIONAL, VERSION, read_manifest
 from .executors import Executor
 from .task import Job, Recipe
 

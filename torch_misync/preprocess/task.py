@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ..io.dataset import VERSION
 from ..io.reading import Reading, read_document
 from ..learned.network import apply_network, from_bytes
 from ..transforms import DenoiseRotations, SolveRotations
-from .dataset import VERSION
 
 
 @dataclass(frozen=True)

@@ -6,27 +6,17 @@ import torch
 from torch import Tensor
 
 from ..checks import Listing, check_node_rotations, check_shape, check_vector
-from ..errors import InputError, check_choice, check_count, check_positive
+from ..errors import InputError, check_positive
 from ..graph import name_edge
-from ..linalg.laplacian import BACKENDS
 from ..linalg.segments import fill_with_median, segment_any, segment_max, segment_sum, take, where
-from ..losses import LossLike, _resolve
 from . import tuning
-from .effort import EFFORTS
+from .driver import Options
+from .effort import Plan
+from .options import SolveOptions
 from .problem import Problem
 from .solution import Solution
 
 _INFORMATION_ROUNDING = 0.02  # Of the largest entry.
-
-
-def check_solver_options(loss: LossLike, lmax: int, backend: str, effort: str, tolerance: float | None = None) -> None:
-    check_choice("effort", effort, EFFORTS)
-    if loss != "auto":
-        _resolve(loss)
-    check_count("lmax", lmax)
-    check_choice("backend", backend, BACKENDS)
-    if tolerance is not None:
-        check_positive("tolerance", tolerance)
 
 
 def check_noise_scale(listing: Listing, noise_scale: float | Tensor) -> Tensor:
@@ -143,7 +133,30 @@ def check_information(listing: Listing, information: Tensor) -> tuple[Tensor, Te
     return fill_with_median(stated, graph.edge_batch, graph.num_graphs), matrix / (2 * kappa[:, None, None])
 
 
-def with_information(problem: Problem, listing: Listing, information: Tensor) -> Problem:
-    """`problem`, which is on `listing.graph`, with its precisions from `edge_information`."""
-    kappa, anisotropy = check_information(listing, information)
+def check_problem(
+    listing: Listing,
+    options: SolveOptions,
+    node_time: Tensor | None = None,
+    edge_translation: Tensor | None = None,
+    edge_information: Tensor | None = None,
+) -> Problem:
+    """The `Problem` on the measurements of `listing`, from the arguments of `solve` that concern the edges."""
+    problem = Problem(
+        listing.graph,
+        options.backend,
+        trusted=None if options.trusted is None else check_trusted(listing, options.trusted),
+        sigma=None if options.noise_scale is None else check_noise_scale(listing, options.noise_scale),
+        capture=None if node_time is None else check_time(listing, node_time),
+        translation=None if edge_translation is None else check_translation(listing, edge_translation),
+    )
+    if edge_information is None:
+        return problem
+    kappa, anisotropy = check_information(listing, edge_information)
     return replace(problem, graph=replace(problem.graph, kappa=kappa), anisotropy=anisotropy)
+
+
+def check_options(listing: Listing, options: SolveOptions) -> Options:
+    """The `options` that steer the search and the final fit, in the form that the driver takes."""
+    loss = options.loss.lower() if isinstance(options.loss, str) else options.loss
+    initial = None if options.initial is None else check_initial(listing, options.initial)
+    return Options(loss, Plan(options.effort, options.lmax), options.tolerance, initial)

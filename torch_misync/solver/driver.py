@@ -13,16 +13,17 @@ from ..progress import announce
 from . import tuning
 from .effort import Plan
 from .fit import Fit, calibrate
-from .gravity import complete_gravity, weigh_by_gravity
 from .implicit import attach_gradient
-from .knowledge import Knowledge, Known
+from .knowledge import Knowledge
+from .local_search import Answer
 from .merge import Merged, merge
+from .node_evidence import search_with_node_evidence
 from .polish import polish
 from .positions import check_translations
-from .problem import MEASURED, PRIOR, Estimate, Problem
+from .problem import MEASURED, Estimate, Problem
 from .refine import refit
 from .report import Outcome, judge_edges, noise_scale, report
-from .search import Answer, search, search_without
+from .search import search_without
 from .shift import Doubt
 from .solution import Solution
 from .starts import from_relaxation, from_rotations, residual_noise
@@ -48,49 +49,6 @@ def _least_squares(merged: Merged, options: Options) -> Outcome:
     verdict = judge(estimate, redundancy, Doubt.none(estimate))
     answer = Answer(estimate, verdict, torch.ones_like(redundancy))
     return Outcome(answer, torch.ones_like(verdict.plausible).long(), calibrate(merged.problem, estimate, robust=False))
-
-
-def _search_once(
-    whole: Problem, merged: Merged, options: Options, gravity: Known | None, prior_variance: Tensor | None
-) -> Outcome:
-    problem = merged.searched
-    if gravity is not None or prior_variance is not None:
-        plausibility = None if gravity is None else merged.from_origin(weigh_by_gravity(whole, gravity), 1)
-        problem = replace(problem, plausibility=plausibility, prior_variance=prior_variance)
-    answer, order = search(problem, options.plan, options.initial)
-    return Outcome(answer, order, calibrate(merged.problem, answer.estimate, robust=True))
-
-
-def _noisier_priors(fit: Fit) -> Tensor | None:
-    """(G): the priors' variance over the measured edges', where it is far larger, and else 1; None if nowhere."""
-    if PRIOR not in fit.noise:
-        return None
-    ratio = fit.noise[PRIOR].variance / fit.noise[MEASURED].variance
-    noisier = (ratio > tuning.NOISIER_PRIORS**2) & fit.problem.any_edge(fit.problem.is_kind(PRIOR))
-    return torch.where(noisier, ratio, 1) if noisier.any() else None
-
-
-def _inferred_gravity(whole: Problem, merged: Merged, gravity: Known | None, found: Outcome) -> Known | None:
-    """`gravity` with the answer's own on further nodes, in the graphs where that may settle a loose node; else None."""
-    if gravity is None:
-        return None
-    graph, verdict = whole.graph, found.answer.verdict
-    loose = take(verdict.loose | verdict.contested, merged.stand_in)
-    has = torch.zeros_like(loose).index_fill_(0, gravity.nodes, True)
-    sure = ~loose & ~has & take(segment_any(has & ~loose, graph.component, graph.num_components), graph.component)
-    useful = whole.any_edge(((has & loose)[graph.index] & sure[graph.index].flip(0)).any(0))
-    if not useful.any():
-        return None
-    return complete_gravity(gravity, merged.expand(found.fit.rotations), sure & take(useful, graph.batch))
-
-
-def _search(whole: Problem, merged: Merged, gravity: Known | None, options: Options) -> Outcome:
-    """Search; and once more if the answer shows that the priors are noisy, or where down is for further nodes."""
-    found = _search_once(whole, merged, options, gravity, None)
-    inferred, prior_variance = _inferred_gravity(whole, merged, gravity, found), _noisier_priors(found.fit)
-    if inferred is None and prior_variance is None:
-        return found
-    return _search_once(whole, merged, options, inferred or gravity, prior_variance)
 
 
 def _with_translations(whole: Problem, merged: Merged, found: Outcome, options: Options) -> Outcome:
@@ -124,27 +82,34 @@ def _with_gradient(fit: Fit, live: Problem, loss: LossLike) -> Tensor:
     return attach_gradient(twin.problem, twin.weigh(loss), fit.problem, fit.weigh(loss), fit.rotations)
 
 
-def solve_listing(
-    listing: Listing, problem: Problem, knowledge: Knowledge, options: Options, dtype: torch.dtype
-) -> Solution:
-    """Solve `problem`, which has the edges of `listing.graph`, and report in the user's order of edges and `dtype`."""
-    live = merge(problem, knowledge)
-    inputs = live.problem.graph.rot, live.problem.graph.weight, live.problem.graph.kappa, live.problem.anisotropy
-    differentiate = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
-    with torch.no_grad(), compiled_kernels(problem.backend, problem.graph.rot.device):
+def _find_basin(whole: Problem, merged: Merged, options: Options) -> Outcome:
+    """All that comes before the final fit. `whole` is the problem before it was `merged`."""
+    if options.initial is not None:
+        options = replace(options, initial=merged.reduce(*options.initial))
+    if options.loss == "quadratic":
+        return _least_squares(merged, options)
+    found = search_with_node_evidence(whole, merged, options.plan, options.initial)
+    return found if whole.translation is None else _with_translations(whole, merged, found, options)
+
+
+def _needs_gradient(problem: Problem) -> bool:
+    """Whether autograd follows any input of the final fit."""
+    inputs = problem.graph.rot, problem.graph.weight, problem.graph.kappa, problem.anisotropy
+    return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
+
+
+def solve_listing(listing: Listing, problem: Problem, knowledge: Knowledge, options: Options) -> Solution:
+    """Solve `problem`, which has the edges of `listing.graph`, under what is known of its nodes.
+
+    The result is in float64, on the edges as the user listed them. Only the final fit is differentiated.
+    """
+    live, device = merge(problem, knowledge), problem.graph.rot.device
+    differentiate = _needs_gradient(live.problem)
+    with torch.no_grad(), compiled_kernels(problem.backend, device):
         merged = replace(live, problem=live.problem.detach(), offset=live.offset.detach())
-        whole = merged.problem if knowledge.is_empty else problem.detach()
-        if options.initial is not None:
-            options = replace(options, initial=merged.reduce(*options.initial))
-        if options.loss == "quadratic":
-            found = _least_squares(merged, options)
-        else:
-            found = _search(whole, merged, knowledge.gravity, options)
-            if whole.translation is not None:
-                found = _with_translations(whole, merged, found, options)
+        found = _find_basin(merged.problem if knowledge.is_empty else problem.detach(), merged, options)
         fit, settled = _converge(found.fit, options, differentiate)
     rotations = _with_gradient(fit, live.problem, options.loss) if differentiate else fit.rotations
     rotations = replace(merged, offset=live.offset).fix_gauge(rotations)
-    found = found._replace(fit=fit, settled=settled)
-    with compiled_kernels(problem.backend, problem.graph.rot.device):
-        return report(listing, problem, merged, found, rotations, options.loss).to(dtype)
+    with compiled_kernels(problem.backend, device):
+        return report(listing, problem, merged, found._replace(fit=fit, settled=settled), rotations, options.loss)

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from ..groups import SPHERE
 from ..linalg.segments import take
 from ..linalg.topology import components
-from ..losses import LossLike, _resolve
+from ..losses import LossLike, resolve_loss
 from . import tuning
 from .gravity import turn_upright
 from .noise import Noise, fit_noise
@@ -63,7 +63,7 @@ class Fit:
         wide = replace(self, noise={kind: noise.widened() for kind, noise in self.noise.items()})
         if loss == "auto":
             return lambda misfit: wide.per_edge(lambda model: model.weight(misfit))
-        problem, named, variance = self.problem, _resolve(loss), wide.per_edge(lambda model: model.variance)
+        problem, named, variance = self.problem, resolve_loss(loss), wide.per_edge(lambda model: model.variance)
         square = named.policy(0.5 / variance, problem.graph.group.dim).square()
         level = variance * named.slope(variance.new_zeros(1))
         counts = 1 if problem.ruled_out is None else ~problem.ruled_out

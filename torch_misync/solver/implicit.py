@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..linalg.cg import conjugate_gradients
 from ..linalg.derivatives import first_order
+from ..linalg.laplacian import MAX_STEPS
 from ..linalg.sparse import difference, divergence
 from .polish import Weigh
 from .problem import Problem
@@ -31,14 +32,15 @@ def attach_gradient(live: Problem, weigh_live: Weigh, problem: Problem, weigh: W
             held = divergence(problem.graph.index, floor * difference(problem.graph.index, x.T), len(free))
             return (held - change).T * free
 
-        return conjugate_gradients(
+        solved = conjugate_gradients(
             hessian,
             lambda x: laplacian.precondition(x) * free,
             rhs.T * free,
             lambda a, b: laplacian.dot(a, b).sum(-1, keepdim=True),
             torch.finfo(rhs.dtype).eps ** 0.6,
-            500,
-        ).T
+            MAX_STEPS,
+        )
+        return solved.or_warn("the gradient of the solution").T
 
     return group.mul(group.nudge(newton_step(_force(live, weigh_live, rotations)[0], solve_hessian)), rotations)
 

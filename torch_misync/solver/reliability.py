@@ -18,7 +18,15 @@ from . import tuning
 from .cycles import Closures, CycleEvidence, closure_noise
 from .noise import Noise
 from .problem import Problem, Reliability
-from .triangles import Triangles, common_neighbours, find_triangles, find_wedges, rotation_closure, translation_closure
+from .triangles import (
+    Triangles,
+    Wedges,
+    common_neighbours,
+    find_triangles,
+    find_wedges,
+    rotation_closure,
+    translation_closure,
+)
 
 
 def _on_grid(value: Tensor) -> Tensor:
@@ -136,12 +144,33 @@ def _log2_level(problem: Problem, reliability: Tensor) -> Tensor:
     return (reliability / best).clamp(min=tuning.LEAST_RELIABILITY).log2()
 
 
+def _is_correlated(problem: Problem, wedges: Wedges, cycles: CycleEvidence) -> Tensor:
+    """(G): whether outliers agree with each other, so that cycles of well-supported edges stay open.
+
+    A path-like graph has too few triangles to tell. One with many `wedges` needs plainer signs, as the rest is costly.
+    """
+    threshold = torch.where(wedges.per_graph > tuning.MANY_WEDGES, tuning.PLAIN_CONTRADICTION, tuning.CONTRADICTION)
+    return (cycles.copied | (cycles.contradiction > threshold)) & ~problem.thin
+
+
+def _weights_if_correlated(
+    problem: Problem, quality: Tensor, overlap: Tensor, noise: Noise, mild: Reliability
+) -> Reliability:
+    """`mild`, with steep weights from the edges' `quality` (E) and their gaps in time in the correlated graphs."""
+    batch, correlated = problem.graph.edge_batch, mild.correlated
+    steep, levels = take(correlated, batch), _log2_level(problem, _with_order(problem, quality, overlap))
+    votes = torch.where(steep, (tuning.STEEP_POWER * levels).exp2(), mild.vote)
+    fit_power = tuning.FIT_POWER * ((-noise.odds).sigmoid() / tuning.MANY_WRONG).clamp(max=1) * correlated
+    fit = _on_grid(take(fit_power, batch) * levels[0]).exp2()
+    strong = ~steep | _well_overlapping(problem, overlap, problem.any_edge(levels[0] != levels[1]))
+    return Reliability(votes[0], votes[1:].T, fit, strong, correlated)
+
+
 def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
-    """The problem with each edge's `Reliability`."""
+    """`problem` with each edge's `Reliability`, from the triangle overlap. `cycles` is from `weigh_cycles`."""
     graph, batch = problem.graph, problem.graph.edge_batch
     wedges = find_wedges(graph, problem.degree)
-    threshold = torch.where(wedges.per_graph > tuning.MANY_WEDGES, tuning.PLAIN_CONTRADICTION, tuning.CONTRADICTION)
-    correlated = (cycles.copied | (cycles.contradiction > threshold)) & ~problem.thin  # Thin: too few triangles.
+    correlated = _is_correlated(problem, wedges, cycles)
     used = correlated | (wedges.per_graph <= tuning.FEW_WEDGES)
     triangles = find_triangles(graph, wedges, tuning.TRIANGLE_BUDGET * used)
     misfit = rotation_closure(graph.group, graph.rot, triangles.arcs)
@@ -151,16 +180,11 @@ def assess(problem: Problem, cycles: CycleEvidence) -> Problem:
     steep, ones = take(correlated, batch), torch.ones_like(graph.weight)
     prior = ones.masked_fill(steep, tuning.OVERLAP_PRIOR)
     overlap = _overlap(problem, triangles, closure, prior, ones)
-    mild = (tuning.MILD_POWER * _log2_level(problem, overlap) * take(used, batch)).exp2()
+    vote = (tuning.MILD_POWER * _log2_level(problem, overlap) * take(used, batch)).exp2()
+    mild = Reliability(vote, vote[:, None], ones, ~steep, correlated)
     if not correlated.any():
-        return replace(problem, reliability=Reliability(mild, mild[:, None], ones, ~steep, correlated))
-
-    unordered = _overlap(problem, triangles, closure, prior, overlap**tuning.NEARNESS_POWER)
+        return replace(problem, reliability=mild)
+    quality = _overlap(problem, triangles, closure, prior, overlap**tuning.NEARNESS_POWER)
     if problem.translation is not None:
-        unordered = unordered * _shortness(problem, metric)
-    levels = _log2_level(problem, _with_order(problem, unordered, overlap))
-    votes = torch.where(steep, (tuning.STEEP_POWER * levels).exp2(), mild)
-    fit_power = tuning.FIT_POWER * ((-noise.odds).sigmoid() / tuning.MANY_WRONG).clamp(max=1) * correlated
-    fit = _on_grid(take(fit_power, batch) * levels[0]).exp2()
-    strong = ~steep | _well_overlapping(problem, overlap, problem.any_edge(levels[0] != levels[1]))
-    return replace(problem, reliability=Reliability(votes[0], votes[1:].T, fit, strong, correlated))
+        quality = quality * _shortness(problem, metric)
+    return replace(problem, reliability=_weights_if_correlated(problem, quality, overlap, noise, mild))

@@ -9,10 +9,10 @@ from ..checks import Listing
 from ..linalg.segments import segment_any, take
 from ..losses import LossLike
 from .fit import Fit
+from .local_search import Answer
 from .merge import Merged, tied_components
 from .positions import Placement, find_positions
 from .problem import GRAVITY, MEASURED, PRIOR, Estimate, Problem
-from .search import Answer
 from .solution import Solution
 from .starts import residual_noise
 

@@ -141,12 +141,15 @@ class Consensus:
         graph = self._listing.graph
         return ~segment_any(~self._spectrum.converged, graph.component_batch, graph.num_graphs)
 
-    @property
-    def _orders(self) -> int:
-        return len(self._spectrum.share)
+    def series_at(self, edge: int, spinor: Tensor) -> Tensor:
+        """For `viz`, and not public: the series (K) whose maximum is this edge's `edge_rot`, at K spinors.
 
-    def _coefficients(self, edge: int) -> Tensor:
-        """The flattened series whose maximum is this edge's `edge_rot`; zero for an edge that was not solved."""
-        ends = self._listing.index[:, edge : edge + 1]
-        share = self._spectrum.share[:, self._listing.graph.component[ends[0, 0]]] * (self._edges == edge).any()
-        return flatten([block * part / block.shape[1] for block, part in zip(self._spectrum.series(ends), share)])[0]
+        It is zero for an edge that was not solved.
+        """
+        graph, ends = self._listing.graph, self._listing.index[:, edge : edge + 1]
+        share = self._spectrum.share[:, graph.component[ends[0, 0]]] * (self._edges == edge).any()
+        blocks = [block * part / block.shape[1] for block, part in zip(self._spectrum.series(ends), share)]
+        coefficients = flatten(blocks)[0].to(spinor)
+        return torch.cat(
+            [flatten(graph.group.irreps(part, len(share))) @ coefficients for part in spinor.split(8192, 1)]
+        )

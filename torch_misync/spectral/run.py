@@ -1,6 +1,7 @@
 """From the user's tensors and options to a `Consensus`: what the modules and the functions share."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,14 +26,14 @@ class Measurements(NamedTuple):
 
 @not_compiled
 def run_layer(
-    problem: Measurements, options: dict[str, Any], details: bool, dense: tuple[int, int] | None = None
+    problem: Measurements, settings: Settings, details: bool, dense: tuple[int, int] | None = None
 ) -> Consensus:
     """Check and solve. Without `details` the caller keeps `edge_rot` alone, so gaps are rough and failure is a warning.
 
     `dense` is (B, N) if the edges are all ordered pairs of B graphs of N nodes, each a measurement of its own.
     """
-    refuse_transforms([*problem, *options.values()])
-    settings = Settings(**options, dtype=getattr(problem.edge_rot, "dtype", torch.float64))
+    refuse_transforms(problem)
+    settings = replace(settings, dtype=getattr(problem.edge_rot, "dtype", torch.float64))
     listing = check_graph(*problem, project=settings.project, merge=dense is None)
     with torch.autocast(listing.rot.device.type, enabled=False):
         found = Consensus(listing, settings, details, dense)

@@ -6,8 +6,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, check_choice, check_count, check_positive
+from ..linalg.derivatives import refuse_transforms
 from ..linalg.laplacian import BACKENDS
-from ..losses import LossLike, _resolve
+from ..losses import LossLike, resolve_loss
+
+LAYER_OPTIONS = ("lmax", "loss", "eigensolver", "iterations", "scale", "taper", "backend", "tolerance")
+"""The fields of `Settings` that the layer keeps as attributes, in the order of its repr."""
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,12 @@ class Settings:
     dtype: torch.dtype = torch.float64  # Of the input, which sets the default tolerance.
 
     def __post_init__(self) -> None:
+        refuse_transforms([self.scale, self.order_weight])
         check_count("lmax", self.lmax)
         check_count("iterations", self.iterations)
         check_choice("eigensolver", self.eigensolver, ("auto", "eigh", "iterative"))
         check_choice("backend", self.backend, BACKENDS)
-        _resolve(self.loss)
+        resolve_loss(self.loss)
         if self.taper is not None:
             check_choice("taper", self.taper, ("fejer",))
         if self.tolerance is not None:

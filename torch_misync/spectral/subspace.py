@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.cg import conjugate_gradients
+from ..linalg.cg import Solved, conjugate_gradients
 from ..linalg.derivatives import first_order
 from ..linalg.segments import chunks
 from .lobpcg import MAX_STEPS, Eigenpairs, Iteration, lobpcg
@@ -57,7 +57,11 @@ class _Subspace(torch.autograd.Function):
         size = grad.abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(grad.dtype).tiny)
         unit, response = grad / size, torch.empty_like(grad)
         if ctx.iteration is not None:
-            response = _solve_complement(operator, ctx.iteration, vectors, shift, unit * ~dense[:, None, None])
+            response, converged = _solve_complement(
+                operator, ctx.iteration, vectors, shift, unit * ~dense[:, None, None]
+            )
+            closed = values.diff()[:, None, -1:] < resolution  # There it cannot converge, and is faded out below.
+            Solved(response, converged | closed).or_warn("the gradient of the layer")
         if discarded:
             spectrum, others = discarded
             gaps = (spectrum[..., None] - shift[dense]).clamp(min=least_gap[dense])
@@ -69,7 +73,7 @@ class _Subspace(torch.autograd.Function):
         return *_entry_gradients(operator, vectors, response), None, None
 
 
-def _solve_complement(operator: Operator, iteration: Iteration, vectors: Tensor, shift: Tensor, rhs: Tensor) -> Tensor:
+def _solve_complement(operator: Operator, iteration: Iteration, vectors: Tensor, shift: Tensor, rhs: Tensor) -> Solved:
     def project(y: Tensor) -> Tensor:
         return torch.baddbmm(y, vectors, vectors.mT @ y, alpha=-1)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..graph import Graph, relative
 from ..linalg.segments import segment_mean, take
-from ..losses import _resolve
+from ..losses import resolve_loss
 from .settings import Settings
 
 
@@ -27,7 +27,7 @@ class Weights(NamedTuple):
 
 def loss_scale(graph: Graph, settings: Settings) -> Tensor:
     """λ per edge, or one for all. The policy λ ∝ 1/√κ sets the ratios; only `scale="kappa"` lets it set the level."""
-    loss, scale = _resolve(settings.loss), settings.scale
+    loss, scale = resolve_loss(settings.loss), settings.scale
     if isinstance(scale, str):
         if graph.kappa is None:
             raise InputError("scale='kappa' needs edge_kappa; add it, or give scale as a number")
@@ -41,7 +41,7 @@ def loss_scale(graph: Graph, settings: Settings) -> Tensor:
 
 def order_weights(graph: Graph, settings: Settings) -> Weights:
     """The weights that the loss and κ give, of about 1 in each component."""
-    spectrum = _resolve(settings.loss).spectrum(graph.group, loss_scale(graph, settings), settings.lmax)
+    spectrum = resolve_loss(settings.loss).spectrum(graph.group, loss_scale(graph, settings), settings.lmax)
     spectrum = spectrum.expand(-1, graph.num_edges)
     level = segment_mean(spectrum, graph.edge_component, graph.num_components)
     active = level > 1e-11 * level.amax(0)
@@ -77,4 +77,4 @@ def reweigh(graph: Graph, settings: Settings, denoised: Tensor) -> Tensor:
     """The factor of reweighted least squares for each measurement's distance from its denoised value."""
     group = graph.group
     square = 2 * group.misfit(group.mul(group.inv(denoised), graph.rot))
-    return _resolve(settings.loss).slope(square / loss_scale(graph, settings).square()) + 1e-6
+    return resolve_loss(settings.loss).slope(square / loss_scale(graph, settings).square()) + 1e-6

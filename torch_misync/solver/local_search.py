@@ -1,0 +1,108 @@
+"""Local search from one start: moves that raise the score, alternating with least squares and fits of the noise."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.segments import per_item, take
+from ..progress import announce
+from . import tuning
+from .effort import Plan
+from .problem import Estimate
+from .refine import refine, refit
+from .rejoin import rejoin
+from .score import inlier_score, score_change
+from .shift import Doubt, shift_clusters
+from .verdict import Verdict, judge
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A local optimum of the score."""
+
+    estimate: Estimate
+    verdict: Verdict
+    vote_weight: Tensor  # (E): each edge's weight in the score.
+
+
+def improve(estimate: Estimate, vote_weight: Tensor, plan: Plan) -> Answer:
+    """Search locally from `estimate`, under the edges' `vote_weight` (E), then fit the noise.
+
+    The moves judged edges by the old noise, so they run again if the new one is much narrower. On a path-like graph
+    they also do if it is far wider, which means that long cycles have been accepted but not yet closed.
+    """
+    active, doubt = torch.ones_like(estimate.noise.odds, dtype=torch.bool), Doubt.none(estimate)
+    for _ in range(tuning.PASSES):
+        moved, doubt = _make_moves(estimate, doubt, active, vote_weight, plan)
+        fitted, redundancy = refit(moved)
+        estimate = fitted.where(active, moved)
+        ratio = (estimate.noise.variance / moved.noise.variance).sqrt()
+        active = active & ((ratio < 1 / tuning.NARROWER) | (estimate.problem.thin & (ratio > tuning.WIDER)))
+        if not active.any():
+            break
+        estimate = refine(estimate, 2).where(active, estimate)
+    return Answer(estimate, judge(estimate, redundancy, doubt), vote_weight)
+
+
+def _make_moves(
+    estimate: Estimate, doubt: Doubt, active: Tensor, vote_weight: Tensor, plan: Plan
+) -> tuple[Estimate, Doubt]:
+    """Rounds of both moves in the `active` graphs (G), until they stall. Also gives `doubt` as of the last round."""
+    problem, contracting = estimate.problem, active & ("rejoin" not in plan.skip)
+    for taken in range(plan.rounds):
+        announce(f"moving nodes, round {taken + 1}")
+        trial, contracting = _rejoin_while_it_helps(estimate, vote_weight, contracting & active, plan)
+        if "shift" not in plan.skip:
+            trial, found = shift_clusters(trial, vote_weight)
+            doubt = Doubt(*(torch.where(per_item(active, problem.graph.batch), *pair) for pair in zip(found, doubt)))
+        active = active & (problem.per_graph(vote_weight * score_change(trial, estimate)) > 0)
+        if not active.any():
+            break
+        estimate, active = _accept(_refine_move(trial, estimate), estimate, active)
+        if not active.any():
+            break
+    return estimate, doubt
+
+
+def _accept(trial: Estimate, before: Estimate, active: Tensor) -> tuple[Estimate, Tensor]:
+    """`trial` in the `active` graphs (G), with the noise fitted anew after a large gain; and where to go on (G)."""
+    estimate, progress = trial.where(active, before), _progress(trial, before)
+    active = active & (progress > _least_progress(estimate))
+    changed = active & (progress > tuning.REFIT_SHARE * _inlier_count(estimate))
+    return refit(estimate)[0].where(changed, estimate) if changed.any() else estimate, active
+
+
+def _rejoin_while_it_helps(
+    estimate: Estimate, vote_weight: Tensor, wanted: Tensor, plan: Plan
+) -> tuple[Estimate, Tensor]:
+    """`rejoin` in the `wanted` graphs (G), and where to try it again: where it helped, or the graph is path-like."""
+    if not wanted.any():
+        return estimate, wanted
+    trial = rejoin(estimate, vote_weight).where(wanted, estimate)
+    helped = _progress(trial, estimate) > _least_progress(estimate)
+    return trial, wanted & (helped | estimate.problem.thin | (plan.effort == "thorough"))
+
+
+def _refine_move(trial: Estimate, before: Estimate) -> Estimate:
+    """Two steps of least squares on `trial`; one if few nodes moved, in a dense graph with independent outliers."""
+    problem, refined = trial.problem, refine(trial, 1)
+    slight = _progress(trial, before) < tuning.REFIT_SHARE * _inlier_count(before)
+    slight &= ~problem.thin & ~problem.correlated
+    return refined if slight.all() else refined.where(slight, refine(refined, 1))
+
+
+def _inlier_count(estimate: Estimate) -> Tensor:
+    """(G): the sum of the edges' `inlier_score`."""
+    return estimate.problem.per_graph(inlier_score(estimate))
+
+
+def _least_progress(estimate: Estimate) -> Tensor:
+    """(G): the `_progress` that is worth another round."""
+    return tuning.LEAST_PROGRESS + tuning.LEAST_PROGRESS_SHARE * _inlier_count(estimate)
+
+
+def _progress(new: Estimate, old: Estimate) -> Tensor:
+    """(G): how many more edges fit `new` than `old`. In a correlated graph, shedding outliers counts as a gain too."""
+    problem, change = old.problem, score_change(new, old)
+    return problem.per_graph(torch.where(take(problem.correlated, problem.graph.edge_batch), change.abs(), change))
