@@ -7,13 +7,16 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # CPU wheel index to avoid it. A CPU wheel that pip already finds is preferred without it.
 TORCH_INDEX ?=
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-lowest coverage lint bench
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --quiet
+
+coverage: .venv/.dev
+	$(BIN)/python -m pytest --numprocesses 2 --quiet --cov torch_misync --cov-report term-missing:skip-covered
 
 # The tests again, with each direct dependency but torch at the lowest version that setup.cfg allows.
 test-lowest:

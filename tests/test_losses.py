@@ -47,7 +47,7 @@ def test_slope_is_the_derivative(loss):
 def test_policy_puts_the_inflection_at_three_deviations(name):
     loss, edge = resolve_loss(name), (3 + math.sqrt(10)) / 20
     x = torch.tensor([edge - 1e-3, edge, edge + 1e-3], dtype=torch.float64)
-    assert abs(loss(x, float(loss.policy(torch.tensor(400.0), 3))).diff(n=2)) < 1e-10
+    assert abs(loss(x, float(loss.scale_from_kappa(torch.tensor(400.0), 3))).diff(n=2)) < 1e-10
 
 
 @pytest.mark.parametrize("loss", ["tukey", 3, lambda x: x.sum(), lambda x: x * math.nan])

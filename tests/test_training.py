@@ -6,9 +6,12 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, changed, close, problem, uniform
+from helpers import ROOT, changed, close, problem, scan, uniform
 from lightning.pytorch import Callback
 
+from torch_misync import MultiIrrepSync
+from torch_misync.io import write_graph
+from torch_misync.nn import EdgeTrustNet
 from training.__main__ import main
 from training.pose import PoseEstimator
 from training.trust import EdgeTrust
@@ -40,6 +43,55 @@ def test_each_config_trains_logs_and_resumes(tmp_path, config):
     assert (first.trainer.global_step, resumed.trainer.global_step) == (2, 4)
     again = main(arguments(config, tmp_path / "again"))
     torch.testing.assert_close(again.model.state_dict(), first.model.state_dict())
+
+
+class GetWorse(Callback):
+    def on_validation_epoch_end(self, trainer, module):
+        module.log("worse", float(trainer.current_epoch))
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+def test_resuming_after_a_worse_epoch_loses_nothing(tmp_path, config):
+    (worse := tmp_path / "worse.yaml").write_text(
+        config.read_text().replace("monitor: val/error_deg", "monitor: worse")
+    )
+    more = f"--trainer.callbacks+={__name__}.GetWorse", "--data.train_size=2"
+    first = main(arguments(worse, tmp_path, *more, "--trainer.max_epochs=3"))
+    (best,), (last,) = tmp_path.rglob("best.ckpt"), tmp_path.rglob("last.ckpt")
+    assert [torch.load(path, weights_only=True)["epoch"] for path in (best, last)] == [0, 2]
+    resumed = main(arguments(worse, tmp_path, *more, "--trainer.max_epochs=3", f"--ckpt_path={last}"))
+    torch.testing.assert_close(resumed.model.state_dict(), first.model.state_dict())
+
+
+@pytest.mark.parametrize("recipe", ["trust", "pose"])
+def test_a_released_config_resumes_its_checkpoint(tmp_path, recipe):
+    folder = ROOT / "tests" / "stored" / "v1" / recipe
+    run = main(
+        arguments(folder / "config.yaml", tmp_path, "--trainer.max_epochs=2", f"--ckpt_path={folder / 'last.ckpt'}")
+    )
+    assert run.trainer.global_step == 3
+
+
+def test_a_released_state_dict_loads():
+    layer = MultiIrrepSync(3, learn_orders=True, learn_scale=True)
+    layer.load_state_dict(torch.load(ROOT / "tests" / "stored" / "v1" / "layer.pt", weights_only=True))
+    assert (layer.log_order_weight.tolist(), layer.log_scale.item()) == ([0.25, -0.5, 1], -1.5)
+
+
+def test_scans_train_on_one_folder_and_test_on_the_others(tmp_path):
+    for name, seed in (("train/a", 0), ("train/b", 1), ("other/c", 2)):
+        (tmp_path / "data" / name).parent.mkdir(parents=True, exist_ok=True)
+        data = scan(seed)
+        data.truth[3] = torch.nan
+        write_graph(tmp_path / "data" / f"{name}.npz", data)
+    folders = f"--data.root={tmp_path / 'data' / 'train'}", f"--data.test_root={tmp_path / 'data'}"
+    trained = main(arguments(ROOT / "configs" / "scans.yaml", tmp_path, *folders)).model.network
+    (last,) = tmp_path.rglob("last.ckpt")
+    torch.testing.assert_close(EdgeTrustNet.load(last).state_dict(), trained.state_dict())
+    tested = main(["test", *arguments(ROOT / "configs" / "scans.yaml", tmp_path, *folders, f"--ckpt_path={last}")[1:]])
+    figures = tested.trainer.callback_metrics
+    assert {name.split("/")[1] for name in figures} == {"other", "other_unordered"}
+    assert figures["test/other/far_percent"] < 5
 
 
 def test_a_mistyped_key_is_an_error(tmp_path, capsys):

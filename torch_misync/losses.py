@@ -39,11 +39,11 @@ class _Loss:
     def __call__(self, distance: Tensor, scale: float) -> Tensor:
         return scale**self.power * self.shape((distance / scale).square())
 
-    def policy(self, kappa: Tensor, dim: int) -> Tensor:
+    def scale_from_kappa(self, kappa: Tensor, dim: int) -> Tensor:
         """The λ that puts the inflection about three standard deviations out."""
         return self.reach * (dim + math.sqrt(10)) * kappa.rsqrt()
 
-    def spectrum(self, group: Group, scale: Tensor, lmax: int) -> Tensor:
+    def fourier_weights(self, group: Group, scale: Tensor, lmax: int) -> Tensor:
         """The Fourier weights (lmax, K) of `shape` at each of K scales, clamped at zero."""
         square, kernel = _quadrature(group, lmax, scale.device)
         parts = [self.shape(square / scale[part].double().square()) for part in chunks(len(scale), 4096)]
@@ -104,4 +104,4 @@ def fourier_weights(loss: LossLike, lmax: int, *, scale: float | None = None, di
     scale = resolved.unit if scale is None else scale
     check_positive("scale", scale)
     scales = torch.tensor([scale], dtype=torch.float64, device="cpu")
-    return scale**resolved.power * resolved.spectrum(group_of(dim), scales, lmax)[:, 0]
+    return scale**resolved.power * resolved.fourier_weights(group_of(dim), scales, lmax)[:, 0]

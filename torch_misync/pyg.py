@@ -97,12 +97,12 @@ def solve(data: "Data", **options: Any) -> Solution:
     - `edge_information` (E, 3, 3), or (E, 1, 1) in the plane: of the rotation vector of Z⁻¹ R_iᵀ R_j.
 
     Keyword Args:
-        loss: "auto", the default, fits a noise model to each graph. "quadratic" is plain least squares, with no search
-            for wrong edges. "cauchy", "geman_mcclure", "huber" or a callable replace the model in the
+        loss: "auto", the default, fits a noise model to each graph. "quadratic" is plain least squares, with no
+            search for wrong edges. "cauchy", "geman_mcclure", "huber" or a callable replace the model in the
             final refinement, at a scale set from the noise.
-        effort: "auto", the default, tries a further start only where the last one helped, or while nothing fits and there is
-            hope. "thorough" tries all up to `lmax` on a doubtful graph. "fast" cuts the search short.
-        lmax: The highest order tried on graphs that cheaper evidence leaves unresolved; 8 by default.
+        effort: "auto", the default, tries a further start only where the last one helped, or while nothing fits
+            and there is hope. "thorough" tries all up to `lmax` on a doubtful graph. "fast" cuts the search short.
+        lmax: The highest order tried on graphs that cheaper evidence leaves open; 8 by default.
         noise_scale: The standard deviation per axis, in radians, of a right edge of typical precision;
             one for all graphs or one each. Estimated if not given.
         trusted: A mask (E) of edges that are never rejected, such as odometry. The default is

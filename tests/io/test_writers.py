@@ -42,6 +42,19 @@ def test_files_of_format_version_1_still_open():
     close(read_rotations(folder / "solution.csv")[1], stored.rotations, 1e-12)
 
 
+def test_version_1_with_every_optional_array_still_opens():
+    folder = ROOT / "tests" / "stored" / "v1"
+    data, stored = (
+        read_graph(folder / "graph_in_full.npz", anisotropic=True),
+        read_solution(folder / "solution_in_full.npz"),
+    )
+    assert data.node_name[1] == "1.jpg" and {"node_gravity", "node_prior", "node_mount", "edge_information"} < set(
+        data.keys()
+    )
+    close(stored.rotations, data.truth, 0.05)
+    assert stored.positions.isfinite().all() and stored.prior_precision.any() and stored.gravity_precision.any()
+
+
 def test_positions_are_exact_without_noise_and_ignore_rejected_edges(tmp_path, dim):
     data = posed(dim, noise=0, outliers=0.1)
     data.edge_translation[data.edge_outlier] += 50

@@ -34,10 +34,10 @@ CASES = {
     "cycles": (grid, 0.12),
     "reliability": (scan, 0.05),
     "odometry": (robot_run, 0.25),
-    "track record": (run_of_false_loops, 0.002),
+    "failure rates": (run_of_false_loops, 0.002),
     "spectral": (planar_and_dense, 0.2),
-    "rejoin": (grid, 0.08),
-    "shift": (planar_and_dense, 0.12),
+    "contraction": (grid, 0.08),
+    "cluster moves": (planar_and_dense, 0.12),
 }
 
 
@@ -52,10 +52,10 @@ def test_the_stage_is_needed(stage):
     assert share_off(graphs) < bar < share_off(graphs, stage)
 
 
-def test_slip_is_needed():
+def test_readmission_is_needed():
     assert solve_without(lap(1)).edge_inlier.all()
-    assert not solve_without(lap(1), "slip").edge_inlier.all()
+    assert not solve_without(lap(1), "readmission").edge_inlier.all()
 
 
 def test_every_stage_has_a_case():
-    assert {*CASES, "slip"} == set(STAGES)
+    assert {*CASES, "readmission"} == set(STAGES)

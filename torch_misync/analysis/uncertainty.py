@@ -67,7 +67,7 @@ def _tied_to_world(edges: Network, merged: Merged, precision: Tensor) -> Network
         return edges
     graph, whole, nodes = edges.graph, merged.searched.graph, where(precision > 0)
     world = torch.searchsorted(whole.batch[: merged.worlds].contiguous(), graph.batch[nodes])
-    index = torch.cat([merged.stand_in[graph.index], torch.stack([merged.stand_in[nodes], world])], 1)
+    index = torch.cat([merged.representative[graph.index], torch.stack([merged.representative[nodes], world])], 1)
     weight = torch.cat([graph.weight, precision[nodes]])
     tied = replace(whole, index=index, rot=graph.group.identity(len(weight), weight), weight=weight, kappa=None)
     return Network(tied.select_edges(where(index[0] != index[1])), whole, grounded=merged.worlds)
@@ -105,4 +105,4 @@ def uncertainty(
     if gravity.any():  # It holds two of the three axes.
         variance = (variance + 2 * _tied_to_world(edges, merged, prior + gravity).variance()) / 3
     sigma = torch.where(_is_tied(network, merged), variance.sqrt(), math.inf)
-    return Uncertainty(sigma=take(sigma, merged.stand_in), exact=network.is_small, dof=network.graph.group.dof)
+    return Uncertainty(sigma=take(sigma, merged.representative), exact=network.is_small, dof=network.graph.group.dof)

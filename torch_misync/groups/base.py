@@ -147,15 +147,15 @@ class Group(Space):
         """Of the spinors with each label."""
         return segment_sum(spinor * weight, label, count)
 
-    def torque(self, residual: Tensor) -> Tensor:
+    def gradient(self, residual: Tensor) -> Tensor:
         """The gradient of half the `misfit`, for turns of the residual: sin θ · axis."""
         return residual[1:] * (2 * residual[0])
 
     def weighted_misfit(self, residual: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
-        """`misfit` and `torque` under a symmetric `metric` (K, dof, dof) on the axes, in place of the identity."""
+        """`misfit` and `gradient` under a symmetric `metric` (K, dof, dof) on the axes, in place of the identity."""
         pulled = (metric.permute(1, 2, 0) * residual[1:]).sum(1)
-        torque = 2 * self.mul(torch.cat([torch.zeros_like(residual[:1]), pulled]), self.inv(residual))[1:]
-        return (4 * (pulled * residual[1:]).sum(0)).clamp(min=0), torque
+        gradient = 2 * self.mul(torch.cat([torch.zeros_like(residual[:1]), pulled]), self.inv(residual))[1:]
+        return (4 * (pulled * residual[1:]).sum(0)).clamp(min=0), gradient
 
     def exp(self, vector: Tensor) -> Tensor:
         half = (vector.square().sum(0, keepdim=True) / 4 + torch.finfo(vector.dtype).eps ** 2).sqrt()
@@ -165,8 +165,8 @@ class Group(Space):
         sine = (self.misfit(spinor) / 4 + torch.finfo(spinor.dtype).eps ** 2).sqrt()
         return spinor[1:] * torch.copysign(2 * torch.atan2(sine, spinor[0].abs()) / sine, spinor[0])
 
-    def nudge(self, vector: Tensor) -> Tensor:
-        """`exp` up to second order, as a polynomial, for derivatives at zero."""
+    def retract(self, vector: Tensor) -> Tensor:
+        """A retraction: `exp` up to second order, as a polynomial, for derivatives at zero."""
         return torch.cat([1 - vector.square().sum(0, keepdim=True) / 8, vector / 2])
 
     @with_twin(kernels.misfit)

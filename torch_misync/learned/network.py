@@ -146,9 +146,9 @@ class EdgeTrustNet(torch.nn.Module):
         """(E, probe_lmax + 3): each order's agreement with the edge, its residual, its peak's height and weight."""
         lmax, group = self.config["probe_lmax"], graph.group
         weighted = replace(graph, weight=weight.to(graph.rot), kappa=None)
-        spectrum, peak = denoise(weighted, Settings(lmax=lmax, tolerance=_PROBE_TOLERANCE), graph.index)
+        embedding, peak = denoise(weighted, Settings(lmax=lmax, tolerance=_PROBE_TOLERANCE), graph.index)
         residual = (group.misfit(group.mul(group.inv(peak.spinor), graph.rot)) + _RESIDUAL_FLOOR).log() / 3 + 1
-        agreement = spectrum.agreement(graph.index, graph.rot)
+        agreement = embedding.agreement(graph.index, graph.rot)
         return torch.cat([agreement, torch.stack([residual, peak.height, weight.log() / 4 + 2])]).T
 
     @torch.compiler.disable

@@ -1,4 +1,8 @@
-"""Absolute rotations: starts, moves, refinement and the noise. Private, but for `Solution`."""
+"""The solver behind `torch_misync.solve`. Private, but for `Solution`.
+
+Start reading at driver.py. docs/method.md explains each stage, and docs/glossary.md the terms. Shapes count N nodes, E
+edges and G graphs; C is 4 in space and 2 in the plane.
+"""
 
 from .driver import Options, solve_listing
 from .effort import Plan

@@ -20,6 +20,7 @@ _INFORMATION_ROUNDING = 0.02  # Of the largest entry.
 
 
 def check_noise_scale(listing: Listing, noise_scale: float | Tensor) -> Tensor:
+    """(G), in radians, from one `noise_scale` for all graphs or one each."""
     graph = listing.graph
     if not isinstance(noise_scale, Tensor):
         check_positive("noise_scale", noise_scale)
@@ -32,6 +33,7 @@ def check_noise_scale(listing: Listing, noise_scale: float | Tensor) -> Tensor:
 
 
 def check_trusted(listing: Listing, trusted: Tensor) -> Tensor:
+    """(E): the measurements with a listing in the mask `trusted`."""
     trusted = check_vector(trusted, "trusted", len(listing.source), listing.rot, mask=True)
     if not listing.graph.num_edges:
         return trusted[:0]
@@ -39,7 +41,7 @@ def check_trusted(listing: Listing, trusted: Tensor) -> Tensor:
 
 
 def check_initial(listing: Listing, initial: Solution | Tensor) -> tuple[Tensor, Tensor]:
-    """Rows of NaN, and rows missing at the end, are nodes that the earlier solution did not have."""
+    """Spinors (C, N) from `initial`, and (N) which are known. Rows of NaN, and missing last rows, are not."""
     matrix, graph = initial.rotations if isinstance(initial, Solution) else initial, listing.graph
     known = torch.zeros_like(graph.batch, dtype=torch.bool)
     if isinstance(matrix, Tensor) and matrix.shape[1:] == (graph.group.dim,) * 2 and len(matrix) <= len(known):

@@ -1,4 +1,4 @@
-"""Short cycles, and what their closing or not says of each edge."""
+"""Cycles of 2 to 4 edges, and what their closure errors say of each edge."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -39,24 +39,27 @@ class Cycles(NamedTuple):
     misfit: Tensor  # (K) of the product around each.
 
     def lengths(self, num_edges: int) -> Tensor:
+        """(K): each cycle's number of edges, in a graph of `num_edges`."""
         return (self.edges < num_edges).sum(0)
 
     def total(self, values: Tensor) -> Tensor:
-        """The sum of per-edge `values` around each cycle."""
+        """(K): the sum of `values` (E) around each cycle."""
         return self.gather(values).sum(0)
 
     def gather(self, values: Tensor) -> Tensor:
+        """(4, K): `values` (E) on each cycle's edges, and 0 where it is shorter."""
         return take(torch.cat([values, values.new_zeros(1)]), self.edges.view(-1)).view_as(self.edges)
 
     def scatter(self, values: Tensor, num_edges: int) -> Tensor:
-        """The sum of `values` (4, K) or (K) over each edge's cycles."""
+        """(E): the sum of `values` (4, K) or (K) over each edge's cycles."""
         return segment_sum(values.expand_as(self.edges).reshape(-1), self.edges.view(-1), num_edges + 1)[:-1]
 
 
 def _walks(graph: Graph, budget: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Pairs of arcs that leave one node, `first` to the lower neighbour.
+    """Walks of two edges, about `budget` (G) per graph at most, as pairs of arcs that leave their middle node.
 
-    Arc e runs along edge e, and arc E + e against it. Also gives the nodes not all of whose arcs are used.
+    Arc e runs along edge e, and arc E + e against it. Returns the arcs to the lower and to the higher neighbour (W),
+    and a mask (N) of the nodes whose arcs were sampled.
     """
     tail, head = graph.index.reshape(-1), graph.index.flip(0).reshape(-1)
     ends = take(rank_within(graph.batch, graph.num_graphs), tail).view(2, -1)
@@ -130,7 +133,7 @@ def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
 
 
 def count_cycles(graph: Graph, angles: Tensor) -> Tensor:
-    """(E, 2, A): the triangles and the squares through each edge that close to within each angle."""
+    """(E, 2, A): how many triangles, and how many squares, through each edge close to within each of `angles` (A)."""
     cycles = find_cycles(graph, graph.batch.new_full((graph.num_graphs,), tuning.CYCLE_BUDGET))
     closure, lengths = 2 * (cycles.misfit.sqrt() / 2).clamp(max=1).asin(), cycles.lengths(graph.num_edges)
     marks = [(lengths == length) & (closure <= angle) for length in (3, 4) for angle in angles]
@@ -139,23 +142,27 @@ def count_cycles(graph: Graph, angles: Tensor) -> Tensor:
 
 
 def cycle_support(graph: Graph, cycles: Cycles, noise: Noise, relative_variance: Tensor, prior: Tensor) -> Tensor:
-    """The log-odds that each edge is right, from `prior` log-odds, by belief propagation over the cycles.
+    """(E): the log-odds that each edge is an inlier, by belief propagation over the `cycles`.
 
-    A cycle that closes speaks for all its edges; one that does not speaks against an edge as far as
-    the others are believed.
+    A closed cycle speaks for all its edges. An open one speaks against an edge as far as the others are believed.
+
+    Args:
+        noise: The edges' model.
+        relative_variance: (E).
+        prior: (E): the log-odds beforehand.
     """
     model = noise.at(take(graph.edge_batch, cycles.edges[1]), cycles.total(relative_variance))
     surplus = model.log_ratio(cycles.misfit).clamp(max=tuning.MOST_CYCLE_EVIDENCE).expm1().float()
-    odds, message, absent = prior.float(), surplus.new_zeros(1), cycles.edges == graph.num_edges
+    log_odds, message, absent = prior.float(), surplus.new_zeros(1), cycles.edges == graph.num_edges
     for _ in range(tuning.BELIEF_ROUNDS):
-        belief = (cycles.gather(odds) - message).sigmoid_().clamp_(*tuning.BELIEF_RANGE).masked_fill_(absent, 1)
+        belief = (cycles.gather(log_odds) - message).sigmoid_().clamp_(*tuning.BELIEF_RANGE).masked_fill_(absent, 1)
         message = (belief.prod(0) * surplus / belief).log1p_()
-        odds = prior.float() + cycles.scatter(message, graph.num_edges)
-    return odds.to(prior.dtype)
+        log_odds = prior.float() + cycles.scatter(message, graph.num_edges)
+    return log_odds.to(prior.dtype)
 
 
 class CycleEvidence(NamedTuple):
-    odds: Tensor  # (E): the log-odds that each edge is right.
+    log_odds: Tensor  # (E): the log-odds that each edge is right.
     noise: Noise  # Of the edges.
     informative: Tensor  # (G): whether more cycles close than by chance. If not, the rest says nothing.
     copied: Tensor  # (G): whether many cycles close exactly, although the others show noise.
@@ -172,50 +179,54 @@ class Closures(NamedTuple):
 
     @staticmethod
     def of_cycles(problem: Problem, cycles: Cycles) -> "Closures":
+        """Those of sampled `cycles`."""
         graph, label = problem.graph, take(problem.graph.edge_batch, cycles.edges[1])
         length = segment_mean(cycles.lengths(graph.num_edges).to(graph.rot.dtype), label, graph.num_graphs)
         return Closures(cycles.misfit, cycles.total(problem.relative_variance), label, length.clamp(min=1))
 
     @staticmethod
     def of_triangles(problem: Problem, triangles: Triangles, misfit: Tensor) -> "Closures":
+        """Those of `triangles`, whose closure errors are `misfit` (T)."""
         label = take(problem.graph.edge_batch, triangles.edges[0])
         return Closures(misfit, triangles.total(problem.relative_variance), label, 3)
 
 
 def _fit_closures(problem: Problem, closures: Closures, count: Tensor) -> tuple[Noise, Tensor]:
-    """The edges' noise as cycles that are seen `count` times show it, and its log-likelihood over chance."""
+    """The edges' noise model from `closures` with the weights `count` (K), and (G) its log-likelihood ratio."""
     graph, (misfit, variance, label, length) = problem.graph, closures
     typical = segment_mean(variance.log(), label, graph.num_graphs).exp()
-    noise, lead = fit_noise(graph.group, misfit, variance / per_item(typical, label), count, label, graph.num_graphs)
-    odds = (noise.odds.sigmoid() ** (1 / length)).logit(1e-3)
-    return replace(noise, variance=noise.variance / typical, odds=odds), lead
+    noise, log_factor = fit_noise(
+        graph.group, misfit, variance / per_item(typical, label), count, label, graph.num_graphs
+    )
+    log_odds = (noise.log_odds.sigmoid() ** (1 / length)).logit(1e-3)
+    return replace(noise, variance=noise.variance / typical, log_odds=log_odds), log_factor
 
 
 def closure_noise(problem: Problem, closures: Closures) -> tuple[Noise, Tensor, Tensor]:
-    """The edges' noise, whether the cycles show it beyond chance, and whether exact closures were set aside.
+    """The edges' noise model from `closures`; (G) whether it beats pure noise; (G) whether exact ones were left out.
 
-    A matcher that gives up returns the identity, and such edges close their cycles exactly. They pass for
-    noise-free edges only if the other cycles have no peak of their own.
+    A matcher that gives up returns the identity, and such edges close their cycles exactly. They pass for noise-free
+    edges only if the other cycles have no peak of their own.
     """
-    noise, lead = _fit_closures(problem, closures, torch.ones_like(closures.misfit))
+    noise, log_factor = _fit_closures(problem, closures, torch.ones_like(closures.misfit))
     copied = noise.variance < tuning.NOISE_FREE**2
     if copied.any():
         inexact = closures.misfit > tuning.COPIED_CLOSURE**2
-        other, other_lead = _fit_closures(problem, closures, inexact.to(closures.misfit.dtype))
+        other, other_log_factor = _fit_closures(problem, closures, inexact.to(closures.misfit.dtype))
         low, high = tuning.GENUINE_SIGMA
-        copied &= (other_lead > tuning.SHARP_PEAK_LEAD) & (other.variance > low**2) & (other.variance < high**2)
+        copied &= (other_log_factor > tuning.SHARP_PEAK_LEAD) & (other.variance > low**2) & (other.variance < high**2)
         noise = other.where(copied, noise)
-    return problem.constrain(noise), lead > tuning.INFORMATIVE_LEAD, copied
+    return problem.constrain(noise), log_factor > tuning.INFORMATIVE_LEAD, copied
 
 
-def _well_supported(graph: Graph, cycles: Cycles, reach: Tensor) -> Tensor:
-    """(E): whether an edge closes more triangles within `reach` (K) than it would by chance.
+def _well_supported(graph: Graph, cycles: Cycles, threshold: Tensor) -> Tensor:
+    """(E): whether an edge closes more triangles within `threshold` (K) than it would by chance.
 
     Squares do not count: two wrong edges that happen to agree close many of them, but only one triangle.
     """
     short = cycles.lengths(graph.num_edges) < 4
-    expected = cycles.scatter(graph.group.ball_share(reach) * short, graph.num_edges)
-    closed = take(cycles.edges[1:], where(short & (cycles.misfit < reach)))
+    expected = cycles.scatter(graph.group.ball_share(threshold) * short, graph.num_edges)
+    closed = take(cycles.edges[1:], where(short & (cycles.misfit < threshold)))
     # A sample may hold a triangle several times. Its lowest and highest edge name it.
     names, name = (closed.amin(0) * (graph.num_edges + 1) + closed.amax(0)).unique(return_inverse=True)
     distinct = take(closed, segment_max(arange(len(name), name), name, len(names)))
@@ -224,29 +235,32 @@ def _well_supported(graph: Graph, cycles: Cycles, reach: Tensor) -> Tensor:
 
 
 def _contradiction(problem: Problem, cycles: Cycles, closures: Closures, noise: Noise) -> Tensor:
-    """(G): about 0 if wrong edges are independent, since an edge that closes several triangles is then right."""
+    """(G): the share of open `cycles` among those whose edges are all `_well_supported`.
+
+    It is about 0 if outliers are independent, since an edge that closes several triangles is then an inlier.
+    """
     graph, label = problem.graph, closures.label
     variance = noise.at(label, closures.variance).variance
-    reach = (variance * (graph.group.dof + tuning.NOISE_REACH)).clamp(min=tuning.CLOSED_ANGLE**2)
-    unsupported = cycles.total((~_well_supported(graph, cycles, reach)).long())
-    tested = (unsupported == 0).to(reach.dtype)
-    is_open = cycles.misfit > tuning.OPEN_REACHES * reach
+    threshold = (variance * (graph.group.dof + tuning.NOISE_REACH)).clamp(min=tuning.CLOSED_ANGLE**2)
+    unsupported = cycles.total((~_well_supported(graph, cycles, threshold)).long())
+    tested = (unsupported == 0).to(threshold.dtype)
+    is_open = cycles.misfit > tuning.OPEN_REACHES * threshold
     failed, total = segment_sum(torch.stack([tested * is_open, tested]), label, graph.num_graphs)
     return failed / (total + tuning.PRIOR_CLOSED)
 
 
 def weigh_cycles(problem: Problem, enabled: bool = True) -> CycleEvidence:
-    """What a bounded sample of short cycles says of the edges; nothing unless `enabled`."""
+    """What a bounded sample of short cycles says of the edges of `problem`; nothing unless `enabled`."""
     graph = problem.graph
     cycles = find_cycles(graph, graph.batch.new_full((graph.num_graphs,), tuning.CYCLE_BUDGET))
     if not enabled:
         cycles = Cycles(cycles.edges[:, :0], cycles.misfit[:0])
     closures = Closures.of_cycles(problem, cycles)
     noise, informative, copied = closure_noise(problem, closures)
-    prior = problem.prior_odds + take(noise.odds.clamp(max=tuning.MOST_PRIOR_ODDS), graph.edge_batch)
+    prior = problem.prior_log_odds + take(noise.log_odds.clamp(max=tuning.MOST_PRIOR_ODDS), graph.edge_batch)
     heavy = replace(noise, tail=noise.tail.clamp(max=tuning.CYCLE_TAIL))
-    odds = cycle_support(graph, cycles, heavy, problem.relative_variance, prior)
-    odds = torch.where(take(informative, graph.edge_batch), odds, problem.prior_odds)
+    log_odds = cycle_support(graph, cycles, heavy, problem.relative_variance, prior)
+    log_odds = torch.where(take(informative, graph.edge_batch), log_odds, problem.prior_log_odds)
     return CycleEvidence(
-        odds, noise, informative, copied, _contradiction(problem, cycles, closures, noise) * informative
+        log_odds, noise, informative, copied, _contradiction(problem, cycles, closures, noise) * informative
     )

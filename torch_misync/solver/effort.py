@@ -8,9 +8,9 @@ from torch import Tensor
 from ..linalg.segments import segment_mean
 from . import tuning
 from .cycles import Closures, closure_noise
+from .diagnostics import Diagnostics
 from .problem import Estimate, Problem
 from .triangles import find_triangles, find_wedges, rotation_closure
-from .verdict import Verdict
 
 EFFORTS = ("fast", "auto", "thorough")
 
@@ -25,24 +25,27 @@ class Plan:
 
     @property
     def rounds(self) -> int:
+        """The most rounds of moves."""
         return tuning.FAST_ROUNDS if self.effort == "fast" else tuning.ROUNDS
 
     @property
     def orders(self) -> list[int]:
-        """Those of the spectral starts."""
+        """The orders ℓ of the spectral starts, in turn."""
         if "spectral" in self.skip:
             return []
         return [1] if self.effort == "fast" else sorted({1, min(tuning.MIDDLE_ORDER, self.lmax), self.lmax})
 
 
-def _shaky(estimate: Estimate, verdict: Verdict) -> Tensor:
-    """(G): whether so many nodes are contested or loose that another start might find a better answer."""
+def _is_uncertain(estimate: Estimate, diagnostics: Diagnostics) -> Tensor:
+    """(G): whether so many nodes of `estimate` are ambiguous or weakly connected that another start may do better."""
     problem = estimate.problem
-    marks = torch.stack([verdict.rival_angle > tuning.CONTESTED_ANGLE, verdict.loose & (problem.degree > 2)])
-    contested, loose = segment_mean(marks.float(), problem.graph.batch, problem.graph.num_graphs)
-    shaky = (contested > tuning.CONTESTED_SHARE) | (loose > tuning.LOOSE_SHARE)
+    marks = torch.stack(
+        [diagnostics.alternative_angle > tuning.CONTESTED_ANGLE, diagnostics.weakly_connected & (problem.degree > 2)]
+    )
+    ambiguous, weakly_connected = segment_mean(marks.float(), problem.graph.batch, problem.graph.num_graphs)
+    shaky = (ambiguous > tuning.CONTESTED_SHARE) | (weakly_connected > tuning.LOOSE_SHARE)
     # Where wrong edges agree, the score limits the answer and the start does not.
-    return shaky & ~problem.correlated & problem.any_edge(estimate.belief < 0.5)
+    return shaky & ~problem.correlated & problem.any_edge(estimate.inlier_probability < 0.5)
 
 
 def _hopeless(problem: Problem, asked: Tensor) -> Tensor:
@@ -58,10 +61,15 @@ def _hopeless(problem: Problem, asked: Tensor) -> Tensor:
     return (expected > tuning.TELLING_TRIANGLES) & ~closure_noise(problem, closures)[1]
 
 
-def deserves_start(plan: Plan, order: int, estimate: Estimate, verdict: Verdict, gained: Tensor) -> Tensor:
-    """(G): whether to try a spectral start at this order. `gained` (G) is where the last one changed the answer."""
-    problem, lost = estimate.problem, ~verdict.plausible
-    wanted = lost if plan.effort == "fast" else lost | _shaky(estimate, verdict)
+def deserves_start(plan: Plan, order: int, estimate: Estimate, diagnostics: Diagnostics, gained: Tensor) -> Tensor:
+    """(G): whether to try a spectral start at this `order`, given the best `estimate` so far and its `diagnostics`.
+
+    Args:
+        plan: Has the effort.
+        gained: (G): where the last start was clearly better than those before it.
+    """
+    problem, lost = estimate.problem, ~diagnostics.significant
+    wanted = lost if plan.effort == "fast" else lost | _is_uncertain(estimate, diagnostics)
     if order == 1 or not wanted.any():
         return wanted
     nodes, edges = problem.sizes

@@ -21,11 +21,13 @@ from .gravity import turn_upright
 from .noise import Noise, fit_noise
 from .polish import Weigh
 from .problem import GRAVITY, KINDS, MEASURED, Estimate, Linearization, Problem
-from .refine import descent, flat_top, normal_matrix
+from .refine import capped_weight, descent, normal_matrix
 
 
 @dataclass(frozen=True)
 class Fit:
+    """Spinors `rotations` (C, N), and a noise model for each kind of edge and each graph."""
+
     problem: Problem
     rotations: Tensor
     noise: dict[int, Noise]  # By kind.
@@ -34,6 +36,7 @@ class Fit:
 
     @cached_property
     def at(self) -> Linearization:
+        """The errors and their derivatives at `rotations`."""
         return self.problem.linearize(self.rotations)
 
     @cached_property
@@ -44,11 +47,11 @@ class Fit:
         if problem.anisotropy is not None:  # The density of a right edge's error rises as its ellipsoid thins.
             eye = torch.eye(problem.graph.group.dof, dtype=self.rotations.dtype, device=self.rotations.device)
             shape = torch.where(problem.is_kind(MEASURED)[:, None, None], problem.anisotropy, eye)
-            models[MEASURED] = replace(models[MEASURED], odds=models[MEASURED].odds + shape.logdet() / 2)
+            models[MEASURED] = replace(models[MEASURED], log_odds=models[MEASURED].log_odds + shape.logdet() / 2)
         return models
 
     def per_edge(self, function: Callable[[Noise], Tensor]) -> Tensor:
-        """(E): a function of each edge's noise."""
+        """(E): `function` of the noise model of each edge's kind."""
         values = function(self.models[MEASURED])
         for kind in self.models.keys() - {MEASURED}:
             values = torch.where(self.problem.is_kind(kind), function(self.models[kind]), values)
@@ -56,15 +59,16 @@ class Fit:
 
     @cached_property
     def inlier(self) -> Tensor:
+        """(E)."""
         return self.per_edge(lambda model: model.accepts(self.at.misfit))
 
     def weigh(self, loss: LossLike) -> Weigh:
-        """Each edge's least-squares weight as a function of its misfit; 1/σ² on an edge that fits."""
+        """Each edge's least-squares weight under `loss`, as a function of its misfit; 1/σ² on an edge that fits."""
         wide = replace(self, noise={kind: noise.widened() for kind, noise in self.noise.items()})
         if loss == "auto":
             return lambda misfit: wide.per_edge(lambda model: model.weight(misfit))
         problem, named, variance = self.problem, resolve_loss(loss), wide.per_edge(lambda model: model.variance)
-        square = named.policy(0.5 / variance, problem.graph.group.dim).square()
+        square = named.scale_from_kappa(0.5 / variance, problem.graph.group.dim).square()
         level = variance * named.slope(variance.new_zeros(1))
         counts = 1 if problem.ruled_out is None else ~problem.ruled_out
 
@@ -87,7 +91,7 @@ class Fit:
 
 
 def _extended(full: Problem, searched: Problem) -> Problem:
-    """`full`, with what the search found out about its first edges."""
+    """The problem `full`, with what the search found out about its first edges, those of `searched`."""
     extra = full.graph.num_edges - searched.graph.num_edges
     uneven, ruled_out = (None if x is None else pad(x, (0, extra)) for x in (searched.uneven, searched.ruled_out))
     reliability = searched.reliability
@@ -97,7 +101,10 @@ def _extended(full: Problem, searched: Problem) -> Problem:
 
 
 def _upright(problem: Problem, estimate: Estimate, held: Tensor) -> Tensor:
-    """The rotations with each world at the identity, and each part that the edges in `held` join turned upright."""
+    """Spinors (C, N) of `estimate` with each world at the identity, and all other parts turned upright.
+
+    A part is what the edges in the mask `held` join.
+    """
     graph, apart = problem.graph, estimate.problem.graph
     rotations = apart.fix_gauge(estimate.rotations)
     if graph.num_edges == apart.num_edges:
@@ -107,10 +114,15 @@ def _upright(problem: Problem, estimate: Estimate, held: Tensor) -> Tensor:
 
 
 def _fit_kind(fit: Fit, kind: int, belief: Tensor, redundancy: Tensor, robust: bool) -> Noise:
-    """The noise of one kind of edge, from residuals that the fit has shrunk by `redundancy`.
+    """The noise model of one `kind` of edge in `fit`.
 
     The best model on the grid is followed by a step of expectation-maximisation on its variance, as the changes from
     round to round are finer than the grid.
+
+    Args:
+        belief: (E): the inlier probabilities so far.
+        redundancy: (E): by how much the fit has shrunk each squared residual.
+        robust: Whether there may be outliers.
     """
     problem, graph = fit.problem, fit.problem.graph
     space = SPHERE if kind == GRAVITY else graph.group
@@ -121,7 +133,7 @@ def _fit_kind(fit: Fit, kind: int, belief: Tensor, redundancy: Tensor, robust: b
     seen = torch.where((belief > 0.5) | (plain < 1), misfit, plain)
     noise, _ = fit_noise(space, seen, torch.ones_like(seen), count, graph.edge_batch, graph.num_graphs)
     model = noise.at(graph.edge_batch)
-    share, weight = (model.belief(seen), model.weight(seen) * model.variance) if robust else (1, 1)
+    share, weight = (model.inlier_probability(seen), model.weight(seen) * model.variance) if robust else (1, 1)
     few = take(problem.per_graph(count) < tuning.FEW_CYCLES, graph.edge_batch) & (kind == MEASURED)
     share, weight = (torch.where(few, belief, x) for x in (share, weight))
     squares, freedom = problem.per_graph(torch.stack([count * weight * seen / space.dof, count * share]))
@@ -131,20 +143,20 @@ def _fit_kind(fit: Fit, kind: int, belief: Tensor, redundancy: Tensor, robust: b
 
 
 def _calibration_round(fit: Fit, belief: Tensor, robust: bool) -> tuple[Fit, Tensor]:
-    """A step of least squares on the edges as far as they are believed (E); then their noise, and the new belief."""
+    """`fit` after one step under the inlier probabilities `belief` (E), with new noise; and the new probabilities."""
     problem = fit.problem
     weight = problem.fit_weight / fit.per_edge(lambda model: model.variance)
     if robust:
-        weight = weight * belief * fit.per_edge(lambda model: flat_top(model, fit.at.misfit))
+        weight = weight * belief * fit.per_edge(lambda model: capped_weight(model, fit.at.misfit))
     matrix = normal_matrix(problem, fit.at, weight)
-    step = matrix.solve(descent(problem, fit.at.torque, weight).T, 0.05).T
+    step = matrix.solve(descent(problem, fit.at.gradient, weight).T, 0.05).T
     moved, redundancy = replace(fit, rotations=problem.graph.group.turn(step, fit.rotations)), matrix.redundancy()
     noise = {kind: _fit_kind(moved, kind, belief, redundancy, robust) for kind in fit.noise}
     fitted = replace(moved, noise=noise, redundancy=redundancy)
     # A precise prior that is not in use misses by the error of its node, and must not stay out for that.
     slack = (1 - belief) * matrix.resistance() * ~problem.is_kind(MEASURED)
     return fitted, fitted.per_edge(
-        lambda model: replace(model, variance=model.variance + slack).belief(moved.at.misfit)
+        lambda model: replace(model, variance=model.variance + slack).inlier_probability(moved.at.misfit)
     )
 
 
@@ -157,28 +169,31 @@ def _needs_calibration(problem: Problem) -> Tensor:
 
 
 def _on_grid(noise: Noise) -> Noise:
-    """Rounded, so that small changes of the input do not move it, and gradients need not pass through it."""
+    """`noise` with its variance rounded, so that small changes of the input do not move it."""
     return replace(
         noise, variance=((noise.variance.log2() * tuning.VARIANCE_STEPS).round() / tuning.VARIANCE_STEPS).exp2()
     )
 
 
 def calibrate(full: Problem, estimate: Estimate, robust: bool) -> Fit:
-    """The fit of the `full` problem, from the search's `estimate` on its first edges, which are all but gravity."""
+    """The final objective on the `full` problem, from the search's `estimate` on all its edges but gravity.
+
+    Unless `robust`, there are no outliers.
+    """
     searched = estimate.problem
     if full.kind is None and full.anisotropy is None:
         return Fit(searched, estimate.rotations, {MEASURED: estimate.noise})
     problem = _extended(full, searched)
     graph, needed = problem.graph, _needs_calibration(problem)
     held = estimate.inlier if robust else torch.ones_like(estimate.inlier)
-    if searched.plausibility is not None:
-        held = held & (searched.plausibility > tuning.CONDEMNED)
+    if searched.gravity_weight is not None:
+        held = held & (searched.gravity_weight > tuning.CONDEMNED)
     fit = Fit(problem, _upright(problem, estimate, held), {MEASURED: estimate.noise})
 
     ones = torch.ones_like(graph.weight)
     others = {k: _fit_kind(fit, k, 0 * ones, ones, robust) for k in KINDS if k != MEASURED and problem.is_kind(k).any()}
     fit = replace(fit, noise=fit.noise | others)
-    believed = fit.per_edge(lambda model: model.belief(fit.at.misfit))
+    believed = fit.per_edge(lambda model: model.inlier_probability(fit.at.misfit))
     belief = torch.where(problem.is_kind(MEASURED), pad(held, (0, len(ones) - len(held))), believed)
     for _ in range(tuning.CALIBRATION_ROUNDS):
         fit, belief = _calibration_round(fit, belief, robust)

@@ -12,10 +12,14 @@ from .problem import GRAVITY, Problem
 
 
 def _edge_odds(index: Tensor, surplus: Tensor, prior: Tensor, num_nodes: int) -> Tensor:
-    """(K): the log-odds that each edge is right, by belief propagation between the edges and their ends' gravity.
+    """(K): the log-odds that each edge is an inlier, by belief propagation between the edges and their ends' gravity.
 
-    `surplus` is the likelihood ratio of each closure, less 1, if the edge and both ends are right; `prior` are the
-    edges' log-odds. So an open closure speaks against the edge only as far as its ends agree with other edges.
+    A miss speaks against an edge only as far as its ends agree with other edges.
+
+    Args:
+        index: (2, K): the edges with gravity at both ends, among `num_nodes`.
+        surplus: (K): each closure's likelihood ratio, less 1, if the edge and both ends are right.
+        prior: (K): the log-odds beforehand.
     """
     ends, message = index.reshape(-1), torch.zeros_like(surplus).expand(2, -1)
     for _ in range(tuning.BELIEF_ROUNDS):
@@ -26,7 +30,7 @@ def _edge_odds(index: Tensor, surplus: Tensor, prior: Tensor, num_nodes: int) ->
 
 
 def weigh_by_gravity(problem: Problem, gravity: Known) -> Tensor:
-    """(E), at most 1: the probability that each edge is right, from whether it takes one end's down to the other's.
+    """(E): the probability that each edge is an inlier, from whether it takes one end's `gravity` to the other's.
 
     It is 1 throughout a graph where no more edges do so than by chance.
     """
@@ -36,17 +40,22 @@ def weigh_by_gravity(problem: Problem, gravity: Known) -> Tensor:
     index, label = take(graph.index, edges), take(graph.edge_batch, edges)
     misfit = (graph.group.rotate(take(graph.rot, edges), take(down, index[1])) - take(down, index[0])).square().sum(0)
     variance = take(problem.relative_variance, edges).clamp(min=1)  # Gravity's own noise remains on a precise edge.
-    noise, lead = fit_noise(SPHERE, misfit, variance, torch.ones_like(misfit), label, graph.num_graphs)
+    noise, log_factor = fit_noise(SPHERE, misfit, variance, torch.ones_like(misfit), label, graph.num_graphs)
 
-    prior = take(noise.odds.clamp(max=tuning.MOST_PRIOR_ODDS), graph.edge_batch)
+    prior = take(noise.log_odds.clamp(max=tuning.MOST_PRIOR_ODDS), graph.edge_batch)
     surplus = noise.at(label, variance).log_ratio(misfit).clamp(max=tuning.MOST_CYCLE_EVIDENCE).expm1()
-    odds = prior.index_copy(0, edges, _edge_odds(index, surplus, take(prior, edges), graph.num_nodes))
-    informative = take(lead > tuning.INFORMATIVE_LEAD, graph.edge_batch)
-    return odds.sigmoid().masked_fill(~informative if problem.trusted is None else ~informative | problem.trusted, 1)
+    log_odds = prior.index_copy(0, edges, _edge_odds(index, surplus, take(prior, edges), graph.num_nodes))
+    informative = take(log_factor > tuning.INFORMATIVE_LEAD, graph.edge_batch)
+    return log_odds.sigmoid().masked_fill(
+        ~informative if problem.trusted is None else ~informative | problem.trusted, 1
+    )
 
 
 def _common_direction(direction: Tensor, label: Tensor, count: int) -> Tensor:
-    """(3, count): where the unit vectors (3, K) of each label crowd; the world's down for a label without any."""
+    """(3, count): the mode of the unit vectors `direction` (3, K) of each `label` (K), by a narrowing mean shift.
+
+    A label without any gets the world's down.
+    """
     weight, trace = torch.ones_like(direction[0]), 1e-30 * upright.down(count, direction)
     for width in tuning.DOWN_WIDTHS:
         total = segment_sum(direction * weight, label, count) + trace
@@ -56,7 +65,10 @@ def _common_direction(direction: Tensor, label: Tensor, count: int) -> Tensor:
 
 
 def turn_upright(problem: Problem, rotations: Tensor, part: Tensor, count: int) -> Tensor:
-    """Turn each `part` (N) of the nodes as most of its gravity wants. The world is the identity; its part stays."""
+    """`rotations` (C, N), with each of `count` parts turned as most of its gravity wants.
+
+    `part` (N) labels the nodes. The part that holds the world stays.
+    """
     graph, group, edges = problem.graph, upright.SO3, where(problem.is_kind(GRAVITY))
     nodes, worlds = take(graph.index, edges)
     seen = group.rotate(group.mul(take(rotations, nodes), take(graph.rot, edges)), upright.down(len(edges), rotations))

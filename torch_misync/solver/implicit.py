@@ -1,4 +1,4 @@
-"""The gradient of the solver's answer, from its stationarity alone."""
+"""The gradient of the solver's answer, by the implicit function theorem."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,15 +15,22 @@ from .problem import Problem
 from .refine import descent, normal_matrix, weight_floor
 
 
-def attach_gradient(live: Problem, weigh_live: Weigh, problem: Problem, weigh: Weigh, rotations: Tensor) -> Tensor:
-    """`rotations`, which are stationary for `problem`, as a function of the inputs of its undetached twin `live`."""
+def attach_gradient(
+    tracked: Problem, weigh_tracked: Weigh, problem: Problem, weigh: Weigh, rotations: Tensor
+) -> Tensor:
+    """Spinors `rotations` (C, N), unchanged, but with their derivative in the inputs of `tracked`.
+
+    Args:
+        tracked: The problem with its autograd history, and `weigh_tracked` its loss.
+        problem: The same detached, and `weigh` its loss. The rotations are stationary for these.
+    """
     group = problem.graph.group
 
     def solve_hessian(rhs: Tensor) -> Tensor:
-        """With each component's first node held still. The caller's result must not depend on the gauge."""
+        """H⁻¹ `rhs` (dof, N), with each component's first node held still."""
         with torch.enable_grad():
             step = torch.zeros_like(rhs, requires_grad=True)
-            force, weight = _force(problem, weigh, group.mul(group.nudge(step), rotations))
+            force, weight = _negative_gradient(problem, weigh, group.mul(group.retract(step), rotations))
         laplacian = normal_matrix(problem, problem.linearize(rotations), weight.detach())
         floor, free = weight_floor(problem, weight.detach()) * laplacian.active, laplacian.free
 
@@ -42,17 +49,23 @@ def attach_gradient(live: Problem, weigh_live: Weigh, problem: Problem, weigh: W
         )
         return solved.or_warn("the gradient of the solution").T
 
-    return group.mul(group.nudge(newton_step(_force(live, weigh_live, rotations)[0], solve_hessian)), rotations)
+    return group.mul(
+        group.retract(newton_step(_negative_gradient(tracked, weigh_tracked, rotations)[0], solve_hessian)), rotations
+    )
 
 
-def _force(problem: Problem, weigh: Weigh, rotations: Tensor) -> tuple[Tensor, Tensor]:
+def _negative_gradient(problem: Problem, weigh: Weigh, rotations: Tensor) -> tuple[Tensor, Tensor]:
+    """The loss's negative gradient (dof, N) at `rotations` (C, N), and the edges' weights (E) there."""
     at = problem.linearize(rotations)
     weight = problem.fit_weight * weigh(at.misfit)
-    return descent(problem, at.torque, weight), weight
+    return descent(problem, at.gradient, weight), weight
 
 
 def newton_step(force: Tensor, solve_hessian: Callable[[Tensor], Tensor]) -> Tensor:
-    """H⁻¹ · force, which is zero at a stationary point but has the derivative of that point."""
+    """Zeros like `force`, the negative gradient at a stationary point, with the derivative of H⁻¹ `force`.
+
+    That is the derivative of the stationary point. `solve_hessian` applies H⁻¹.
+    """
     return _Step.apply(force, solve_hessian)
 
 

@@ -21,6 +21,8 @@ class Known(NamedTuple):
 
 @dataclass(frozen=True)
 class Knowledge:
+    """Each field is None if it is known of no node."""
+
     fixed: Known | None = None
     prior: Known | None = None
     prior_kappa: Tensor | None = None  # (K) for the nodes of `prior`.
@@ -34,6 +36,7 @@ class Knowledge:
 
 
 def check_fixed(listing: Listing, fixed: tuple[Tensor, Tensor]) -> Known:
+    """From the option `fixed`: node numbers (K), and their rotations (K, d, d)."""
     if not isinstance(fixed, tuple | list) or len(fixed) != 2:
         raise InputError("fixed must be a pair: K node numbers, and their rotations of shape (K, d, d)")
     nodes, count = torch.as_tensor(fixed[0], device=listing.rot.device).reshape(-1), listing.graph.num_nodes
@@ -74,6 +77,7 @@ def _check_priors(listing: Listing, prior: Tensor | None, kappa: Tensor | None) 
 
 
 def _check_gravity(listing: Listing, gravity: Tensor) -> Known | None:
+    """Unit vectors, from the rows of `gravity` (N, 3) that hold no NaN."""
     gravity = check_shape(gravity, "node_gravity", (listing.graph.num_nodes, 3), listing.rot)
     nodes = where(~gravity.isnan().any(1))
     if len(nodes) and listing.graph.group is not upright.SO3:

@@ -8,61 +8,63 @@ from torch import Tensor
 from ..linalg.segments import per_item, take
 from ..progress import announce
 from . import tuning
+from .cluster_moves import Ambiguity, move_clusters
+from .contraction import contract_and_rejoin
+from .diagnostics import Diagnostics, diagnose
 from .effort import Plan
 from .problem import Estimate
-from .refine import refine, refit
-from .rejoin import rejoin
+from .refine import refine, refit_noise
 from .score import inlier_score, score_change
-from .shift import Doubt, shift_clusters
-from .verdict import Verdict, judge
 
 
 @dataclass(frozen=True)
-class Answer:
+class Candidate:
     """A local optimum of the score."""
 
     estimate: Estimate
-    verdict: Verdict
+    diagnostics: Diagnostics
     vote_weight: Tensor  # (E): each edge's weight in the score.
 
 
-def improve(estimate: Estimate, vote_weight: Tensor, plan: Plan) -> Answer:
+def improve(estimate: Estimate, vote_weight: Tensor, plan: Plan) -> Candidate:
     """Search locally from `estimate`, under the edges' `vote_weight` (E), then fit the noise.
 
     The moves judged edges by the old noise, so they run again if the new one is much narrower. On a path-like graph
     they also do if it is far wider, which means that long cycles have been accepted but not yet closed.
     """
-    active, doubt = torch.ones_like(estimate.noise.odds, dtype=torch.bool), Doubt.none(estimate)
+    active, ambiguity = torch.ones_like(estimate.noise.log_odds, dtype=torch.bool), Ambiguity.none(estimate)
     for _ in range(tuning.PASSES):
-        moved, doubt = _make_moves(estimate, doubt, active, vote_weight, plan)
-        fitted, redundancy = refit(moved)
+        moved, ambiguity = _make_moves(estimate, ambiguity, active, vote_weight, plan)
+        fitted, redundancy = refit_noise(moved)
         estimate = fitted.where(active, moved)
         ratio = (estimate.noise.variance / moved.noise.variance).sqrt()
-        active = active & ((ratio < 1 / tuning.NARROWER) | (estimate.problem.thin & (ratio > tuning.WIDER)))
+        active = active & ((ratio < 1 / tuning.NARROWER) | (estimate.problem.path_like & (ratio > tuning.WIDER)))
         if not active.any():
             break
         estimate = refine(estimate, 2).where(active, estimate)
-    return Answer(estimate, judge(estimate, redundancy, doubt), vote_weight)
+    return Candidate(estimate, diagnose(estimate, redundancy, ambiguity), vote_weight)
 
 
 def _make_moves(
-    estimate: Estimate, doubt: Doubt, active: Tensor, vote_weight: Tensor, plan: Plan
-) -> tuple[Estimate, Doubt]:
-    """Rounds of both moves in the `active` graphs (G), until they stall. Also gives `doubt` as of the last round."""
-    problem, contracting = estimate.problem, active & ("rejoin" not in plan.skip)
+    estimate: Estimate, ambiguity: Ambiguity, active: Tensor, vote_weight: Tensor, plan: Plan
+) -> tuple[Estimate, Ambiguity]:
+    """Rounds of both moves in the `active` graphs (G), until they stall. Also gives the last `ambiguity`."""
+    problem, contracting = estimate.problem, active & ("contraction" not in plan.skip)
     for taken in range(plan.rounds):
         announce(f"moving nodes, round {taken + 1}")
-        trial, contracting = _rejoin_while_it_helps(estimate, vote_weight, contracting & active, plan)
-        if "shift" not in plan.skip:
-            trial, found = shift_clusters(trial, vote_weight)
-            doubt = Doubt(*(torch.where(per_item(active, problem.graph.batch), *pair) for pair in zip(found, doubt)))
+        trial, contracting = _contract_while_it_helps(estimate, vote_weight, contracting & active, plan)
+        if "cluster moves" not in plan.skip:
+            trial, found = move_clusters(trial, vote_weight)
+            ambiguity = Ambiguity(
+                *(torch.where(per_item(active, problem.graph.batch), *pair) for pair in zip(found, ambiguity))
+            )
         active = active & (problem.per_graph(vote_weight * score_change(trial, estimate)) > 0)
         if not active.any():
             break
         estimate, active = _accept(_refine_move(trial, estimate), estimate, active)
         if not active.any():
             break
-    return estimate, doubt
+    return estimate, ambiguity
 
 
 def _accept(trial: Estimate, before: Estimate, active: Tensor) -> tuple[Estimate, Tensor]:
@@ -70,25 +72,25 @@ def _accept(trial: Estimate, before: Estimate, active: Tensor) -> tuple[Estimate
     estimate, progress = trial.where(active, before), _progress(trial, before)
     active = active & (progress > _least_progress(estimate))
     changed = active & (progress > tuning.REFIT_SHARE * _inlier_count(estimate))
-    return refit(estimate)[0].where(changed, estimate) if changed.any() else estimate, active
+    return refit_noise(estimate)[0].where(changed, estimate) if changed.any() else estimate, active
 
 
-def _rejoin_while_it_helps(
+def _contract_while_it_helps(
     estimate: Estimate, vote_weight: Tensor, wanted: Tensor, plan: Plan
 ) -> tuple[Estimate, Tensor]:
-    """`rejoin` in the `wanted` graphs (G), and where to try it again: where it helped, or the graph is path-like."""
+    """The contraction move in the `wanted` graphs (G), and where to repeat it: where it helped, or on a path."""
     if not wanted.any():
         return estimate, wanted
-    trial = rejoin(estimate, vote_weight).where(wanted, estimate)
+    trial = contract_and_rejoin(estimate, vote_weight).where(wanted, estimate)
     helped = _progress(trial, estimate) > _least_progress(estimate)
-    return trial, wanted & (helped | estimate.problem.thin | (plan.effort == "thorough"))
+    return trial, wanted & (helped | estimate.problem.path_like | (plan.effort == "thorough"))
 
 
 def _refine_move(trial: Estimate, before: Estimate) -> Estimate:
     """Two steps of least squares on `trial`; one if few nodes moved, in a dense graph with independent outliers."""
     problem, refined = trial.problem, refine(trial, 1)
     slight = _progress(trial, before) < tuning.REFIT_SHARE * _inlier_count(before)
-    slight &= ~problem.thin & ~problem.correlated
+    slight &= ~problem.path_like & ~problem.correlated
     return refined if slight.all() else refined.where(slight, refine(refined, 1))
 
 

@@ -21,11 +21,11 @@ from .problem import GRAVITY, MEASURED, PRIOR, Problem
 
 @dataclass(frozen=True)
 class Merged:
-    """A node's rotation is that of its `stand_in` in `problem`, times its `offset`."""
+    """A node's rotation is that of its `representative` in `problem`, times its `offset`."""
 
     problem: Problem
     knowledge: Knowledge
-    stand_in: Tensor  # (N)
+    representative: Tensor  # (N)
     offset: Tensor  # Spinors; the identity on free nodes.
     worlds: int  # The first so many nodes of `problem` are the worlds of its graphs.
     origin: Tensor  # For each edge of `problem`: the edge that it measures, or the node whose prior or gravity it is.
@@ -40,8 +40,8 @@ class Merged:
         return replace(problem, anisotropy=None).select_edges(problem.graph.select_edges(edges), edges)
 
     def expand(self, rotations: Tensor) -> Tensor:
-        """The rotations of the original nodes."""
-        return self.problem.graph.group.mul(take(rotations, self.stand_in), self.offset)
+        """Spinors (C, N) of the original nodes, from `rotations` of those of `problem`."""
+        return self.problem.graph.group.mul(take(rotations, self.representative), self.offset)
 
     def to_origin(self, values: Tensor, kind: int, others: Tensor) -> Tensor:
         """`others`, on the original edges or nodes, with the `values` of the edges of one kind put in their places."""
@@ -56,7 +56,7 @@ class Merged:
     def reduce(self, rotations: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
         """From rotations of the original nodes, of which some are `known`, the same for the nodes of `problem`."""
         graph = self.problem.graph
-        member = segment_max(where(known), self.stand_in[known], graph.num_nodes, empty=-1)
+        member = segment_max(where(known), self.representative[known], graph.num_nodes, empty=-1)
         reduced = graph.group.mul(rotations, graph.group.inv(self.offset))
         return torch.cat([reduced, graph.group.identity(1, reduced)], 1)[:, member], member >= 0
 
@@ -67,10 +67,10 @@ class Merged:
         """
         graph, apart = self.problem.graph, self.searched.graph
         rotations = self.expand(graph.fix_gauge(rotations))
-        label, count = take(apart.component, self.stand_in), apart.num_components
+        label, count = take(apart.component, self.representative), apart.num_components
         first = first_nodes(label, count)[self.worlds :]  # A world is the first node of its component.
         pose = turn = take(rotations, first)
-        level = take(graph.component, take(self.stand_in, first)) < self.worlds
+        level = take(graph.component, take(self.representative, first)) < self.worlds
         if level.any():
             turn = torch.where(level, upright.heading(pose), pose)
         turn = torch.cat([graph.group.identity(self.worlds, turn), graph.group.inv(turn)], 1)
@@ -79,7 +79,7 @@ class Merged:
 
 
 def _leaders(graph: Graph, knowledge: Knowledge) -> tuple[Tensor, Tensor]:
-    """The node that each turns with, or −1 for the world, and its rotation against that node's stand-in."""
+    """The node (N) that each node turns with, or −1 for the world; and spinors (C, N) of its rotation against that."""
     group, leader = graph.group, arange(graph.num_nodes, graph.index)
     offset = group.identity(graph.num_nodes, graph.rot)
     if knowledge.mount is not None and knowledge.frame is not None:
@@ -102,7 +102,10 @@ def _graphs_with(graph: Graph, *known: Known | None) -> Tensor:
 
 
 def _with_edges(problem: Problem, index: Tensor, rot: Tensor, kappa: Tensor | None, kind: int) -> Problem:
-    """The problem with edges of a further `kind`. They count as consecutive in time, the most reliable class."""
+    """`problem` with K more edges of one `kind`: `index` (2, K), spinors `rot` (C, K) and perhaps `kappa` (K).
+
+    They count as consecutive in time, the most reliable class.
+    """
     graph, ones = problem.graph, torch.ones_like(rot[0])
 
     def longer(values: Tensor | None, fill: float) -> Tensor | None:
@@ -127,19 +130,25 @@ def _with_edges(problem: Problem, index: Tensor, rot: Tensor, kappa: Tensor | No
     )
 
 
-def _between_stand_ins(problem: Problem, stand_in: Tensor, offset: Tensor, batch: Tensor, moved: Tensor) -> Problem:
-    """The measured edges between the stand-ins. Those of the `moved` nodes have no one position."""
+def _between_representatives(
+    problem: Problem, representative: Tensor, offset: Tensor, batch: Tensor, moved: Tensor
+) -> Problem:
+    """`problem` with each node replaced by its `representative` (N), from which it is turned by `offset` (C, N).
+
+    `batch` gives the representatives' graphs. The edges of the `moved` nodes (N) lose their translations.
+    """
     graph, translation, anisotropy = problem.graph, problem.translation, problem.anisotropy
     if translation is not None:
         translation = translation.masked_fill(moved[graph.index].any(0)[:, None], torch.nan)
     if anisotropy is not None:
         turn = graph.group.adjoint(take(offset, graph.index[1]))
         anisotropy = turn @ anisotropy @ turn.mT
-    graph = replace(graph, index=stand_in[graph.index], rot=graph.residual(offset), batch=batch)
+    graph = replace(graph, index=representative[graph.index], rot=graph.residual(offset), batch=batch)
     return replace(problem, graph=graph, translation=translation, anisotropy=anisotropy)
 
 
 def merge(problem: Problem, knowledge: Knowledge) -> Merged:
+    """The graph that stands for `problem` under the `knowledge` of its nodes."""
     graph, group = problem.graph, problem.graph.group
     nodes, origin = arange(graph.num_nodes, graph.index), arange(graph.num_edges, graph.index)
     leader, offset = _leaders(graph, knowledge)
@@ -148,16 +157,16 @@ def merge(problem: Problem, knowledge: Knowledge) -> Merged:
 
     has_world = _graphs_with(graph, knowledge.fixed, knowledge.prior, knowledge.gravity)
     world, worlds, leads = take(renumber(has_world), graph.batch), int(has_world.sum()), leader == nodes
-    stand_in = torch.where(leader < 0, world, worlds + renumber(leads)[leader])
+    representative = torch.where(leader < 0, world, worlds + renumber(leads)[leader])
     batch, moved = torch.cat([where(has_world), graph.batch[leads]]), leader < 0
     if knowledge.mount is not None:
         moved = moved.index_fill(0, knowledge.mount.nodes, True)
-    problem = _between_stand_ins(problem, stand_in, offset, batch, moved)
+    problem = _between_representatives(problem, representative, offset, batch, moved)
 
     gravity = knowledge.gravity and Known(knowledge.gravity.nodes, upright.levelling(knowledge.gravity.value))
     for kind, known, kappa in ((PRIOR, knowledge.prior, knowledge.prior_kappa), (GRAVITY, gravity, None)):
         if known is not None:
-            index = torch.stack([stand_in[known.nodes], world[known.nodes]])
+            index = torch.stack([representative[known.nodes], world[known.nodes]])
             problem = _with_edges(
                 problem, index, group.mul(take(offset, known.nodes), group.inv(known.value)), kappa, kind
             )
@@ -166,7 +175,7 @@ def merge(problem: Problem, knowledge: Knowledge) -> Merged:
     problem = problem.select_edges(problem.graph.select_edges(edges), edges)
     if knowledge.fixed is not None:
         problem = replace(problem, anchors=world[knowledge.fixed.nodes].unique())
-    return Merged(problem, knowledge, stand_in, offset, worlds, origin[edges])
+    return Merged(problem, knowledge, representative, offset, worlds, origin[edges])
 
 
 def tied_components(graph: Graph, merged: Merged) -> Tensor:
@@ -181,7 +190,7 @@ def tied_components(graph: Graph, merged: Merged) -> Tensor:
     if knowledge.mount is not None and knowledge.frame is not None:
         links.append(torch.stack([knowledge.mount.nodes, graph.num_nodes + graph.num_graphs + knowledge.frame]))
     if knowledge.prior is not None:
-        tied = (merged.stand_in < merged.worlds) & take(_graphs_with(graph, knowledge.prior), graph.batch)
+        tied = (merged.representative < merged.worlds) & take(_graphs_with(graph, knowledge.prior), graph.batch)
         tied = nodes[tied.index_fill(0, knowledge.prior.nodes, True)]
         links.append(torch.stack([tied, graph.num_nodes + graph.batch[tied]]))
     return components(torch.cat(links, 1), 2 * graph.num_nodes + graph.num_graphs)[0][: graph.num_nodes]

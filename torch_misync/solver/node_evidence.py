@@ -13,25 +13,31 @@ from .gravity import complete_gravity, weigh_by_gravity
 from .knowledge import Known
 from .merge import Merged
 from .problem import MEASURED, PRIOR, Problem
-from .report import Outcome
+from .report import SolverState
 from .search import search
 
 Start = tuple[Tensor, Tensor] | None  # Spinors (C, N), and which of them are known (N).
 
 
 def _search_once(
-    whole: Problem, merged: Merged, plan: Plan, initial: Start, gravity: Known | None, prior_variance: Tensor | None
-) -> Outcome:
+    original: Problem, merged: Merged, plan: Plan, initial: Start, gravity: Known | None, prior_variance: Tensor | None
+) -> SolverState:
+    """Search on the `merged` problem, then fit the noise of each kind of edge.
+
+    Args:
+        gravity: If given, the edges of `original` are first weighed by it.
+        prior_variance: (G): that of a prior over that of a measured edge; 1 if not given.
+    """
     problem = merged.searched
     if gravity is not None or prior_variance is not None:
-        plausibility = None if gravity is None else merged.from_origin(weigh_by_gravity(whole, gravity), 1)
-        problem = replace(problem, plausibility=plausibility, prior_variance=prior_variance)
-    answer, order = search(problem, plan, initial)
-    return Outcome(answer, order, calibrate(merged.problem, answer.estimate, robust=True))
+        gravity_weight = None if gravity is None else merged.from_origin(weigh_by_gravity(original, gravity), 1)
+        problem = replace(problem, gravity_weight=gravity_weight, prior_variance=prior_variance)
+    candidate, order = search(problem, plan, initial)
+    return SolverState(candidate, order, calibrate(merged.problem, candidate.estimate, robust=True))
 
 
 def _noisier_priors(fit: Fit) -> Tensor | None:
-    """(G): the priors' variance over the measured edges', where it is far larger, and else 1; None if nowhere."""
+    """(G): the priors' variance over the edges' in `fit`, where that is large, and else 1; None if nowhere."""
     if PRIOR not in fit.noise:
         return None
     ratio = fit.noise[PRIOR].variance / fit.noise[MEASURED].variance
@@ -39,25 +45,36 @@ def _noisier_priors(fit: Fit) -> Tensor | None:
     return torch.where(noisier, ratio, 1) if noisier.any() else None
 
 
-def _inferred_gravity(whole: Problem, merged: Merged, gravity: Known | None, found: Outcome) -> Known | None:
-    """`gravity` with the answer's own on further nodes, in the graphs where that may settle a loose node; else None."""
+def _inferred_gravity(original: Problem, merged: Merged, gravity: Known | None, found: SolverState) -> Known | None:
+    """`gravity`, completed from the upright rotations in `found`; None if that would not help.
+
+    It helps where a doubtful node has gravity and a well-placed neighbour has none, so that their edge could not be
+    tested.
+    """
     if gravity is None:
         return None
-    graph, verdict = whole.graph, found.answer.verdict
-    loose = take(verdict.loose | verdict.contested, merged.stand_in)
-    has = torch.zeros_like(loose).index_fill_(0, gravity.nodes, True)
-    sure = ~loose & ~has & take(segment_any(has & ~loose, graph.component, graph.num_components), graph.component)
-    useful = whole.any_edge(((has & loose)[graph.index] & sure[graph.index].flip(0)).any(0))
+    graph, diagnostics = original.graph, found.candidate.diagnostics
+    weakly_connected = take(diagnostics.weakly_connected | diagnostics.ambiguous, merged.representative)
+    has = torch.zeros_like(weakly_connected).index_fill_(0, gravity.nodes, True)
+    sure = (
+        ~weakly_connected
+        & ~has
+        & take(segment_any(has & ~weakly_connected, graph.component, graph.num_components), graph.component)
+    )
+    useful = original.any_edge(((has & weakly_connected)[graph.index] & sure[graph.index].flip(0)).any(0))
     if not useful.any():
         return None
     return complete_gravity(gravity, merged.expand(found.fit.rotations), sure & take(useful, graph.batch))
 
 
-def search_with_node_evidence(whole: Problem, merged: Merged, plan: Plan, initial: Start) -> Outcome:
-    """Search; and once more if the answer shows that the priors are noisy, or where down is for further nodes."""
+def search_with_node_evidence(original: Problem, merged: Merged, plan: Plan, initial: Start) -> SolverState:
+    """Search on the `merged` problem from `initial`, or from scratch. `original` is the problem before merging.
+
+    It searches a second time if the first result shows that the priors are noisy, or gives gravity to more nodes.
+    """
     gravity = merged.knowledge.gravity
-    found = _search_once(whole, merged, plan, initial, gravity, None)
-    inferred, prior_variance = _inferred_gravity(whole, merged, gravity, found), _noisier_priors(found.fit)
+    found = _search_once(original, merged, plan, initial, gravity, None)
+    inferred, prior_variance = _inferred_gravity(original, merged, gravity, found), _noisier_priors(found.fit)
     if inferred is None and prior_variance is None:
         return found
-    return _search_once(whole, merged, plan, initial, inferred or gravity, prior_variance)
+    return _search_once(original, merged, plan, initial, inferred or gravity, prior_variance)

@@ -1,8 +1,8 @@
-"""The noise model, one per graph.
+"""The noise model, one per graph: a mixture of inliers and outliers.
 
-A right edge has a Student-t error. A wrong edge is a uniform rotation, or a *near miss*: real matchers often
-fail by a few degrees to a few tens. With those in the model, the fit finds the sharp peak of the right edges,
-however small their share, instead of one wide bump over both.
+An inlier has a Student-t error. An outlier is a uniform rotation, or a *near miss*: real matchers often fail by a few
+degrees to a few tens. With those in the model, the fit finds the sharp peak of the inliers, however small their share,
+instead of one wide bump over both.
 """
 
 import math
@@ -33,27 +33,29 @@ class Noise:
     space: Space
     variance: Tensor  # Per axis, in rad².
     tail: Tensor  # Student's ν.
-    odds: Tensor  # The log of right over wrong.
+    log_odds: Tensor  # The log of right over wrong.
     near_share: Tensor  # Of the wrong ones, the near misses.
 
     @property
     def _fields(self) -> tuple[Tensor, ...]:
-        return self.variance, self.tail, self.odds, self.near_share
+        """The tensors, in the constructor's order."""
+        return self.variance, self.tail, self.log_odds, self.near_share
 
     def at(self, label: Tensor, relative_variance: Tensor | float = 1.0) -> "Noise":
-        """The model of items in graphs `label` whose variance is `relative_variance` times their graph's."""
+        """The model of K items in the graphs `label` (K), whose variance is `relative_variance` times their graph's."""
         model = self if len(self.variance) == 1 else Noise(self.space, *(take(x, label) for x in self._fields))
         return replace(model, variance=model.variance * relative_variance)
 
     def where(self, keep: Tensor, other: "Noise") -> "Noise":
+        """This model for the graphs in the mask `keep` (G), and `other` for the rest."""
         return Noise(self.space, *(torch.where(keep, *pair) for pair in zip(self._fields, other._fields)))
 
     def scatter(self, chosen: Tensor, part: "Noise") -> "Noise":
-        """With `part` in place of the graphs in a mask."""
+        """With the models of `part` in place of those of the graphs in the mask `chosen` (G)."""
         return Noise(self.space, *(mine.masked_scatter(chosen, new) for mine, new in zip(self._fields, part._fields)))
 
     def widened(self) -> "Noise":
-        """The model for the final fit."""
+        """The model for the final fit, whose variance is larger the heavier its tail."""
         return replace(self, variance=self.variance * (1 + tuning.WIDENING / self.tail).clamp(max=tuning.MOST_WIDENING))
 
     @cached_property
@@ -74,48 +76,53 @@ class Noise:
         return (1 - self.near_share, self.near_share / _near_miss_total(self.space)) if self.near_share.any() else None
 
     def log_density(self, misfit: Tensor) -> Tensor:
-        """Of a right edge's error, over that of a uniform rotation."""
+        """The logarithm of an inlier's density at `misfit`, over that of a uniform rotation.
+
+        It is `peak` − (ν + dof) / 2 · log(1 + misfit / (ν σ²)).
+        """
         width, power = self._student
         return torch.addcmul(self.peak, power, (misfit / width).log1p(), value=-0.5)
 
     def log_ratio(self, misfit: Tensor) -> Tensor:
-        """How much likelier this misfit is on a right edge than on a wrong one."""
+        """The log-likelihood ratio of inlier over outlier at `misfit`."""
         if self._wrong is None:
             return self.log_density(misfit)
         return self.log_density(misfit) - torch.addcmul(*self._wrong, _near_miss_shape(self.space, misfit)).log()
 
-    def belief(self, misfit: Tensor) -> Tensor:
-        """The probability that an edge with this misfit is right."""
-        return torch.sigmoid(self.odds + self.log_ratio(misfit))
+    def inlier_probability(self, misfit: Tensor) -> Tensor:
+        """The posterior probability that an edge with this `misfit` is an inlier."""
+        return torch.sigmoid(self.log_odds + self.log_ratio(misfit))
 
     def accepts(self, misfit: Tensor) -> Tensor:
-        """Whether the edge is likelier right than wrong, and not so far out in a heavy tail as to be ignored."""
+        """Whether an edge with this `misfit` is likelier an inlier than not, and not lost far out in a heavy tail."""
         ignored = (tuning.IGNORED_VARIANCES * self.tail * self.variance).clamp(min=tuning.IGNORED_ANGLE**2)
-        return (self.belief(misfit) > 0.5) & (misfit < ignored)
+        return (self.inlier_probability(misfit) > 0.5) & (misfit < ignored)
 
     def weight(self, misfit: Tensor) -> Tensor:
-        """In reweighted least squares: Student's weight, as far as the edge is believed."""
+        """The IRLS weight at `misfit`: Student's, (ν + dof) / (ν σ² + misfit), times the inlier probability."""
         width, power = self._student
-        return self.belief(misfit) * power / (width + misfit)
+        return self.inlier_probability(misfit) * power / (width + misfit)
 
 
 def _near_miss_shape(space: Space, misfit: Tensor) -> Tensor:
+    """A near miss's unnormalised density at `misfit`, which spreads it evenly over the angle's logarithm."""
     return (misfit + tuning.NEAR_MISS_ANGLE**2).rsqrt() ** space.dof
 
 
 @constant
 def _near_miss_total(space: Space) -> float:
+    """The mean of `_near_miss_shape` over uniform elements of `space`."""
     angle = (torch.arange(4096, dtype=torch.float64) + 0.5) * (math.pi / 4096)
     return float((_near_miss_shape(space, 2 - 2 * angle.cos()) * space.angle_density(angle)).mean() * math.pi)
 
 
 def _chords(first_bin: int) -> Tensor:
-    """The middles (bins, 1) of the bins from this one on."""
+    """(bins, 1): the middles of the histogram's bins of √misfit, from `first_bin` on."""
     return _SMALLEST_BIN * _RATIO ** (torch.arange(first_bin, _BINS, dtype=torch.float64)[:, None] - 0.5)
 
 
 def _right_bins(space: Space, sigma: Tensor, tail: Tensor) -> Tensor:
-    """(bins, M): each bin's probability under Student-t errors."""
+    """(bins, M): each bin's probability under M Student-t models with the scales `sigma` and the ν `tail`."""
     chord = _chords(-_BINS)
     mass = chord**space.dof * (1 + (chord / sigma).square() / tail) ** (-(tail + space.dof) / 2)
     mass[_BINS] += mass[:_BINS].sum(0)
@@ -145,40 +152,41 @@ class _Models(NamedTuple):
 
 @constant
 def _models(space: Space, dtype: torch.dtype, device: torch.device) -> _Models:
+    """The grid of all models that `fit_noise` chooses from."""
     sigma = tuning.LARGEST_SIGMA / _RATIO ** torch.arange(tuning.SIGMA_STEPS, dtype=torch.float64)
     axes = tuning.TAILS, tuning.LOG_ODDS, tuning.NEAR_MISS_SHARES
-    sigma, tail, odds, near_share = torch.cartesian_prod(sigma, *map(sigma.new_tensor, axes)).T
+    sigma, tail, log_odds, near_share = torch.cartesian_prod(sigma, *map(sigma.new_tensor, axes)).T
     uniform = _uniform_bins(space)
     near = uniform * _near_miss_shape(space, _chords(0).square())
     wrong = torch.lerp(uniform, near / near.sum(), near_share)
     right = _right_bins(space, sigma, tail)
-    mixed = torch.lerp(wrong, right, odds.sigmoid())
+    mixed = torch.lerp(wrong, right, log_odds.sigmoid())
     mixed[0] += tuning.COPIED_SHARE
     uniform[0] += tuning.COPIED_SHARE
     prior = (
         tuning.PRIOR_PER_LOG_TAIL * tail.log()
-        + tuning.PRIOR_PER_LOG_SHARE * odds.sigmoid().log()
+        + tuning.PRIOR_PER_LOG_SHARE * log_odds.sigmoid().log()
         + tuning.PRIOR_PER_LOG_SIGMA * sigma.rad2deg().log().abs()
         + tuning.PRIOR_OF_NEAR_MISSES * (near_share > 0)
     )
-    shares = (odds > tuning.SHARP_PEAK_ODDS[0]) & (odds < tuning.SHARP_PEAK_ODDS[1])
+    shares = (log_odds > tuning.SHARP_PEAK_ODDS[0]) & (log_odds < tuning.SHARP_PEAK_ODDS[1])
     peaks = where(shares & (tail == tuning.SHARP_PEAK_TAIL) & (near_share == near_share.max()))
-    parameters = torch.stack([sigma.square(), tail, odds, near_share])
+    parameters = torch.stack([sigma.square(), tail, log_odds, near_share])
     tables = parameters, (mixed / uniform).log(), prior, uniform, peaks, right[:, peaks]
     return _Models(*(x.to(device, dtype if x.is_floating_point() else None) for x in tables))
 
 
 def _sharper_peak(models: _Models, histogram: Tensor, best: Tensor) -> Tensor:
-    """The model of a much sharper peak where one stands out from the `best` model of the histogram; else `best`.
+    """(G): the model of a much sharper peak where one stands out in `histogram` (G, bins); else `best` (G).
 
-    Wrong edges can form a bump of their own that outweighs the right ones, and the likeliest model then fits that.
+    Outliers can form a bump of their own that outweighs the inliers, and the likeliest model then fits that.
     """
     variance, peaks = models.parameters[0], models.peaks
     background = (take(models.log_ratio, best).exp() * models.uniform).T[..., None]
     gain = (models.parameters[2, peaks].sigmoid() * (models.peak_bins / background - 1)).log1p()
-    lead = (histogram[:, None, 1:] @ gain[:, 1:])[:, 0]  # The first bin may hold copied edges.
-    lead, choice = lead.masked_fill(variance[peaks] > variance[best, None] / tuning.SHARPER**2, 0).max(1)
-    return torch.where(lead > tuning.SHARP_PEAK_LEAD, peaks[choice], best)
+    log_factor = (histogram[:, None, 1:] @ gain[:, 1:])[:, 0]  # The first bin may hold copied edges.
+    log_factor, choice = log_factor.masked_fill(variance[peaks] > variance[best, None] / tuning.SHARPER**2, 0).max(1)
+    return torch.where(log_factor > tuning.SHARP_PEAK_LEAD, peaks[choice], best)
 
 
 @with_twin(kernels.best_column)
@@ -191,15 +199,23 @@ def best_column(weights: Tensor, table: Tensor, offset: Tensor) -> tuple[Tensor,
 def fit_noise(
     space: Space, misfit: Tensor, relative_variance: Tensor, count: Tensor, label: Tensor, num_graphs: int
 ) -> tuple[Noise, Tensor]:
-    """Each graph's likeliest model of `misfit`s that are seen `count` times, and its log-likelihood over chance."""
+    """Each graph's most probable model on the grid, and (G) its log-likelihood ratio against pure noise.
+
+    Args:
+        space: What the errors lie in.
+        misfit: (K): the observations.
+        relative_variance: (K): each one's variance, over that of its graph's model.
+        count: (K): each one's weight.
+        label: (K): each one's graph, of `num_graphs`.
+    """
     # Misfits beyond 60° are those of wrong edges, whose law has no scale.
     misfit = torch.where(misfit < 1, misfit / relative_variance, misfit)
     models = _models(space, misfit.dtype, misfit.device)
     place = misfit.clamp_(min=1e-3 * _SMALLEST_BIN**2).log_().sub_(2 * math.log(_SMALLEST_BIN))
     place = place.div_(2 * math.log(_RATIO)).ceil_().clamp_(0, _BINS - 1).long().add_(label, alpha=_BINS)
     histogram = segment_sum(count, place, num_graphs * _BINS).view(num_graphs, _BINS)
-    lead, best = best_column(histogram, models.log_ratio, models.log_prior)
+    log_factor, best = best_column(histogram, models.log_ratio, models.log_prior)
     wide = where(take(models.parameters[0], best) > tuning.WIDE_SIGMA**2)
     for part in wide.split(128) if len(wide) else ():
         best[part] = _sharper_peak(models, histogram[part], best[part])
-    return Noise(space, *take(models.parameters, best)), lead
+    return Noise(space, *take(models.parameters, best)), log_factor

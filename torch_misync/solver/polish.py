@@ -1,4 +1,4 @@
-"""The last stage: converging under a fixed loss."""
+"""The final fit: nonlinear conjugate gradients under a fixed loss."""
 
 import math
 from collections.abc import Callable
@@ -19,13 +19,14 @@ _MAX_STEPS = 200
 
 
 def _line_search(problem: Problem, at: Linearization, weight: Tensor, weigh: Weigh, direction: Tensor) -> Tensor:
-    """Each component's step length along `direction` (dof, N).
+    """Each component's step length along `direction` (dof, N), from the point `at` with the weights `weight` (E).
 
-    Along the line each misfit is nearly a parabola. It goes to the reweighted minimum, then stretches by a secant.
+    Along the line each misfit is nearly a parabola. This goes to the minimum under the present weights, then corrects
+    by one secant step under those that `weigh` gives there.
     """
     label, count = problem.graph.edge_component, problem.graph.num_components
     change = difference(problem.graph.index, direction)
-    slope, bend = (at.torque * change).sum(0), at.curvature(change)
+    slope, bend = (at.gradient * change).sum(0), at.curvature(change)
     rise, curve = (segment_sum(weight * x, label, count) for x in (slope, bend))
     length = (-rise / curve).nan_to_num(0, 0, 0)
     slope_there = slope.addcmul(along := per_item(length, label), bend)
@@ -37,9 +38,15 @@ def _line_search(problem: Problem, at: Linearization, weight: Tensor, weigh: Wei
 def polish(
     problem: Problem, rotations: Tensor, weigh: Weigh, tolerance: float, enough: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Nonlinear conjugate gradients, with the reweighted step as preconditioner, until no node turns by `tolerance`.
+    """Spinors (C, N) at a stationary point of the loss, and which components got there.
 
-    A large component may stop at `enough` (one per graph) instead. Also gives the components that settled.
+    The method is Polak-Ribière conjugate gradients, with the reweighted least-squares step as the preconditioner.
+
+    Args:
+        rotations: (C, N): the start.
+        weigh: The loss, as weights.
+        tolerance: Stop when no node turns by more radians than this.
+        enough: (G): a coarser tolerance, at which a large component may stop.
     """
     graph = problem.graph
     count = graph.num_components
@@ -51,7 +58,7 @@ def polish(
     for taken in range(_MAX_STEPS):
         at = problem.linearize(rotations)
         weight = problem.fit_weight * weigh(at.misfit)
-        force = descent(problem, at.torque, weight)
+        force = descent(problem, at.gradient, weight)
         step = normal_matrix(problem, at, weight).solve(force.T, 0.05).T
         stride = segment_max(step.abs().amax(0), graph.component, count)
         moving = stride > loose_limit.masked_fill(patient_until > taken, tolerance)

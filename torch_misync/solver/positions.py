@@ -23,7 +23,7 @@ from . import tuning
 from .implicit import newton_step
 from .noise import Noise, fit_noise
 from .problem import Problem
-from .refine import flat_top
+from .refine import capped_weight
 from .votes import odometry_odds
 
 _TRACE = 1e-9  # The weight of an edge that is not accepted. It places what hangs on such edges alone.
@@ -41,7 +41,7 @@ class _Offsets:
 
     @staticmethod
     def of(problem: Problem, rotations: Tensor, wanted: Tensor, sigma: Tensor) -> "_Offsets":
-        """For the `wanted` edges (E) that have a translation."""
+        """For the `wanted` edges (E) that have a translation, under `rotations` (C, N) with the noise `sigma` (G)."""
         assert problem.translation is not None
         edges = where(wanted & ~problem.translation[:, 0].isnan())
         graph, translation = problem.graph.select_edges(edges), problem.translation[edges].T
@@ -57,7 +57,7 @@ class _Offsets:
         return torch.maximum(stated, self.vector.detach().square().sum(0))
 
     @cached_property
-    def sway(self) -> Tensor:
+    def propagated_error(self) -> Tensor:
         """(K, E): the errors of `vector` under a few simulated errors of the rotations, d rows for each."""
         problem, graph = self.problem, self.problem.graph
         weight = 1 / problem.relative_variance
@@ -70,16 +70,17 @@ class _Offsets:
         return (turned - self.vector).flatten(0, 1)
 
     def force(self, weight: Tensor, positions: Tensor | None = None) -> Tensor:
-        """(d, N): the negated gradient of weighted least squares, at `positions` (d, N) or at zero."""
+        """(d, N): the negative gradient of least squares under `weight` (E), at `positions` (d, N) or at zero."""
         graph = self.problem.graph
         error = self.vector if positions is None else self.error(positions)
         return divergence(graph.index, error * -weight, graph.num_nodes)
 
     def error(self, positions: Tensor) -> Tensor:
+        """(d, E): the residuals at `positions` (d, N)."""
         return self.vector + difference(self.problem.graph.index, positions)
 
     def fit(self, weight: Tensor, tolerance: float = 1e-6) -> tuple[Tensor, Laplacian]:
-        """Positions (d, N) by weighted least squares."""
+        """Positions (d, N) by least squares under `weight` (E), and the Laplacian of that."""
         laplacian = self.problem.laplacian.factor(weight)
         return laplacian.solve(self.force(weight).T, tolerance).T, laplacian
 
@@ -89,55 +90,64 @@ class _Layout:
     """The least-squares fit to the accepted offsets, which must join all nodes that any offsets join."""
 
     offsets: _Offsets
-    trust: Tensor  # (E): 1 on an edge that fitted when it was accepted, less on one that barely did, else 0.
-    miss: Tensor  # (E): the squared error.
+    acceptance: Tensor  # (E): 1 on an edge that fitted when it was accepted, less on one that barely did, else 0.
+    miss: Tensor  # (E): the squared residual.
     resistance: Tensor  # (E): the variance that the fit leaves between an edge's ends, over a typical edge's.
     redundancy: Tensor  # (E): 1 on an edge that is not accepted.
-    sway: Tensor  # (E): the squared miss that the errors of the rotations alone would cause.
+    propagated_error: Tensor  # (E): the squared residual that the errors of the rotations alone would cause.
 
     @staticmethod
-    def of(offsets: _Offsets, trust: Tensor) -> "_Layout":
-        index, weight, sway = offsets.problem.graph.index, trust / offsets.variance + _TRACE, offsets.sway
+    def of(offsets: _Offsets, acceptance: Tensor) -> "_Layout":
+        """The fit to `offsets` under the weights `acceptance` (E)."""
+        index, weight, propagated_error = (
+            offsets.problem.graph.index,
+            acceptance / offsets.variance + _TRACE,
+            offsets.propagated_error,
+        )
         positions, laplacian = offsets.fit(weight)
-        moved = laplacian.solve(divergence(index, sway * weight, len(positions.T)).T, 1e-2).T
-        swayed = (sway - difference(index, moved)).square().sum(0) / tuning.SWAY_SAMPLES
+        moved = laplacian.solve(divergence(index, propagated_error * weight, len(positions.T)).T, 1e-2).T
+        swayed = (propagated_error - difference(index, moved)).square().sum(0) / tuning.SWAY_SAMPLES
         miss = offsets.error(positions).square().sum(0)
-        return _Layout(offsets, trust, miss, laplacian.resistance(), laplacian.redundancy(), swayed)
+        return _Layout(offsets, acceptance, miss, laplacian.resistance(), laplacian.redundancy(), swayed)
 
     @property
     def accepted(self) -> Tensor:
-        return self.trust > 0
+        """(E)."""
+        return self.acceptance > 0
 
     @cached_property
     def expected(self) -> Tensor:
-        """(E): the variance of the miss, over that of a typical edge's error."""
+        """(E): the variance of each residual, over that of a typical edge's error."""
         own = self.offsets.variance
         return torch.where(self.accepted, own * self.redundancy.clamp(min=1e-6), own + self.resistance)
 
     @cached_property
     def misfit(self) -> Tensor:
+        """(E): the squared residuals, standardised to a typical edge's."""
         return self.miss / self.expected
 
     @cached_property
     def noise(self) -> Noise:
-        """From the misfits under twice the unit; no noise is as large as the others."""
+        """The translations' noise model. Residuals of over twice a typical translation are left out."""
         graph, count = self.offsets.problem.graph, self.redundancy * (self.misfit < 4)
         space, ones = space_of(graph.group.dim), torch.ones_like(count)
         return fit_noise(space, self.misfit, ones, count, graph.edge_batch, graph.num_graphs)[0]
 
-    def surprise(self, variance: Tensor) -> Tensor:
-        """(E): the miss in standard deviations per axis, if each graph's noise has this `variance` (G).
+    def z_score(self, variance: Tensor) -> Tensor:
+        """(E): each residual in standard deviations per axis, if each graph's noise has this `variance` (G).
 
-        It is infinite on accepted edges, and where the miss is gross: beyond noise, drift and slight mistakes.
+        It is infinite on accepted edges, and where the residual is gross: beyond noise, drift and slight mistakes.
         """
         graph = self.offsets.problem.graph
-        sigmas = (self.miss / (take(variance, graph.edge_batch) * self.expected + self.sway / graph.group.dim)).sqrt()
+        sigmas = (
+            self.miss / (take(variance, graph.edge_batch) * self.expected + self.propagated_error / graph.group.dim)
+        ).sqrt()
         slight = self.miss.sqrt() < tuning.SLIGHT_MISS + tuning.DRIFT_PER_STEP * self.resistance
         return torch.where(~self.accepted & (slight | (sigmas < tuning.GROSS_SIGMAS)), sigmas, torch.inf)
 
 
 def _forest(problem: Problem, preference: Tensor) -> Tensor:
-    """(E): the trusted edges, and a spanning forest of them and the most preferred others."""
+    """(E): the trusted edges, and a spanning forest of them and the others of the highest `preference` (E)."""
     accepted = torch.zeros_like(preference, dtype=torch.bool) if problem.trusted is None else problem.trusted
     forest = spanning_forest(problem.graph.index, preference.masked_fill(accepted, torch.inf), problem.graph.num_nodes)
     return accepted.index_fill(0, forest, True)
@@ -150,17 +160,17 @@ def _grow(offsets: _Offsets, accepted: Tensor, most_variance: Tensor, first_sigm
     """
     graph, layout = offsets.problem.graph, _Layout.of(offsets, accepted.to(offsets.vector.dtype))
     for limit in chain(first_sigmas, repeat(1e30, tuning.GROWTH_ROUNDS)):
-        surprise = layout.surprise(torch.minimum(layout.noise.variance, most_variance))
-        if not surprise.isfinite().any():
+        z_score = layout.z_score(torch.minimum(layout.noise.variance, most_variance))
+        if not z_score.isfinite().any():
             break
-        if (surprise < limit).any():
-            trust = flat_top(layout.noise.at(graph.edge_batch), layout.misfit).clamp(min=tuning.LEAST_TRUST)
-            layout = _Layout.of(offsets, torch.where(surprise < limit, trust, layout.trust))
+        if (z_score < limit).any():
+            acceptance = capped_weight(layout.noise.at(graph.edge_batch), layout.misfit).clamp(min=tuning.LEAST_TRUST)
+            layout = _Layout.of(offsets, torch.where(z_score < limit, acceptance, layout.acceptance))
     return layout
 
 
 def _least_absolute_misses(offsets: _Offsets, vote_weight: Tensor) -> Tensor:
-    """(E): the misses where the sum of their lengths, times `vote_weight`, is about least."""
+    """(E): the residuals' lengths at about the least Σ `vote_weight` (E) · length, by Weiszfeld's iteration."""
     weight = vote_weight
     for floor in tuning.MISS_FLOORS:
         miss = offsets.error(offsets.fit(weight, 1e-4)[0]).norm(dim=0)
@@ -194,7 +204,7 @@ def _path_votes(problem: Problem, odometry: Tensor) -> Tensor:
 
 
 def _dense_layout(offsets: _Offsets, vote_weight: Tensor) -> _Layout:
-    """Among short cycles an L1 fit shows which edges are right, and growing from those takes a round or two."""
+    """The layout of a graph with short cycles, where an L1 fit under `vote_weight` (E) shows the inliers."""
     miss = _least_absolute_misses(offsets, vote_weight.clamp(min=tuning.LEAST_VOTE))
     return _grow(
         offsets, _forest(offsets.problem, -miss) | (miss < tuning.CLOSE_MISS), torch.ones_like(offsets.unit), ()
@@ -202,7 +212,11 @@ def _dense_layout(offsets: _Offsets, vote_weight: Tensor) -> _Layout:
 
 
 def _path_layout(offsets: _Offsets, vote_weight: Tensor, odometry: Tensor) -> _Layout:
-    """Grow from the edges with the most votes. Since one of those may be wrong, also from those that fit best."""
+    """The better of two layouts, since either start may hold an outlier.
+
+    One grows from the tree of the highest `vote_weight` (E) and `odometry` odds (E), the other from the edges that an
+    L1 fit suits best.
+    """
     problem, graph = offsets.problem, offsets.problem.graph
     consecutive = torch.zeros_like(vote_weight) if problem.time_gap is None else problem.time_gap == 1
     preference = vote_weight.log() + odometry.log() / 2 + tuning.CONSECUTIVE_ODDS * consecutive
@@ -210,19 +224,19 @@ def _path_layout(offsets: _Offsets, vote_weight: Tensor, odometry: Tensor) -> _L
     if first.accepted.all() and (first.noise.variance < tuning.PRECISE_SIGMA**2).all():
         return first
     along_path = _path_votes(problem, odometry) * _run_share(problem)
-    vote_weight = torch.where(take(problem.thin, graph.edge_batch), along_path, vote_weight).clamp(
+    vote_weight = torch.where(take(problem.path_like, graph.edge_batch), along_path, vote_weight).clamp(
         min=tuning.LEAST_VOTE
     )
     best_fitting = _forest(problem, -_least_absolute_misses(offsets, vote_weight))
     second = _grow(offsets, best_fitting, first.noise.variance, tuning.FIRST_SIGMAS)
-    lead = problem.per_graph(vote_weight * (second.accepted.long() - first.accepted.long()))
+    margin = problem.per_graph(vote_weight * (second.accepted.long() - first.accepted.long()))
     sharper = second.noise.variance * tuning.SHARPER**2 < first.noise.variance  # The first took mistakes for noise.
-    wins = take((lead > 0) | sharper, graph.edge_batch)
-    return _Layout.of(offsets, torch.where(wins, second.trust, first.trust)) if wins.any() else first
+    wins = take((margin > 0) | sharper, graph.edge_batch)
+    return _Layout.of(offsets, torch.where(wins, second.acceptance, first.acceptance)) if wins.any() else first
 
 
 def _is_metric(layout: _Layout) -> Tensor:
-    """(G): whether the translations behave like offsets in one unit.
+    """(G): whether the translations in `layout` behave like offsets in one unit.
 
     Those of one length may be mere directions, and pass only if they close cycles, all of them and closely.
     """
@@ -249,7 +263,7 @@ def _disputed(layout: _Layout, wrong: Tensor, odometry: Tensor) -> Tensor:
     odometry is disputed, and so are rejected loop closures that would win if each of them had a vote.
     """
     offsets, problem = layout.offsets, layout.offsets.problem
-    wrong = wrong & take(problem.thin, problem.graph.edge_batch)
+    wrong = wrong & take(problem.path_like, problem.graph.edge_batch)
     if not wrong.any():
         return wrong
     on_path = odometry > 1 if problem.time_gap is None else problem.time_gap == 1
@@ -258,7 +272,7 @@ def _disputed(layout: _Layout, wrong: Tensor, odometry: Tensor) -> Tensor:
 
 
 def _place(offsets: _Offsets, vote_weight: Tensor, on_path: bool) -> Placement:
-    """`vote_weight`, and the result's `misplaced`, are on the edges of the whole problem."""
+    """Test the `offsets` of graphs that are all `on_path`, or all not. `vote_weight` is on the original edges."""
     graph, votes = offsets.problem.graph, take(vote_weight, offsets.edges)
     votes = votes / take(segment_max(votes, graph.edge_batch, graph.num_graphs), graph.edge_batch)
     odometry = odometry_odds(offsets.problem) if on_path else None
@@ -275,7 +289,7 @@ def _place(offsets: _Offsets, vote_weight: Tensor, on_path: bool) -> Placement:
 def _may_be_path(problem: Problem) -> Tensor:
     """(G): whether a graph is thin, or has so few of all possible edges that some of its cycles may be long."""
     nodes, edges = problem.sizes
-    return problem.thin | (edges < tuning.FULL_SHARE / 2 * nodes.square())
+    return problem.path_like | (edges < tuning.FULL_SHARE / 2 * nodes.square())
 
 
 def check_translations(
@@ -293,27 +307,34 @@ def check_translations(
 
 
 def _robust_weight(offsets: _Offsets, inlier: Tensor, variance: Tensor) -> Tensor:
-    """(E): Cauchy weights for the `inlier` offsets, in steps, so that small changes of the input do not move them."""
+    """(E): Cauchy weights for the `inlier` (E) offsets, under each graph's `variance` (G).
+
+    They are rounded, so that small changes of the input do not move them.
+    """
     graph = offsets.problem.graph
     weight = base = (inlier + _TRACE) * (-offsets.variance.log().round()).exp()
-    reach = take(variance / offsets.unit.square(), graph.edge_batch) * tuning.POSITION_SIGMAS**2
+    threshold = take(variance / offsets.unit.square(), graph.edge_batch) * tuning.POSITION_SIGMAS**2
     for _ in range(tuning.POSITION_ROUNDS):
         miss = offsets.error(offsets.fit(weight)[0]).square().sum(0)
-        weight = base * (-(miss * base / reach).log1p().round()).exp()
+        weight = base * (-(miss * base / threshold).log1p().round()).exp()
     return weight
 
 
 def find_positions(problem: Problem, rotations: Tensor, inlier: Tensor, placement: Placement) -> Tensor:
-    """(N, d), differentiable, with each component's first node at the origin; NaN where no translation reaches."""
+    """(N, d), differentiable: the positions under `rotations` (C, N), from the `inlier` edges (E).
+
+    Each component's first node is at the origin. They are NaN where no translation reaches, or where `placement` found
+    none metric.
+    """
     wanted = take(placement.metric, problem.graph.edge_batch)
-    live = _Offsets.of(problem, rotations, wanted, 0 * placement.variance)
-    graph = live.problem.graph
+    tracked = _Offsets.of(problem, rotations, wanted, 0 * placement.variance)
+    graph = tracked.problem.graph
     with torch.no_grad():
-        offsets = replace(live, problem=live.problem.detach(), vector=live.vector.detach())
-        weight = _robust_weight(offsets, take(inlier, live.edges), placement.variance)
+        offsets = replace(tracked, problem=tracked.problem.detach(), vector=tracked.vector.detach())
+        weight = _robust_weight(offsets, take(inlier, tracked.edges), placement.variance)
         positions, laplacian = offsets.fit(weight, 1e-10)
-    if live.vector.requires_grad:
-        positions = positions + newton_step(live.force(weight, positions), lambda x: laplacian.solve(x.T, 1e-10).T)
+    if tracked.vector.requires_grad:
+        positions = positions + newton_step(tracked.force(weight, positions), lambda x: laplacian.solve(x.T, 1e-10).T)
     first = take(first_nodes(graph.component, graph.num_components), graph.component)
-    positions = (positions - take(positions, first)) * take(live.unit, graph.batch)
+    positions = (positions - take(positions, first)) * take(tracked.unit, graph.batch)
     return positions.masked_fill(offsets.problem.degree == 0, torch.nan).T.contiguous()

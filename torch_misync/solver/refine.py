@@ -1,4 +1,4 @@
-"""Reweighted least squares, and the fit of the noise to its residuals."""
+"""Iteratively reweighted least squares (IRLS), and the fit of the noise to its residuals."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from .problem import MEASURED, Estimate, Linearization, Problem
 
 
 def weight_floor(problem: Problem, weight: Tensor) -> Tensor:
-    """(E): a trace of weight, which holds still whatever hangs on rejected edges alone."""
+    """(E): a tiny weight to add to `weight` (E), so that nodes with only rejected edges stay where they are."""
     graph, typical = problem.graph, weight * problem.relative_variance
     if problem.kind is not None:  # Priors may be far more precise than the edges, which must not drown in it.
         typical = torch.where(problem.is_kind(MEASURED), typical, typical.clamp(max=1))
@@ -24,32 +24,35 @@ def weight_floor(problem: Problem, weight: Tensor) -> Tensor:
 
 
 def factor(problem: Problem, weight: Tensor) -> Laplacian:
-    """The Laplacian under `weight`."""
+    """The problem's graph Laplacian under `weight` (E), ready to solve with."""
     return problem.laplacian.factor(weight + weight_floor(problem, weight))
 
 
 def normal_matrix(problem: Problem, at: Linearization, weight: Tensor) -> Laplacian | BlockLaplacian:
-    """That of least squares under `weight` and the problem's anisotropy."""
+    """The Gauss-Newton matrix `at` the present rotations, under `weight` (E) and the edges' information matrices."""
     if at.metric is None:
         return factor(problem, weight)
     return problem.block_laplacian.factor(weight[:, None, None] * at.metric, weight_floor(problem, weight))
 
 
-def descent(problem: Problem, torque: Tensor, weight: Tensor) -> Tensor:
-    """The negated gradient of ½ Σ weight · misfit, for turns of the nodes in the world frame."""
-    return divergence(problem.graph.index, torque * -weight, problem.graph.num_nodes)
+def descent(problem: Problem, gradient: Tensor, weight: Tensor) -> Tensor:
+    """(dof, N): the negative gradient of ½ Σ `weight` · misfit, from each edge's `gradient` (dof, E)."""
+    return divergence(problem.graph.index, gradient * -weight, problem.graph.num_nodes)
 
 
 def least_squares_step(estimate: Estimate, weight: Tensor) -> tuple[Estimate, Laplacian]:
-    """One step of weighted least squares. The scalar Laplacian stands in for the Hessian on every axis."""
+    """`estimate` after one Gauss-Newton step under `weight` (E), and the Laplacian of that step.
+
+    For rotation updates in the world frame, the Hessian is close to the scalar Laplacian on each axis.
+    """
     problem = estimate.problem
     laplacian = factor(problem, weight)
-    step = laplacian.solve(descent(problem, estimate.group.torque(estimate.residual), weight).T, 0.05)
+    step = laplacian.solve(descent(problem, estimate.group.gradient(estimate.residual), weight).T, 0.05)
     return estimate.moved(estimate.group.turn(step.T, estimate.rotations)), laplacian
 
 
 def refine(estimate: Estimate, steps: int) -> Estimate:
-    """Steps of reweighted least squares under the estimate's noise."""
+    """`estimate` after so many `steps` of reweighted least squares under its own noise model."""
     for _ in range(steps):
         estimate = least_squares_step(
             estimate, estimate.problem.fit_weight * estimate.edge_noise.weight(estimate.misfit)
@@ -57,21 +60,25 @@ def refine(estimate: Estimate, steps: int) -> Estimate:
     return estimate
 
 
-def flat_top(model: Noise, misfit: Tensor) -> Tensor:
-    """(E): a weight that is 1 within the noise, for the step whose residuals the noise is fitted to.
+def capped_weight(model: Noise, misfit: Tensor) -> Tensor:
+    """(E): a Huber-like weight that is 1 for a `misfit` within the noise of `model`, and falls as 1 / misfit beyond.
 
-    Under the robust weights, edges that happen to fit would pull the fit closer still, and the noise
-    would seem ever smaller and its tails heavier.
+    It serves the step whose residuals the noise is fitted to. Under the robust weights, edges that happen to fit would
+    pull the fit closer still, and the noise would seem ever smaller.
     """
     return (tuning.FLAT_TOP * (model.space.dof + 1) * model.variance / misfit).clamp(max=1)
 
 
-def refit(estimate: Estimate, robust: bool = True) -> tuple[Estimate, Tensor]:
-    """Fit the noise to the residuals, each scaled up by as much as the fit has shrunk it. Also gives `redundancy`."""
+def refit_noise(estimate: Estimate, robust: bool = True) -> tuple[Estimate, Tensor]:
+    """`estimate` with its noise fitted to its residuals, and each edge's redundancy (E), one less its leverage.
+
+    Each squared residual is divided by its redundancy, which undoes the shrinkage of the fit. Unless `robust`, all
+    edges count.
+    """
     problem, graph = estimate.problem, estimate.problem.graph
     weight = problem.fit_weight / problem.relative_variance
     if robust:
-        weight = weight * estimate.belief * flat_top(estimate.edge_noise, estimate.misfit)
+        weight = weight * estimate.inlier_probability * capped_weight(estimate.edge_noise, estimate.misfit)
     fitted, laplacian = least_squares_step(estimate, weight)
     redundancy = laplacian.redundancy(4 if graph.num_edges > 4 * graph.num_nodes else 12)
     shrunk, count = problem.relative_variance * redundancy.clamp(min=1e-6), redundancy * problem.sample_weight

@@ -1,8 +1,8 @@
-"""How reliable each edge looks before anything is solved.
+"""A prior on each edge's quality, from its triangles and its gap in time.
 
-Where wrong edges are independent, a plain count of satisfied edges finds the truth. In real scans they are not:
-neighbouring views repeat one mistake, and the bundle closes its own cycles. What then marks a right edge is that
-its two views are alike, so that they agree about most other views, right or wrong. That is their *triangle overlap*.
+Where outliers are independent, a plain count of inliers finds the truth. In real scans they are not: neighbouring views
+repeat one mistake, and those outliers close their own cycles. What then marks an inlier is that its two views are
+alike, so that they agree about most other views, right or wrong. That is their *triangle overlap*.
 """
 
 import math
@@ -30,17 +30,17 @@ from .triangles import (
 
 
 def _on_grid(value: Tensor) -> Tensor:
-    """Rounded, so that small changes of the input do not move it, and gradients need not pass through it."""
+    """`value` rounded, so that small changes of the input do not move it, and gradients need not pass through it."""
     return (value * tuning.RELIABILITY_STEPS).round() / tuning.RELIABILITY_STEPS
 
 
 def _mean(values: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
-    """The weighted mean per label; NaN without weight."""
+    """The mean of `values` (K) under `weight` (K) for each of `count` labels; NaN without weight."""
     return segment_sum((values * weight).nan_to_num_(0), label, count) / segment_sum(weight, label, count)
 
 
 def _closeness(scaled_misfit: Tensor) -> Tensor:
-    """In [0, 1], for a closure in units of the sharp peak's."""
+    """(T), in [0, 1]: how well a triangle closes, from its `scaled_misfit` in units of the inliers' peak."""
     total = torch.zeros_like(scaled_misfit)
     for width in tuning.CLOSURE_WIDTHS:
         total.add_((scaled_misfit + width**2).pow_(-2), alpha=width**4 / len(tuning.CLOSURE_WIDTHS))
@@ -48,13 +48,19 @@ def _closeness(scaled_misfit: Tensor) -> Tensor:
 
 
 def _closure_noise(problem: Problem, triangles: Triangles, misfit: Tensor, cycles: CycleEvidence) -> Noise:
-    """The edges' noise from all triangles, where they show it. Unlike a sample, they do not depend on the numbering."""
+    """The edges' noise from all `triangles` and their `misfit` (T), or else that of the sampled `cycles`.
+
+    Unlike a sample, the triangles do not depend on the numbering.
+    """
     noise, informative, _ = closure_noise(problem, Closures.of_triangles(problem, triangles, misfit))
     return noise.where(informative, cycles.noise)
 
 
 def _typical_miss(problem: Problem, triangles: Triangles, miss: Tensor, tight: Tensor) -> tuple[Tensor, Tensor]:
-    """Per graph: the squared `miss` of triangles that are `tight` in rotation, and whether translations are metric."""
+    """(G): the geometric mean of the triangles' squared translation errors `miss` (T), and whether it is small.
+
+    Each triangle counts as far as it is `tight` (T) in rotation. If it is small, the translations are metric.
+    """
     graph, translation, label = problem.graph, problem.translation, take(problem.graph.edge_batch, triangles.edges[0])
     assert translation is not None
     sides = triangles.total(translation.square().sum(1) / 3)
@@ -70,7 +76,12 @@ def _typical_miss(problem: Problem, triangles: Triangles, miss: Tensor, tight: T
 
 
 def _closures(problem: Problem, triangles: Triangles, misfit: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """How well each triangle closes (T), and whether each graph's translations are metric and were used (G)."""
+    """(T): how well each triangle closes, in [0, 1]; and (G) whether translations were metric and counted.
+
+    Args:
+        misfit: (T): the closure errors in rotation.
+        variance: (G): the edges' noise.
+    """
     graph, label = problem.graph, take(problem.graph.edge_batch, triangles.edges[0])
     peak = tuning.PEAK_WIDTH * graph.group.dof * per_item(variance, label)
     scaled = misfit / (peak * triangles.total(problem.relative_variance))
@@ -97,8 +108,8 @@ def _overlap(problem: Problem, triangles: Triangles, closure: Tensor, prior: Ten
     return (closed + prior * nearness) / torch.maximum(ends.sum(0) - shared, ends.amax(0))
 
 
-def _trust_in_order(problem: Problem, overlap: Tensor) -> Tensor:
-    """(G), in [0, 1]: from how much more a graph's consecutive edges overlap than its distant ones."""
+def _capture_order_worth(problem: Problem, overlap: Tensor) -> Tensor:
+    """(G), in [0, 1]: the worth of the capture order, from how much more `overlap` (E) consecutive edges have."""
     graph, gap = problem.graph, problem.time_gap
     assert gap is not None
     distant = relative(gap, graph.edge_batch, graph.num_graphs) > 1
@@ -107,17 +118,17 @@ def _trust_in_order(problem: Problem, overlap: Tensor) -> Tensor:
     return _on_grid((((near / far).log().nan_to_num(0) - idle) / (telling - idle)).clamp(0, 1))
 
 
-def _with_order(problem: Problem, reliability: Tensor, overlap: Tensor) -> Tensor:
-    """(3, E): `reliability` with the order of capture trusted as measured, not at all, and fully."""
+def _with_capture_order(problem: Problem, reliability: Tensor, overlap: Tensor) -> Tensor:
+    """(3, E): `reliability` (E) discounted by the gap in time: as `overlap` (E) warrants, not at all, and fully."""
     if problem.time_gap is None:
         return reliability.expand(3, -1)
     recency = (problem.time_gap.clamp(max=tuning.FAR_GAP) + tuning.GAP_OFFSET) ** -tuning.GAP_POWER
-    trust = take(_trust_in_order(problem, overlap), problem.graph.edge_batch)
+    trust = take(_capture_order_worth(problem, overlap), problem.graph.edge_batch)
     return reliability * recency ** torch.stack([trust, 0 * trust, torch.ones_like(trust)])
 
 
 def _shortness(problem: Problem, metric: Tensor) -> Tensor:
-    """(E): falls with the length of a metric translation."""
+    """(E): a factor that falls with the translation's length in the graphs where it is `metric` (G)."""
     graph, translation = problem.graph, problem.translation
     assert translation is not None
     length = translation.norm(dim=1)
@@ -127,9 +138,9 @@ def _shortness(problem: Problem, metric: Tensor) -> Tensor:
 
 
 def _well_overlapping(problem: Problem, overlap: Tensor, ordered: Tensor) -> Tensor:
-    """(E): whether the overlap is not far below that of the typical node's best edge.
+    """(E): whether `overlap` (E) is not far below that of the typical node's best edge.
 
-    It may be lower in the graphs that are `ordered`, where the order of capture vouches for edges too.
+    It may be lower in the graphs that are `ordered` (G), where the capture order vouches for edges too.
     """
     graph = problem.graph
     best = segment_max(overlap.repeat(2), graph.index.reshape(-1), graph.num_nodes)
@@ -138,7 +149,7 @@ def _well_overlapping(problem: Problem, overlap: Tensor, ordered: Tensor) -> Ten
 
 
 def _log2_level(problem: Problem, reliability: Tensor) -> Tensor:
-    """At most 0: the logarithm of each edge's reliability over its graph's best."""
+    """(E), at most 0: log₂ of `reliability` (E) over its graph's best."""
     batch = problem.graph.edge_batch
     best = take(segment_max(reliability, batch, problem.graph.num_graphs), batch)
     return (reliability / best).clamp(min=tuning.LEAST_RELIABILITY).log2()
@@ -150,7 +161,7 @@ def _is_correlated(problem: Problem, wedges: Wedges, cycles: CycleEvidence) -> T
     A path-like graph has too few triangles to tell. One with many `wedges` needs plainer signs, as the rest is costly.
     """
     threshold = torch.where(wedges.per_graph > tuning.MANY_WEDGES, tuning.PLAIN_CONTRADICTION, tuning.CONTRADICTION)
-    return (cycles.copied | (cycles.contradiction > threshold)) & ~problem.thin
+    return (cycles.copied | (cycles.contradiction > threshold)) & ~problem.path_like
 
 
 def _weights_if_correlated(
@@ -158,9 +169,9 @@ def _weights_if_correlated(
 ) -> Reliability:
     """`mild`, with steep weights from the edges' `quality` (E) and their gaps in time in the correlated graphs."""
     batch, correlated = problem.graph.edge_batch, mild.correlated
-    steep, levels = take(correlated, batch), _log2_level(problem, _with_order(problem, quality, overlap))
+    steep, levels = take(correlated, batch), _log2_level(problem, _with_capture_order(problem, quality, overlap))
     votes = torch.where(steep, (tuning.STEEP_POWER * levels).exp2(), mild.vote)
-    fit_power = tuning.FIT_POWER * ((-noise.odds).sigmoid() / tuning.MANY_WRONG).clamp(max=1) * correlated
+    fit_power = tuning.FIT_POWER * ((-noise.log_odds).sigmoid() / tuning.MANY_WRONG).clamp(max=1) * correlated
     fit = _on_grid(take(fit_power, batch) * levels[0]).exp2()
     strong = ~steep | _well_overlapping(problem, overlap, problem.any_edge(levels[0] != levels[1]))
     return Reliability(votes[0], votes[1:].T, fit, strong, correlated)

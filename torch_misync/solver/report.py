@@ -9,7 +9,7 @@ from ..checks import Listing
 from ..linalg.segments import segment_any, take
 from ..losses import LossLike
 from .fit import Fit
-from .local_search import Answer
+from .local_search import Candidate
 from .merge import Merged, tied_components
 from .positions import Placement, find_positions
 from .problem import GRAVITY, MEASURED, PRIOR, Estimate, Problem
@@ -17,10 +17,10 @@ from .solution import Solution
 from .starts import residual_noise
 
 
-class Outcome(NamedTuple):
-    """On the merged problem."""
+class SolverState(NamedTuple):
+    """The solver's state, on the merged problem."""
 
-    answer: Answer  # Of the search.
+    candidate: Candidate  # Of the search.
     order: Tensor  # (G): the highest that it used.
     fit: Fit
     placement: Placement | None = None  # On the whole problem, once its translations have been tested.
@@ -28,30 +28,31 @@ class Outcome(NamedTuple):
 
 
 @torch.no_grad()
-def judge_edges(whole: Problem, merged: Merged, found: Outcome, loss: LossLike) -> tuple[Tensor, Tensor]:
-    """For each edge of the `whole` problem: whether it is an inlier, and its weight in the final fit.
+def judge_edges(original: Problem, merged: Merged, found: SolverState, loss: LossLike) -> tuple[Tensor, Tensor]:
+    """For each edge of the `original` problem: whether it is an inlier, and its weight in the final fit.
 
     Edges within a frame, or between fixed nodes, had no part in that fit, and are judged by its noise.
     """
     fit = found.fit
     inlier, precision = fit.inlier, fit.problem.fit_weight * fit.weigh(loss)(fit.at.misfit)
-    if fit.problem.kind is None and len(inlier) == whole.graph.num_edges:
+    if fit.problem.kind is None and len(inlier) == original.graph.num_edges:
         return inlier, precision
-    whole, rotations = whole.detach(), merged.expand(fit.rotations)
-    noise = fit.noise[MEASURED].where(~found.answer.verdict.sigma.isnan(), residual_noise(whole, rotations))
-    outside = Estimate(whole, rotations, noise)
-    weight = whole.fit_weight * outside.edge_noise.weight(outside.misfit)
+    original, rotations = original.detach(), merged.expand(fit.rotations)
+    noise = fit.noise[MEASURED].where(~found.candidate.diagnostics.sigma.isnan(), residual_noise(original, rotations))
+    outside = Estimate(original, rotations, noise)
+    weight = original.fit_weight * outside.edge_noise.weight(outside.misfit)
     return merged.to_origin(inlier, MEASURED, outside.inlier), merged.to_origin(precision, MEASURED, weight)
 
 
-def noise_scale(found: Outcome) -> Tensor:
-    fit, sigma = found.fit, found.answer.verdict.sigma
+def noise_scale(found: SolverState) -> Tensor:
+    """(G): `Solution.noise_scale`, from the state `found`."""
+    fit, sigma = found.fit, found.candidate.diagnostics.sigma
     if fit.problem.sigma is not None:
         return fit.problem.sigma
     return sigma if fit.calibrated is None else torch.where(fit.calibrated, fit.noise_scale(MEASURED), sigma)
 
 
-def _node_precision(merged: Merged, found: Outcome, kind: int, stated: bool) -> Tensor:
+def _node_precision(merged: Merged, found: SolverState, kind: int, stated: bool) -> Tensor:
     """(N): 1/σ² of each accepted prior or gravity, else 0.
 
     Where nothing shows their noise, it is as their κ says if that was `stated`, and else that of the measured edges.
@@ -66,33 +67,35 @@ def _node_precision(merged: Merged, found: Outcome, kind: int, stated: bool) -> 
     return merged.to_origin(precision * fit.inlier, kind, none)
 
 
-def _flags(merged: Merged, found: Outcome) -> tuple[Tensor, Tensor]:
+def _flags(merged: Merged, found: SolverState) -> tuple[Tensor, Tensor]:
     """Which nodes (N) are doubtful, and which graphs (G) are ambiguous."""
-    graph, verdict = merged.searched.graph, found.answer.verdict
-    contested, problem = verdict.contested, found.fit.problem
+    graph, diagnostics = merged.searched.graph, found.candidate.diagnostics
+    ambiguous, problem = diagnostics.ambiguous, found.fit.problem
     if merged.knowledge.prior is not None:  # If the world could lie elsewhere, so could all that priors tie to it.
-        unsettled = segment_any(contested[: merged.worlds], graph.component[: merged.worlds], graph.num_components)
+        unsettled = segment_any(ambiguous[: merged.worlds], graph.component[: merged.worlds], graph.num_components)
         has_priors = problem.any_edge(problem.is_kind(PRIOR))
-        contested = contested | (take(unsettled, graph.component) & take(has_priors, graph.batch))
+        ambiguous = ambiguous | (take(unsettled, graph.component) & take(has_priors, graph.batch))
     if found.placement is not None:
-        contested = contested | segment_any(found.placement.disputed, merged.stand_in, graph.num_nodes)
-    doubtful = take(verdict.loose | contested | take(~verdict.plausible, graph.batch), merged.stand_in)
-    return doubtful & (merged.stand_in >= merged.worlds), segment_any(contested, graph.batch, graph.num_graphs)
+        ambiguous = ambiguous | segment_any(found.placement.disputed, merged.representative, graph.num_nodes)
+    doubtful = take(
+        diagnostics.weakly_connected | ambiguous | take(~diagnostics.significant, graph.batch), merged.representative
+    )
+    return doubtful & (merged.representative >= merged.worlds), segment_any(ambiguous, graph.batch, graph.num_graphs)
 
 
-def _converged(listing: Listing, found: Outcome) -> Tensor:
+def _converged(listing: Listing, found: SolverState) -> Tensor:
     """(G). It is false for a graph whose edges all have no weight, unless something else ties its nodes."""
     assert found.settled is not None
     graph, (i, j) = listing.graph, listing.index
     has_edges = segment_any(i != j, take(graph.batch, i), graph.num_graphs)
     counts = (torch.bincount(x.edge_batch, minlength=graph.num_graphs) for x in (graph, found.fit.problem.graph))
-    return found.answer.verdict.plausible & found.settled & (~has_edges | (sum(counts) > 0))
+    return found.candidate.diagnostics.significant & found.settled & (~has_edges | (sum(counts) > 0))
 
 
 def _position_fields(
     listing: Listing, problem: Problem, rotations: Tensor, inlier: Tensor, placement: Placement | None
 ) -> dict[str, Tensor]:
-    """Those of `Solution`; none unless some graph's translations are metric."""
+    """The fields of `Solution` on positions; none unless `placement` found some graph's translations metric."""
     if placement is None or problem.translation is None or not placement.metric.any():
         return {}
     graph, positions = problem.graph, find_positions(problem, rotations, inlier, placement)
@@ -105,11 +108,11 @@ def _position_fields(
     }
 
 
-def _knowledge_fields(merged: Merged, found: Outcome) -> dict[str, Tensor]:
-    """Those of `Solution`, as far as there is anything to say."""
+def _knowledge_fields(merged: Merged, found: SolverState) -> dict[str, Tensor]:
+    """The fields of `Solution` on fixed nodes, priors and gravity, as far as those were given."""
     fields, knowledge = {}, merged.knowledge
     if knowledge.fixed is not None:
-        fields["node_fixed"] = merged.stand_in < merged.worlds
+        fields["node_fixed"] = merged.representative < merged.worlds
     if knowledge.prior is not None:
         fields["prior_precision"] = _node_precision(merged, found, PRIOR, knowledge.prior_kappa is not None)
     if knowledge.gravity is not None:
@@ -118,9 +121,16 @@ def _knowledge_fields(merged: Merged, found: Outcome) -> dict[str, Tensor]:
 
 
 def report(
-    listing: Listing, problem: Problem, merged: Merged, found: Outcome, rotations: Tensor, loss: LossLike
+    listing: Listing, problem: Problem, merged: Merged, found: SolverState, rotations: Tensor, loss: LossLike
 ) -> Solution:
-    """`rotations` are those of the original nodes, in the final gauge and with their gradient."""
+    """The `Solution` of `problem`, which has the edges of `listing.graph`.
+
+    Args:
+        merged: The problem that was solved.
+        found: The solver's last state.
+        rotations: Spinors (C, N) of the original nodes, in the final gauge and with their gradient.
+        loss: That of the final fit.
+    """
     group, component, placement = listing.graph.group, tied_components(problem.graph, merged), found.placement
     inlier, precision = judge_edges(problem, merged, found, loss)
     if placement is not None:

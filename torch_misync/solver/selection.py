@@ -7,21 +7,21 @@ from torch import Tensor
 
 from ..linalg.segments import take
 from . import tuning
-from .local_search import Answer
+from .diagnostics import disagreement
+from .local_search import Candidate
 from .problem import Estimate
 from .score import score_change
-from .verdict import disagreement
 
 
-def on_whole_batch(part: Answer, chosen: Tensor, others: Answer) -> Answer:
+def on_whole_batch(part: Candidate, chosen: Tensor, others: Candidate) -> Candidate:
     """`part`, which has only the `chosen` graphs (G), with the remaining graphs taken from `others`."""
     base, nodes = others.estimate, take(chosen, others.estimate.problem.graph.batch)
     rotations = base.rotations.masked_scatter(nodes, part.estimate.rotations)
     estimate = Estimate(base.problem, rotations, base.noise.scatter(chosen, part.estimate.noise))
-    return Answer(estimate, others.verdict.scatter(chosen, nodes, part.verdict), others.vote_weight)
+    return Candidate(estimate, others.diagnostics.scatter(chosen, nodes, part.diagnostics), others.vote_weight)
 
 
-def keep_better(old: Answer, new: Answer, chosen: Tensor) -> tuple[Answer, Tensor]:
+def keep_better(old: Candidate, new: Candidate, chosen: Tensor) -> tuple[Candidate, Tensor]:
     """The better candidate for each of the `chosen` graphs (G), and (G) where `new` is clearly better.
 
     Both are scored under the noise model of the one with the higher evidence, and the higher score wins. If either is
@@ -29,14 +29,14 @@ def keep_better(old: Answer, new: Answer, chosen: Tensor) -> tuple[Answer, Tenso
     tie, the nodes on which the two disagree are marked as ambiguous.
     """
     problem, batch = old.estimate.problem, old.estimate.problem.graph.batch
-    likelier = new.verdict.evidence > old.verdict.evidence
+    likelier = new.diagnostics.evidence > old.diagnostics.evidence
     noise = new.estimate.noise.where(likelier, old.estimate.noise)
     change = old.vote_weight * score_change(replace(new.estimate, noise=noise), replace(old.estimate, noise=noise))
     margin, at_stake = problem.per_graph(torch.stack([change, change.abs()]))
-    wins = chosen & torch.where(new.verdict.plausible & old.verdict.plausible, margin > 0, likelier)
+    wins = chosen & torch.where(new.diagnostics.significant & old.diagnostics.significant, margin > 0, likelier)
     tied = chosen & (margin.abs() <= tuning.DRAW * at_stake)
 
-    verdict = new.verdict.where(wins, batch, old.verdict)
+    diagnostics = new.diagnostics.where(wins, batch, old.diagnostics)
     undecided = disagreement(old.estimate, new.estimate, noise) & take(tied, batch)
-    verdict = replace(verdict, rival_angle=verdict.rival_angle.masked_fill(undecided, torch.pi))
-    return Answer(new.estimate.where(wins, old.estimate), verdict, old.vote_weight), wins & ~tied
+    diagnostics = replace(diagnostics, alternative_angle=diagnostics.alternative_angle.masked_fill(undecided, torch.pi))
+    return Candidate(new.estimate.where(wins, old.estimate), diagnostics, old.vote_weight), wins & ~tied

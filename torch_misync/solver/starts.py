@@ -1,4 +1,4 @@
-"""First guesses, none of which needs one itself."""
+"""Initial estimates."""
 
 from dataclasses import replace
 
@@ -17,7 +17,10 @@ _EXACT = 1e-20  # A misfit that is rounding alone.
 
 
 def residual_noise(problem: Problem, rotations: Tensor) -> Noise:
-    """The noise as the residuals show it. Edges that fit exactly were used to find `rotations`, and show nothing."""
+    """The noise model of the residuals of `rotations` (C, N).
+
+    The edges that fit exactly are discounted, as they were used to find those rotations.
+    """
     graph = problem.graph
     misfit = graph.group.misfit(graph.residual(rotations))
     exact = problem.per_graph((misfit < _EXACT).to(misfit.dtype))
@@ -28,15 +31,20 @@ def residual_noise(problem: Problem, rotations: Tensor) -> Noise:
 
 
 def _estimate(problem: Problem, rotations: Tensor) -> Estimate:
+    """Spinors `rotations` (C, N), with their `residual_noise`."""
     return Estimate(problem, rotations, residual_noise(problem, rotations))
 
 
-def from_tree(problem: Problem, odds: Tensor, vote_weight: Tensor, noise: Noise, informative: Tensor) -> Estimate:
-    """Chain the spanning forest of the edges with the best log-`odds` from cycles and the most votes.
+def from_tree(problem: Problem, log_odds: Tensor, vote_weight: Tensor, noise: Noise, informative: Tensor) -> Estimate:
+    """Rotations chained along the maximum spanning forest of the likeliest inliers.
 
-    `noise` is that of the cycles, which serves the graphs where they are `informative`.
+    Args:
+        log_odds: (E): that each edge is an inlier, from its cycles.
+        vote_weight: (E).
+        noise: The model from the cycles.
+        informative: (G): where that model means something. Elsewhere the tree's residuals give one.
     """
-    support = torch.minimum(odds, problem.prior_odds.clamp(min=0) + tuning.MOST_SUPPORT)
+    support = torch.minimum(log_odds, problem.prior_log_odds.clamp(min=0) + tuning.MOST_SUPPORT)
     support = support * ~take(problem.correlated, problem.graph.edge_batch)  # There cycles support wrong edges too.
     preference = support + tuning.VOTES_IN_TREE * vote_weight.log() - problem.relative_variance.log() / 2
     rotations, noise = problem.graph.chain(preference), problem.constrain(noise)
@@ -46,28 +54,33 @@ def from_tree(problem: Problem, odds: Tensor, vote_weight: Tensor, noise: Noise,
     return Estimate(problem, rotations, noise)
 
 
-def from_spectrum(problem: Problem, order: int, odds: Tensor) -> Estimate:
-    """Chain the layer's consensus at orders up to `order`, along the edges whose measurements agree with it best."""
+def from_spectrum(problem: Problem, order: int, log_odds: Tensor) -> Estimate:
+    """Rotations from the layer at orders up to `order`, chained along the edges that agree with it best.
+
+    The layer's edge weights follow the cycles' `log_odds` (E).
+    """
     graph = problem.graph
-    weight = odds.clamp(-tuning.SPECTRAL_ODDS, tuning.SPECTRAL_ODDS).sigmoid() * problem.tempered_weight.clamp(max=1)
+    weight = log_odds.clamp(-tuning.SPECTRAL_ODDS, tuning.SPECTRAL_ODDS).sigmoid() * problem.tempered_weight.clamp(
+        max=1
+    )
     settings = Settings(lmax=order, backend=problem.backend, tolerance=tuning.SPECTRAL_TOLERANCE)
-    spectrum, _ = denoise(replace(graph, weight=weight, kappa=None), settings, graph.index[:, :0])
-    score = (spectrum.agreement(graph.index, graph.rot) * take(spectrum.share, graph.edge_component)).sum(0)
+    embedding, _ = denoise(replace(graph, weight=weight, kappa=None), settings, graph.index[:, :0])
+    score = (embedding.agreement(graph.index, graph.rot) * take(embedding.share, graph.edge_component)).sum(0)
     forest = take(graph.index, spanning_forest(graph.index, score, graph.num_nodes))
-    return _estimate(problem, chain_forest(graph.group, forest, spectrum.maximum(forest).spinor, graph.num_nodes))
+    return _estimate(problem, chain_forest(graph.group, forest, embedding.maximum(forest).spinor, graph.num_nodes))
 
 
 def from_relaxation(problem: Problem) -> Tensor:
-    """Plain spectral averaging."""
+    """Spinors (C, N) from the spectral relaxation of least squares."""
     return average(problem.graph, Settings(backend=problem.backend, tolerance=1e-3)).rotations
 
 
 def from_rotations(problem: Problem, rotations: Tensor, known: Tensor) -> Estimate:
-    """Keep the `known` rotations, and chain the other nodes to them."""
+    """An estimate that keeps `rotations` (C, N) where they are `known` (N), and chains the other nodes to those."""
     graph = problem.graph
     if not known.all():
         inside = known[graph.index].all(0)
         rot = torch.where(inside, graph.group.between(rotations, graph.index), graph.rot)
-        preference = problem.prior_odds - problem.relative_variance.log() / 2
+        preference = problem.prior_log_odds - problem.relative_variance.log() / 2
         rotations = replace(graph, rot=rot).chain(preference.masked_fill(inside, torch.inf))
     return _estimate(problem, rotations)

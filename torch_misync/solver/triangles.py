@@ -48,6 +48,7 @@ class Wedges(NamedTuple):
 
 
 def find_wedges(graph: Graph, degree: Tensor) -> Wedges:
+    """Those of `graph`, whose nodes have this `degree` (N)."""
     place = torch.empty_like(degree).scatter_(0, degree.argsort(stable=True), arange(graph.num_nodes, degree))
     ends = take(place, graph.index.reshape(-1)).view(2, -1)
     backward, tail, head = ends[0] > ends[1], ends.amin(0), ends.amax(0)
@@ -79,7 +80,7 @@ def close_all_wedges(arcs: Tensor, tail: Tensor, head: Tensor, partners: Tensor,
 
 
 def find_triangles(graph: Graph, wedges: Wedges, budget: Tensor) -> Triangles:
-    """All triangles of the graphs with at most `budget` (G) wedges, and an even sample of the others'."""
+    """The triangles on `wedges`: all in the graphs with at most `budget` (G) wedges, and else an even sample."""
     sampled = (budget / wedges.per_graph.clamp(min=1)).clamp(max=1).to(graph.rot.dtype)
     if (sampled == 1).all():
         arcs = close_all_wedges(wedges.arcs, wedges.tail, wedges.head, wedges.partners, graph.num_nodes)

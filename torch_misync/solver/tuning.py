@@ -1,7 +1,8 @@
 """Every tuned constant of the solver, with its reason. docs/benchmarks.md says on which data they were chosen.
 
 A *misfit* is 2 − 2 cos θ, about θ², for a residual angle θ. Numerical safeguards, such as floors under divisions,
-are not tuning and stay beside their code.
+are not tuning and stay beside their code. Constants that end in _ODDS are log-odds, and those in _LEAD
+log-likelihood ratios.
 """
 
 import math
@@ -57,7 +58,7 @@ PRIOR_CLOSED = 20  # Closed cycles that every graph is credited with, so that a 
 # Reliability (reliability.py, triangles.py). A graph's wrong edges are *correlated* if they agree with each other.
 
 CONTRADICTION = 1e-4  # From this share of open cycles among well-supported edges. Independent ones give none.
-FEW_WEDGES = 30_000  # Up to this many, overlap is cheap enough to settle draws in any graph.
+FEW_WEDGES = 30_000  # Up to this many, overlap is cheap enough to break ties in any graph.
 MANY_WEDGES = 250_000  # Beyond this, all pairs of 115 nodes, it costs more than the rest of the search,
 PLAIN_CONTRADICTION = 0.08  # and is computed only from this share on.
 TRIANGLE_BUDGET = 2e6  # Wedges per graph, beyond which they are sampled.
@@ -73,12 +74,12 @@ OVERLAP_PRIOR = 0.03  # Closed triangles that each edge of a correlated graph is
 NEARNESS_POWER = 0.5  # In a second pass neighbours count by their overlap to this power, so far ones do not dilute.
 LENGTH_POWER = 0.2  # Scans that are close are matched more reliably,
 SHORTEST_LENGTH = 0.1  # down to this share of the mean translation.
-TIME_CONTRAST = (1.2, 1.8)  # How many times more consecutive edges overlap than distant ones: order is idle, or used.
+TIME_CONTRAST = (1.2, 1.8)  # How many times more consecutive edges overlap than distant ones: order is unused, or used.
 GAP_OFFSET, GAP_POWER = 4, 3.5  # The offset lets gaps of 2 and 3 outvote a wrong consecutive edge.
 FAR_GAP = 16  # Beyond this all edges are loop closures, and equally reliable.
 LEAST_RELIABILITY = 1e-7  # Of the graph's best. Keeps least squares well conditioned.
-STEEP_POWER = 6  # In a correlated graph votes go with this power of reliability: a bundle counts as its best edges.
-MILD_POWER = 0.3  # Elsewhere a plain count is best, and reliability only settles draws.
+STEEP_POWER = 6  # In a correlated graph vote weights are this power of reliability, so the best edges decide.
+MILD_POWER = 0.3  # Elsewhere a plain count is best, and reliability only breaks ties.
 FIT_POWER = 0.7  # For least squares in a correlated graph. Equal weights let near misses bend the answer.
 MANY_WRONG = 0.15  # Below this share of wrong edges that power falls in proportion.
 WEAK_EDGE_NOISE, WEAK_EDGE_SIGMA = 10, math.radians(1)  # There σ is taken as this many times the peak's, up to this.
@@ -89,7 +90,7 @@ RELIABILITY_STEPS = 4  # Per factor of 2.
 THIN_DEGREE = 6  # A graph of lower mean degree may be a robot's path with loop closures.
 PATH_ROUNDS = 10  # Of belief propagation for the path; more rounds found no more of it.
 PATH_SLACK = 0.01  # How likely a node is to have another number of path edges than two.
-PATH_BONUS = 1  # The extra vote of an edge that is surely on the path: enough to settle a draw.
+PATH_BONUS = 1  # The extra vote of an edge that is surely on the path: enough to break a tie.
 CLASSES = 8  # Per property, for the failure rates.
 PRIOR_FAILURES = 3  # Every class starts with these at the graph's rate, so that chance does little for a small one.
 CLEAR_RECORD = 1.5  # A class must fail this many times less often than the graph to gain votes.
@@ -97,7 +98,7 @@ CLEAR_RECORD = 1.5  # A class must fail this many times less often than the grap
 # The score (score.py).
 
 NOISE_REACH = 6  # An edge is half satisfied at about (dof + this) σ².
-# Beside the core, two faint skirts favour crowded places. One serves heavy tails. The other, of a fixed width,
+# Beside the core, two faint tails favour crowded places. One serves heavy tails. The other, of a fixed width,
 # puts a node whose edges all disagree on the most central of them.
 TAIL_SKIRT, TAIL_SKIRT_WIDTH = 0.3, 16
 FAR_SKIRT, FAR_SKIRT_MISFIT = 0.06, 0.3
@@ -106,19 +107,19 @@ REAL_CHANGE = 0.1  # Smaller changes of it are refinement, and do not count when
 
 # Starts (starts.py).
 
-MOST_SUPPORT = 4  # Log-odds beyond this only count the size of a bundle, right or wrong.
+MOST_SUPPORT = 4  # Log-odds beyond this only count how many edges agree, right or wrong.
 VOTES_IN_TREE = 4  # Log-odds that the spanning tree gives for a factor of e in votes.
-SPECTRAL_ODDS = 3  # The layer's weights follow the cycles' log-odds this far.
+SPECTRAL_ODDS = 3  # The cycles' log-odds are clamped to this before they become the layer's weights.
 SPECTRAL_TOLERANCE = 0.02  # A start needs the basin only.
 MIDDLE_ORDER = 4  # Tried between order 1 and `lmax`.
-# The work of an order with blocks of size m is (edges + 4 nodes) m³. Above order 1 it may be
-LIGHT_WORK = 1e6  # this without a second look, about a tenth of a second,
-SPECTRAL_WORK = 2e7  # this if there is reason to hope,
-DESPERATE_WORK = 2e8  # and this if the search is to be thorough and nothing fits.
+# An order with blocks of size m costs (edges + 4 nodes) m³. These limit that cost, for orders above 1.
+LIGHT_WORK = 1e6  # Spent without looking at the triangles first: about a tenth of a second.
+SPECTRAL_WORK = 2e7  # The usual limit: about a second.
+DESPERATE_WORK = 2e8  # For effort="thorough", while no candidate beats chance.
 TELLING_TRIANGLES = 30  # Closed ones that a barely solvable graph must expect, for their absence to end all hope.
 TREE_DRIFT = 4  # Residuals along a spanning tree have about this many times an edge's variance.
 
-# Moves (shift.py, rejoin.py).
+# Moves (cluster_moves.py, contraction.py).
 
 PROPOSALS = 48  # Rejected cut edges that a cluster tries, at most.
 INERTIA = 1.01  # A cluster moves for this many times its present votes.
@@ -127,7 +128,7 @@ PART_BENDING = 16  # Rigid parts bend, so cycles through them have this many tim
 PART_TAIL = 2  # and heavy tails.
 PART_BUDGET, PART_BUDGET_PER_PART = 20_000, 50  # Walks.
 PART_ODDS = (-1, 0)  # The range of the prior log-odds of an edge between parts: no likelier right than wrong.
-KEEP_ACCEPTED = 0.1  # Log-odds that settle a draw for the edge that is in use.
+KEEP_ACCEPTED = 0.1  # Log-odds that break a tie for the edge that is in use.
 
 # The search (search.py).
 
@@ -136,10 +137,10 @@ PASSES, NARROWER = 3, 1.5  # The rounds start over, up to this often, when σ ha
 WIDER = 8  # On a path they also do when it has risen by this one.
 LEAST_PROGRESS, LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
 REFIT_SHARE = 0.02  # The noise is fitted again after this share of the edges became satisfied.
-# A graph gets further starts if this share of its nodes has a rival place this far away, or this share hangs loose.
+# A graph gets further starts if this share of its nodes has an alternative place this far away, or this is weakly tied.
 CONTESTED_SHARE, CONTESTED_ANGLE, LOOSE_SHARE = 0.08, math.radians(30), 0.25
 
-# Uneven noise (slip.py).
+# Readmission (readmission.py).
 
 SLIP_ANGLE = math.radians(40)  # The most by which a cycle of right edges is taken to miss.
 TYPICAL_SLIP = math.radians(18)  # The most for the geometric mean of those misses, and so for a lone one.
@@ -171,9 +172,9 @@ STRETCH = 32  # Captures. The loop closures between two such stretches share one
 ODOMETRY_BONUS = 0.45  # For lying on the path, and again for being consecutive: enough to outvote one edge, not two.
 MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01, 0.01, 0.01)  # Under the misses in the steps to their least sum.
 LEAST_VOTE = 1e-4  # Of the graph's best, in those steps. Keeps least squares well conditioned.
-RIVAL_MISS = 0.05  # A rival layout takes a misplaced edge back if it leaves under this share of its miss.
+RIVAL_MISS = 0.05  # A second layout disputes a misplaced edge if it leaves under this share of its miss.
 RULED_OUT = 1e-30  # The factor on a misplaced edge's vote.
-PRECISE_SIGMA = 0.05  # Under this noise, a layout that all edges fit needs no rival.
+PRECISE_SIGMA = 0.05  # Under this noise, a layout that all edges fit needs no second try.
 METRIC_SIGMA = 0.2  # Translations are not metric if their noise is larger,
 METRIC_SHARE, PRIOR_METRIC = 0.3, 2  # or if a lower share of their cycles close, with so many given for free.
 SAME_LENGTH, DIRECTION_SIGMA = 0.01, 0.03  # Translations that are all this near one length need this little noise.
@@ -189,23 +190,23 @@ LEAST_INFORMATION = 1e-7  # On any axis, as a share of the trace. Keeps least sq
 ENOUGH = 0.03  # Of σ: a large graph may stop at steps this short,
 PATIENCE = 5e4  # after this many edges × steps.
 
-# Flags (verdict.py, doubts.py).
+# Flags (diagnostics.py, ambiguity.py).
 
-ELSEWHERE = math.radians(10)  # Answers closer than this are no rivals,
+ELSEWHERE = math.radians(10)  # Answers closer than this count as the same,
 ELSEWHERE_VARIANCES = 25  # nor are those within this many σ².
-RIVAL_SHARE = 0.7  # A place with this share of the present one's votes is a rival.
+RIVAL_SHARE = 0.7  # A place with this share of the present one's support is a serious alternative.
 BUNDLE_SHARE = 0.3  # For a large cluster, rejected edges that agree cast doubt from this share on,
 BUNDLE_COUNT, BUNDLE_SIGMAS = 1.5, 5  # if their number is this far above chance (one always agrees with itself),
 BUNDLE_ANGLE = math.radians(30)  # and they want it this far away.
 BEST_EDGE_SHARE = 1.0  # In a correlated graph it is enough that their heaviest vote matches the heaviest kept one.
 LARGE_CLUSTER = 0.05  # Of its component, and over two nodes.
-DRAW = 0.15  # Two answers draw if the lead is under this share of the votes on which they differ.
+DRAW = 0.15  # Two candidates tie if their margin is under this share of the score on which they differ.
 CALM_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.
-# In a correlated graph a node is also doubtful
-LEAD_AGAINST_ORDER = 120  # if without the order of capture another place would have this many times its votes,
-LEAD_BY_ORDER = 10  # or this many with the order fully trusted,
-SHARE_WITHOUT_ORDER = 0.5**STEEP_POWER  # or, where order is idle, the votes of edges half as reliable,
-WEAK_OVERLAP = (0.05, 0.15)  # if its edges have under this share of the typical best overlap, with and without order,
-LENIENT_SIGMA, LENIENT_STEPS = math.radians(8), 5  # or if a fit that lets near misses pull this far, this often,
-DRIFT_ANGLE = math.radians(6)  # turns it by more than this.
+# The further tests in a correlated graph. The first three bound an alternative's support over the present place's.
+LEAD_AGAINST_ORDER = 120  # When the capture order was used, and is ignored on trial.
+LEAD_BY_ORDER = 10  # When it is trusted fully on trial.
+SHARE_WITHOUT_ORDER = 0.5**STEEP_POWER  # When it played no part: the support of edges half as reliable.
+WEAK_OVERLAP = (0.05, 0.15)  # A weak edge's overlap over the typical node's best, with and without the capture order.
+LENIENT_SIGMA, LENIENT_STEPS = math.radians(8), 5  # The scale and the steps of a fit that lets near misses pull.
+DRIFT_ANGLE = math.radians(6)  # A node that this fit turns further has drifted.
 MEDIAN_STEPS = 6  # For the median turn, which is needed to a fraction of that.

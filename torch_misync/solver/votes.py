@@ -1,4 +1,4 @@
-"""Each edge's weight in the score."""
+"""Each edge's weight in the score, its *vote weight*."""
 
 import torch
 from torch import Tensor
@@ -31,12 +31,12 @@ def odometry_odds(problem: Problem) -> Tensor:
     graph = problem.graph
     inverse_degree = 1 / problem.degree.to(graph.rot.dtype)
     odds = take(inverse_degree, graph.index[0]) + take(inverse_degree, graph.index[1])
-    thin = problem.thin
-    return torch.where(take(thin, graph.edge_batch), _path_odds(problem), odds) if thin.any() else odds
+    path_like = problem.path_like
+    return torch.where(take(path_like, graph.edge_batch), _path_odds(problem), odds) if path_like.any() else odds
 
 
 def _classes(problem: Problem, odometry: Tensor) -> list[Tensor]:
-    """Ways to sort the edges into classes 0, 1, ...: by looking like odometry, by precision, by the gap in time."""
+    """Labels (E) from 0, for each way to class the edges: by their `odometry` odds (E), precision, and gap in time."""
     middle = tuning.CLASSES // 2
     classes = [(odometry.log() / 2).floor() + middle]
     if problem.graph.kappa is not None:
@@ -46,11 +46,15 @@ def _classes(problem: Problem, odometry: Tensor) -> list[Tensor]:
     return [label.clamp(0, tuning.CLASSES - 1).long() for label in classes]
 
 
-def track_record(problem: Problem, rejected: Tensor, confirmed: Tensor, odometry: Tensor) -> Tensor:
+def failure_rate_factor(problem: Problem, rejected: Tensor, confirmed: Tensor, odometry: Tensor) -> Tensor:
     """(E), at least 1: how many times less often an edge's classes fail than the graph's edges at large.
 
-    An edge has failed if it is `rejected`, and passed if it is `confirmed` by a cycle of accepted edges. This is how
-    odometry, unmarked, comes to outvote a run of false loop closures.
+    This is how odometry, unmarked, comes to outvote a run of false loop closures.
+
+    Args:
+        rejected: (E): the edges that failed.
+        confirmed: (E): those that passed, by lying on a cycle of accepted edges.
+        odometry: (E): the odds of being odometry.
     """
     graph = problem.graph
     counts = torch.stack([rejected, rejected | confirmed]).to(graph.rot.dtype)
@@ -66,9 +70,9 @@ def track_record(problem: Problem, rejected: Tensor, confirmed: Tensor, odometry
 
 
 def prior_votes(problem: Problem, odometry: Tensor) -> Tensor:
-    """(E): the vote weights as far as they are known before any answer."""
+    """(E): the vote weights from `edge_weight`, the `odometry` odds (E), the reliability and the trusted edges."""
     stated = problem.tempered_weight
-    # Steep votes would drown what the user said, so there it counts as steeply.
+    # In a correlated graph reliability enters at a high power, so `edge_weight` must too, or it would have no effect.
     steep = (stated / tuning.MOST_TEMPERED_WEIGHT) ** tuning.STEEP_POWER
     weight = torch.where(take(problem.correlated, problem.graph.edge_batch), steep, stated)
     weight = weight * (1 + tuning.PATH_BONUS * odometry / (1 + odometry))

@@ -62,7 +62,7 @@ class Consensus:
         self._edge_shape = (*dense, dense[1]) if dense else (len(i),)
         self._edges = where(listing.joined(graph.component) & (i != j))
         self._index = take(listing.index, self._edges)
-        self._spectrum, self._peak = denoise(graph, settings, self._index, exact_gap)
+        self._embedding, self._peak = denoise(graph, settings, self._index, exact_gap)
         unsolved = torch.where(i == j, graph.group.identity(1, listing.rot), listing.rot)
         self._denoised = unsolved.index_copy(1, self._edges, self._peak.spinor)
         if not graph.num_edges:  # Training loops expect a gradient, if only of zero.
@@ -91,9 +91,9 @@ class Consensus:
         graph, used = self._listing.graph, where(self._listing.source >= 0)
         index, rot = take(self._listing.index, used), take(self._denoised, used)
         denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None)
-        spectrum = average(denoised, self._settings)
-        warn_unless_converged(spectrum.converged)
-        rotations = graph.group.to_matrix(graph.fix_gauge(spectrum.rotations))
+        embedding = average(denoised, self._settings)
+        warn_unless_converged(embedding.converged)
+        rotations = graph.group.to_matrix(graph.fix_gauge(embedding.rotations))
         if not graph.num_edges:
             rotations = rotations + self._zero()
         return rotations.to(self._dtype).unflatten(0, self._node_shape)
@@ -102,15 +102,15 @@ class Consensus:
     def edge_features(self) -> Tensor:
         """(E, lmax), in [-1, 1]: how well each order agrees with the edge's measurement. Frame-invariant."""
         measured = take(self._listing.rot, self._edges)
-        agreement = self._spectrum.agreement(self._index, measured) * ~take(self._listing.padding, self._edges)
+        agreement = self._embedding.agreement(self._index, measured) * ~take(self._listing.padding, self._edges)
         return self._listed(agreement.T, self._lmax)
 
     @_lazy
     def edge_confidence(self) -> Tensor:
         """(E), in [0, 1]: how well the orders agree on `edge_rot`. It falls to 0 as gaps close or maxima tie."""
         component = take(self._listing.graph.component, self._index[0])
-        agreement = self._spectrum.agreement(self._index, self._peak.spinor)
-        height = (agreement * take(self._spectrum.share * self._spectrum.clarity, component)).sum(0)
+        agreement = self._embedding.agreement(self._index, self._peak.spinor)
+        height = (agreement * take(self._embedding.share * self._embedding.relative_gap, component)).sum(0)
         lead = self._peak.margin / (CLEAR_LEAD * self._peak.height).clamp(min=1e-3)
         unique = lead.clamp(0, 1) * (self._peak.sharpness / 0.05).clamp(0, 1)
         return self._listed((height.clamp(0, 1) * unique)[:, None], 1)[..., 0]
@@ -120,7 +120,7 @@ class Consensus:
         """(E, Σ m²): the blocks Φ_i Φ_jᵀ, flattened by rows. Without noise they are D^ℓ(R_iᵀ R_j)."""
         group = self._listing.graph.group
         width = sum(group.irrep_size(k + 1) ** 2 for k in range(self._lmax))
-        return self._listed(flatten(self._spectrum.series(self._index)), width)
+        return self._listed(flatten(self._embedding.series(self._index)), width)
 
     @property
     def irreps(self) -> Any:
@@ -132,14 +132,14 @@ class Consensus:
         """(G, lmax): each order's spectral gap, the least over a graph's components; 0 where nothing was solved."""
         graph = self._listing.graph
         solved = torch.bincount(graph.edge_component, minlength=graph.num_components) > 0
-        least = segment_max(-self._spectrum.gap[:, solved], graph.component_batch[solved], graph.num_graphs)
+        least = segment_max(-self._embedding.gap[:, solved], graph.component_batch[solved], graph.num_graphs)
         return torch.nn.functional.pad(least.abs().T, (0, self._lmax - len(least))).to(self._dtype)
 
     @_lazy
     def converged(self) -> Tensor:
         """(G): false where the iterative eigensolver stopped short of its tolerance."""
         graph = self._listing.graph
-        return ~segment_any(~self._spectrum.converged, graph.component_batch, graph.num_graphs)
+        return ~segment_any(~self._embedding.converged, graph.component_batch, graph.num_graphs)
 
     def series_at(self, edge: int, spinor: Tensor) -> Tensor:
         """For `viz`, and not public: the series (K) whose maximum is this edge's `edge_rot`, at K spinors.
@@ -147,8 +147,8 @@ class Consensus:
         It is zero for an edge that was not solved.
         """
         graph, ends = self._listing.graph, self._listing.index[:, edge : edge + 1]
-        share = self._spectrum.share[:, graph.component[ends[0, 0]]] * (self._edges == edge).any()
-        blocks = [block * part / block.shape[1] for block, part in zip(self._spectrum.series(ends), share)]
+        share = self._embedding.share[:, graph.component[ends[0, 0]]] * (self._edges == edge).any()
+        blocks = [block * part / block.shape[1] for block, part in zip(self._embedding.series(ends), share)]
         coefficients = flatten(blocks)[0].to(spinor)
         return torch.cat(
             [flatten(graph.group.irreps(part, len(share))) @ coefficients for part in spinor.split(8192, 1)]

@@ -18,17 +18,20 @@ _DENSE_COPIES = 5  # The matrix, its eigenvectors, LAPACK's workspace, and those
 
 
 def dense_bytes(layout: Layout, block: int, like: Tensor) -> int:
+    """The memory that `eigh` takes on `layout` with blocks of size `block`, in the dtype of `like`."""
     return _DENSE_COPIES * layout.count * (layout.size * block) ** 2 * like.element_size()
 
 
 def _eigh_cost(rows: int) -> float:
+    """Of one matrix with so many `rows`."""
     return _EIGH_SQUARE * rows**2 + _EIGH_CUBE * rows**3
 
 
 def step_budget(layout: Layout, block: int, like: Tensor) -> int | None:
-    """The steps after which, with a backward pass as long, `eigh` would have been faster.
+    """The steps on `layout`, with blocks of size `block`, after which `eigh` would have been faster.
 
-    It is 0 where `eigh` is best from the start, and None where `eigh` is too slow or too large to fall back on.
+    It counts a backward pass as long. It is 0 where `eigh` is best from the start, and None where `eigh` is too slow or
+    too large to fall back on.
     """
     rows, columns = layout.size * block, 2 * (block + 1)
     entries = layout.count * rows**2 if layout.is_full else 4 * layout.index.shape[1] * block**2

@@ -47,11 +47,12 @@ class Eigenpairs(NamedTuple):
 
 
 def _rayleigh_ritz(basis: Tensor, image: Tensor, keep: int) -> tuple[Tensor, Tensor]:
-    """The lowest Ritz values and their coefficients in `basis`. Its first `keep` columns are orthonormal.
+    """The `keep` lowest Ritz values, and their vectors' coefficients in `basis` (count, rows, columns).
 
-    The later ones may be dependent or zero. The spectrum is shifted below zero first: a little damping of
-    the Gram matrix then sends null directions to the top, where they do no harm. Should the factorisation
-    fail all the same, that operator stays in its first columns.
+    `image` is the operator times the basis, whose first `keep` columns are orthonormal. The later ones may be dependent
+    or zero. The spectrum is shifted below zero first: a little damping of the Gram matrix then sends null directions to
+    the top, where they do no harm. Should the factorisation fail all the same, that operator stays in its first
+    columns.
     """
     gram = basis.mT @ basis
     form = torch.baddbmm(gram, basis.mT, image, beta=-CEILING)
@@ -67,11 +68,14 @@ def _rayleigh_ritz(basis: Tensor, image: Tensor, keep: int) -> tuple[Tensor, Ten
 
 
 def _lengths(vectors: Tensor) -> Tensor:
+    """(count, columns): the norms of `vectors` (count, rows, columns)."""
     return vectors.square().sum(1).sqrt()
 
 
 def _chebyshev(operator: Operator, x: Tensor, image: Tensor, low: Tensor, degree: int) -> Tensor:
-    """Damp the part of the spectrum from `low` up in `x`, whose product with the operator is `image`."""
+    """`x` under a Chebyshev polynomial of this `degree`, which damps the spectrum from `low` up. `image` is
+    `operator(x)`.
+    """
     middle, width = (CEILING + low) / 2, (CEILING - low) / 2
     before, x = x.contiguous(), (middle * x - image).contiguous() / width
     scaled, twice = torch.empty_like(x), 2 / width
@@ -102,12 +106,12 @@ def _first_vectors(start: Tensor, operator: Operator) -> tuple[Tensor, Tensor]:
 
 
 def _losing(error: Tensor, previous: Tensor, target: Tensor, steps_left: int) -> Tensor:
-    """Whether the residual will miss `target` in the steps left, if it goes on falling as in the last one."""
+    """Whether `error` will miss `target` in the `steps_left`, if it goes on falling as it did from `previous`."""
     return error * (error / previous).clamp(max=1) ** steps_left > target
 
 
 def lobpcg(operator: Operator, iteration: Iteration) -> Eigenpairs:
-    """The m lowest eigenvectors of each operator. They are finite and orthonormal even where they did not converge."""
+    """The m lowest eigenpairs of each component's `operator`. They are finite and orthonormal even if unconverged."""
     block, tolerance = iteration.start.shape[2], iteration.tolerance
     last = min(iteration.budget or MAX_STEPS, MAX_STEPS)
     floor = 50 * torch.finfo(iteration.start.dtype).eps

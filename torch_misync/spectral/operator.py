@@ -49,7 +49,7 @@ class Layout:
         return torch.arange(self.count, device=self.index.device).repeat_interleave(self.size)
 
     def resolution(self, like: Tensor) -> Tensor:
-        """The gap, per component, below which it counts as closed: far below that of a path as long."""
+        """(count): the gap below which it counts as closed, far below that of a path as long; in `like`'s dtype."""
         return (1e-3 / self.real.sum(1).to(like.dtype).square()).clamp(min=torch.finfo(like.dtype).eps)
 
 
@@ -64,6 +64,7 @@ class Operator:
 
     @property
     def block(self) -> int:
+        """The size m of a block."""
         return self.coupling.shape[1]
 
     @cached_property
@@ -76,6 +77,7 @@ class Operator:
         return self.layout.pattern.block_matrix(self.coupling, self.diagonal)
 
     def __call__(self, vectors: Tensor) -> Tensor:
+        """The product with `vectors` (count, size · m, columns)."""
         if self.layout.is_full:
             return self.matrix @ vectors
         return (self.matrix @ vectors.flatten(0, 1)).view_as(vectors)
@@ -99,10 +101,11 @@ class Operator:
         return matrix
 
     def to(self, dtype: torch.dtype) -> "Operator":
+        """In another `dtype`."""
         return Operator(self.layout, self.coupling.to(dtype), self.diagonal.to(dtype))
 
     def select(self, chosen: Tensor) -> "Operator":
-        """The operator of the components in a mask."""
+        """The operator of the components in the mask `chosen` (count)."""
         if chosen.all():
             return self
         inside = take(chosen, self.layout.member)
@@ -113,16 +116,16 @@ class Operator:
 
 @dataclass(frozen=True)
 class Preconditioner:
-    """In frames that nearly fit the edges, every order's Laplacian is close to a scalar one times I."""
+    """Seen from rotations that nearly fit the edges, every order's Laplacian is close to a scalar one times I."""
 
     scalar: Laplacian
-    to_frame: Tensor  # (count · size, m, m): each slot's frame in the irrep, times the root of its mass.
+    to_start: Tensor  # (count · size, m, m): each slot's warm start in the irrep, times the root of its mass.
 
     def __call__(self, vectors: Tensor, members: Tensor | None = None) -> Tensor:
-        """`members` says which components `vectors` has, if not all."""
+        """The approximate inverse times `vectors` (count, size · m, columns), of the components `members` or of all."""
         if members is not None and len(members) < self.scalar.count:
             full = vectors.new_zeros(self.scalar.count, *vectors.shape[1:]).index_copy_(0, members, vectors)
             return self(full).index_select(0, members)
-        rows = self.to_frame @ vectors.reshape(*self.to_frame.shape[:2], -1)
+        rows = self.to_start @ vectors.reshape(*self.to_start.shape[:2], -1)
         solved = self.scalar.precondition(rows.flatten(1)).reshape(rows.shape)
-        return (self.to_frame.mT @ solved).view(vectors.shape)
+        return (self.to_start.mT @ solved).view(vectors.shape)

@@ -23,18 +23,18 @@ def polar_factor(graph: Graph, blocks: Tensor, order: int) -> Tensor:
 
 
 def rough_rotations(graph: Graph, blocks: Tensor) -> Tensor:
-    """Spinors near the rotations that the `blocks` of order 1 give, without the cost of an SVD."""
+    """Spinors (C, N) near the rotations that the `blocks` (N, d, d) of order 1 give, without the cost of an SVD."""
     return graph.group.from_matrix(_right_handed(graph, _normalize(blocks)).mT * graph.group.dim**0.5)
 
 
 def _normalize(blocks: Tensor) -> Tensor:
-    """Scale to unit Frobenius norm; blocks that are rounding noise stay small."""
+    """`blocks` (N, m, m) at unit Frobenius norm; those that are rounding noise stay small."""
     floor = torch.finfo(blocks.dtype).eps ** (1.0 if blocks.dtype == torch.float64 else 1.6)
     return blocks * (blocks.square().sum((1, 2), keepdim=True) + floor).rsqrt()
 
 
 def _right_handed(graph: Graph, blocks: Tensor) -> Tensor:
-    """Negate the last eigenvector of each component whose blocks are mostly reflections."""
+    """`blocks` (N, d, d), with the last eigenvector negated in each component where most are reflections."""
     reflected = segment_sum(torch.linalg.det(blocks.detach()), graph.component, graph.num_components) < 0
     sign = torch.ones_like(blocks[:, :1].detach())
     sign[:, 0, -1] = 1 - 2 * take(reflected, graph.component).to(sign.dtype)

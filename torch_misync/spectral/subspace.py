@@ -36,9 +36,13 @@ class _Subspace(torch.autograd.Function):
             values, vectors, converged = lobpcg(operator, iteration)
             dense = ~converged & (iteration.budget is not None)
         if dense.any():
-            spectrum, basis = torch.linalg.eigh(operator.select(dense).dense())
-            values[dense], vectors[dense], converged = spectrum[:, : block + 1], basis[..., :block], converged | dense
-            discarded = [spectrum[:, block:], basis[..., block:]]
+            eigenvalues, basis = torch.linalg.eigh(operator.select(dense).dense())
+            values[dense], vectors[dense], converged = (
+                eigenvalues[:, : block + 1],
+                basis[..., :block],
+                converged | dense,
+            )
+            discarded = [eigenvalues[:, block:], basis[..., block:]]
         ctx.layout, ctx.iteration = layout, None if dense.all() else iteration
         matrix = operator.matrix if layout.is_full and ctx.iteration is not None else None
         ctx.save_for_backward(coupling, diagonal, matrix, values, vectors, dense, *discarded)
@@ -63,8 +67,8 @@ class _Subspace(torch.autograd.Function):
             closed = values.diff()[:, None, -1:] < resolution  # There it cannot converge, and is faded out below.
             Solved(response, converged | closed).or_warn("the gradient of the layer")
         if discarded:
-            spectrum, others = discarded
-            gaps = (spectrum[..., None] - shift[dense]).clamp(min=least_gap[dense])
+            eigenvalues, others = discarded
+            gaps = (eigenvalues[..., None] - shift[dense]).clamp(min=least_gap[dense])
             response[dense] = others @ (others.mT @ unit[dense] / gaps)
         # Where the gap has closed the subspace has no derivative: fade the gradient out.
         energy = unit.square().sum((1, 2), keepdim=True).clamp(min=1)
@@ -74,6 +78,8 @@ class _Subspace(torch.autograd.Function):
 
 
 def _solve_complement(operator: Operator, iteration: Iteration, vectors: Tensor, shift: Tensor, rhs: Tensor) -> Solved:
+    """Solve (A − `shift`) y = `rhs` (count, size · m, m), column by column, in the complement of the kept `vectors`."""
+
     def project(y: Tensor) -> Tensor:
         return torch.baddbmm(y, vectors, vectors.mT @ y, alpha=-1)
 

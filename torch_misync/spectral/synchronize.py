@@ -12,15 +12,18 @@ from ..linalg.memory import require_memory
 from ..linalg.segments import segment_max, take
 from ..progress import announce
 from .eigensolver import Eigensolver
+from .embedding import Embedding
 from .laplacian import connection_laplacian
 from .polar import polar_factor
 from .settings import Settings
-from .spectrum import Spectrum
 from .weights import Weights, order_weights, reweigh
 
 
-def synchronize(graph: Graph, weights: Weights, eigensolver: Eigensolver, pairs: Tensor) -> tuple[Spectrum, Peak]:
-    """One pass of multi-irreducible spectral synchronization: the solved graph, and R_iᵀ R_j for `pairs` (2, K)."""
+def synchronize(graph: Graph, weights: Weights, eigensolver: Eigensolver, pairs: Tensor) -> tuple[Embedding, Peak]:
+    """One pass of multi-irreducible spectral synchronization: the nodes' embedding, and R_iᵀ R_j for `pairs` (2, K).
+
+    `weights` are those of each order's Laplacian. Node rotations are a further step, in `Consensus.rotations`.
+    """
     lifted = graph.group.irreps(graph.rot, weights.orders)  # D^ℓ(R̃_ij)
     subspaces = []
     for order, (measured, weight) in enumerate(zip(lifted, weights.edge), 1):
@@ -28,38 +31,41 @@ def synchronize(graph: Graph, weights: Weights, eigensolver: Eigensolver, pairs:
         laplacian = connection_laplacian(graph, order, measured, weight, weights.robust)
         subspace = eigensolver.lowest_subspace(laplacian)
         subspaces.append(subspace._replace(blocks=polar_factor(graph, subspace.blocks, order)))  # Φ_i^ℓ
-    spectrum = Spectrum.of(graph, subspaces, weights, eigensolver.frames)
-    return spectrum, spectrum.maximum(pairs)  # argmax_g Σ_ℓ m_ℓ ⟨D^ℓ(g), Φ_i^ℓ Φ_j^ℓᵀ⟩
+    embedding = Embedding.of(graph, subspaces, weights, eigensolver.warm_start)
+    return embedding, embedding.maximum(pairs)  # argmax_g Σ_ℓ m_ℓ ⟨D^ℓ(g), Φ_i^ℓ Φ_j^ℓᵀ⟩
 
 
-def denoise(graph: Graph, settings: Settings, pairs: Tensor, exact_gap: bool = False) -> tuple[Spectrum, Peak]:
-    """`synchronize`, `settings.iterations` times, with the edges reweighted between the passes."""
+def denoise(graph: Graph, settings: Settings, pairs: Tensor, exact_gap: bool = False) -> tuple[Embedding, Peak]:
+    """`synchronize` for `pairs` (2, K), `settings.iterations` times, with the edges reweighted between the passes.
+
+    With `exact_gap` the eigengaps converge too.
+    """
     what = f"lmax={settings.lmax} on {graph.num_nodes:,} nodes and {graph.num_edges:,} edges"
     require_memory(_estimate_memory(graph, settings.lmax), graph.rot.device, what, "lower lmax or the batch size")
-    by_loss, trust, frames = order_weights(graph, settings), graph.weight, None
+    by_loss, trust, warm_start = order_weights(graph, settings), graph.weight, None
     for remaining in reversed(range(settings.iterations)):
         weights = by_loss._replace(edge=by_loss.edge * _scaled(graph, trust))
-        eigensolver = Eigensolver(graph, settings, weights.orders, exact_gap and not remaining, frames)
-        spectrum, peak = synchronize(graph, weights, eigensolver, graph.index if remaining else pairs)
+        eigensolver = Eigensolver(graph, settings, weights.orders, exact_gap and not remaining, warm_start)
+        embedding, peak = synchronize(graph, weights, eigensolver, graph.index if remaining else pairs)
         if remaining:
-            trust, frames = graph.weight * reweigh(graph, settings, peak.spinor), spectrum.frames
-    return spectrum, peak
+            trust, warm_start = graph.weight * reweigh(graph, settings, peak.spinor), embedding.warm_start
+    return embedding, peak
 
 
-def average(graph: Graph, settings: Settings) -> Spectrum:
-    """Plain spectral averaging, with the eigensolver of `settings`. Its `rotations` are the answer."""
+def average(graph: Graph, settings: Settings) -> Embedding:
+    """Plain spectral averaging of `graph`, with the eigensolver of `settings`. Its `rotations` are the answer."""
     plain = replace(settings, lmax=1, loss="quadratic", iterations=1, scale=None, order_weight=None)
     return denoise(graph, plain, graph.index[:, :0])[0]
 
 
 def _scaled(graph: Graph, trust: Tensor) -> Tensor:
-    """Only ratios within a component matter. The floor keeps products of weights inside the dtype's range."""
+    """`trust` (E) over its component's largest, with a floor that keeps products of weights in range."""
     largest = segment_max(trust.detach(), graph.edge_component, graph.num_components)
     return (trust / take(largest, graph.edge_component)).clamp(min=torch.finfo(trust.dtype).tiny ** 0.3)
 
 
 def _estimate_memory(graph: Graph, lmax: int) -> float:
-    """Bytes for one pass without gradients: the lifted edges, the iteration's vectors, and the grid."""
+    """Bytes for one pass up to `lmax` without gradients: the lifted edges, the iteration's vectors, and the grid."""
     group = graph.group
     top = group.irrep_size(lmax) ** 2
     entries = sum(group.irrep_size(order) ** 2 for order in range(1, lmax + 1)) if lmax < 1000 else lmax * top // 3

@@ -26,12 +26,14 @@ class Weights(NamedTuple):
 
 
 def loss_scale(graph: Graph, settings: Settings) -> Tensor:
-    """λ per edge, or one for all. The policy λ ∝ 1/√κ sets the ratios; only `scale="kappa"` lets it set the level."""
+    """The loss's λ, per edge (E) or one for all. κ sets the ratios, as λ ∝ 1/√κ; only `scale="kappa"` lets it set the
+    level.
+    """
     loss, scale = resolve_loss(settings.loss), settings.scale
     if isinstance(scale, str):
         if graph.kappa is None:
             raise InputError("scale='kappa' needs edge_kappa; add it, or give scale as a number")
-        return loss.policy(graph.kappa, graph.group.dim)
+        return loss.scale_from_kappa(graph.kappa, graph.group.dim)
     like = graph.weight
     level = torch.as_tensor(loss.unit if scale is None else scale, dtype=like.dtype, device=like.device).reshape(1)
     if graph.kappa is None:
@@ -40,14 +42,14 @@ def loss_scale(graph: Graph, settings: Settings) -> Tensor:
 
 
 def order_weights(graph: Graph, settings: Settings) -> Weights:
-    """The weights that the loss and κ give, of about 1 in each component."""
-    spectrum = resolve_loss(settings.loss).spectrum(graph.group, loss_scale(graph, settings), settings.lmax)
-    spectrum = spectrum.expand(-1, graph.num_edges)
-    level = segment_mean(spectrum, graph.edge_component, graph.num_components)
+    """The weights that the loss in `settings` and the edges' κ give, scaled to about 1 in each component."""
+    fourier = resolve_loss(settings.loss).fourier_weights(graph.group, loss_scale(graph, settings), settings.lmax)
+    fourier = fourier.expand(-1, graph.num_edges)
+    level = segment_mean(fourier, graph.edge_component, graph.num_components)
     active = level > 1e-11 * level.amax(0)
     if not take(active.any(0), graph.edge_component).all():
         raise InputError(f"the loss has no positive Fourier weight up to order {settings.lmax}; it must grow with x")
-    weights = spectrum / take(torch.where(active, level, 1), graph.edge_component)
+    weights = fourier / take(torch.where(active, level, 1), graph.edge_component)
     # A wrong edge may claim any precision, so under a robust loss κ only tilts the weights, by 3 to 1 at most.
     robust = _is_robust(active, settings)
     tilted = 1 + 0.5 * (weights - 1) / (weights + 1)
@@ -57,7 +59,10 @@ def order_weights(graph: Graph, settings: Settings) -> Weights:
 
 
 def _shares(graph: Graph, settings: Settings, active: Tensor) -> Tensor:
-    """The inverse Fourier transform gives an order of size m the share m²."""
+    """(orders, components): the weights m² of the `active` orders, normalised to a sum of 1.
+
+    The inverse Fourier transform gives each order the factor m, and `Embedding.maximum` divides its share by m.
+    """
     orders = range(1, len(active) + 1)
     share = graph.weight.new_tensor([graph.group.irrep_size(order) ** 2 for order in orders])
     if settings.taper is not None:
@@ -69,12 +74,12 @@ def _shares(graph: Graph, settings: Settings, active: Tensor) -> Tensor:
 
 
 def _is_robust(active: Tensor, settings: Settings) -> Tensor:
-    """Per component. A loss that leaves order 1 alone is least squares."""
+    """(components): whether an order above 1 is `active`. A loss whose only weight is at order 1 is least squares."""
     return active[1:].any(0) if settings.lmax > 1 else torch.full_like(active[0], settings.loss != "quadratic")
 
 
 def reweigh(graph: Graph, settings: Settings, denoised: Tensor) -> Tensor:
-    """The factor of reweighted least squares for each measurement's distance from its denoised value."""
+    """(E): the IRLS weight of each measurement's distance from its `denoised` value, spinors (C, E)."""
     group = graph.group
     square = 2 * group.misfit(group.mul(group.inv(denoised), graph.rot))
     return resolve_loss(settings.loss).slope(square / loss_scale(graph, settings).square()) + 1e-6

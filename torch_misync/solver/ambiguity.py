@@ -1,4 +1,4 @@
-"""Further doubts about an answer, for graphs whose wrong edges agree with each other."""
+"""Further tests of ambiguity, for graphs whose outliers agree with each other."""
 
 from dataclasses import replace
 
@@ -8,14 +8,14 @@ from torch import Tensor
 from ..linalg.segments import per_item, segment_sum, take
 from ..linalg.topology import components
 from . import tuning
+from .cluster_moves import move_clusters
+from .diagnostics import Diagnostics, outside_main_part
 from .problem import Estimate, Reliability
 from .refine import least_squares_step
-from .shift import shift_clusters
-from .verdict import Verdict, outside_main_part
 
 
 def _drifting(estimate: Estimate) -> Tensor:
-    """(N): the nodes that a lenient fit would turn far against the others.
+    """(N): the nodes of `estimate` that a more lenient fit would turn far against the others.
 
     A chain of slightly biased edges drifts, and the longer edges that show it look like near misses.
     """
@@ -35,39 +35,44 @@ def _drifting(estimate: Estimate) -> Tensor:
 
 
 def _weakly_held(estimate: Estimate, reliability: Reliability) -> Tensor:
-    """(N): the nodes that no chain of accepted, well-overlapping edges joins to the main part."""
+    """(N): the nodes that no chain of inliers that are `strong` by their `reliability` joins to the main part."""
     problem, holds = estimate.problem, estimate.inlier & reliability.strong
     if problem.trusted is not None:
         holds |= problem.trusted
     return outside_main_part(problem, components(problem.graph.index[:, holds], problem.graph.num_nodes)[0])
 
 
-def _rival_share(estimate: Estimate, reliability: Reliability, vote_weight: Tensor, vote: Tensor) -> Tensor:
-    """(N): `Doubt.rival_share`, with `vote` in place of the reliability's."""
+def _alternative_support(estimate: Estimate, reliability: Reliability, vote_weight: Tensor, vote: Tensor) -> Tensor:
+    """(N): the best alternative's support, if `vote` (E) took the place of the reliability in `vote_weight` (E).
+
+    It is a trial of the cluster move, whose rotations are discarded.
+    """
     trusted, votes = estimate.problem.trusted, vote_weight / reliability.vote * vote
     votes = votes if trusted is None else torch.where(trusted, vote_weight, votes)
-    return shift_clusters(estimate, votes)[1].rival_share
+    return move_clusters(estimate, votes)[1].alternative_support
 
 
-def _hinging_on_order(estimate: Estimate, reliability: Reliability, vote_weight: Tensor) -> Tensor:
-    """(N): the nodes with a rival place that the order of capture decides against, or would decide for.
+def _hinging_on_capture_order(estimate: Estimate, reliability: Reliability, vote_weight: Tensor) -> Tensor:
+    """(N): the nodes that would move if the capture order were trusted not at all, or fully.
 
-    Where order had no say, a far weaker rival is enough.
+    Where the capture order played no part, a far weaker alternative is enough.
     """
     problem, (unordered, ordered) = estimate.problem, reliability.other_votes.T
     used, unused = (take(problem.any_edge(x != reliability.vote), problem.graph.batch) for x in (unordered, ordered))
-    lead = torch.where(used, tuning.LEAD_AGAINST_ORDER, tuning.SHARE_WITHOUT_ORDER)
-    doubtful = _rival_share(estimate, reliability, vote_weight, unordered) > lead
+    limit = torch.where(used, tuning.LEAD_AGAINST_ORDER, tuning.SHARE_WITHOUT_ORDER)
+    doubtful = _alternative_support(estimate, reliability, vote_weight, unordered) > limit
     if unused.any():
-        doubtful |= unused & (_rival_share(estimate, reliability, vote_weight, ordered) > tuning.LEAD_BY_ORDER)
+        doubtful |= unused & (_alternative_support(estimate, reliability, vote_weight, ordered) > tuning.LEAD_BY_ORDER)
     return doubtful
 
 
-def doubt_correlated(estimate: Estimate, verdict: Verdict, vote_weight: Tensor) -> Verdict:
-    """Add the doubts that are due where wrong edges agree, and closed cycles therefore prove little."""
+def check_correlated(estimate: Estimate, diagnostics: Diagnostics, vote_weight: Tensor) -> Diagnostics:
+    """`diagnostics` with these tests applied to the correlated graphs of `estimate`, under `vote_weight` (E)."""
     problem = estimate.problem
     if problem.reliability is None or not problem.correlated.any():
-        return verdict
+        return diagnostics
     doubtful = _weakly_held(estimate, problem.reliability) | _drifting(estimate)
-    doubtful |= _hinging_on_order(estimate, problem.reliability, vote_weight)
-    return replace(verdict, disputed=verdict.disputed | (doubtful & take(problem.correlated, problem.graph.batch)))
+    doubtful |= _hinging_on_capture_order(estimate, problem.reliability, vote_weight)
+    return replace(
+        diagnostics, disputed=diagnostics.disputed | (doubtful & take(problem.correlated, problem.graph.batch))
+    )

@@ -1,4 +1,4 @@
-"""How far an estimate can be believed."""
+"""Diagnostics: how far an estimate can be believed."""
 
 import math
 from dataclasses import dataclass
@@ -9,39 +9,44 @@ from torch import Tensor
 from ..linalg.segments import segment_argmax, segment_mean, take
 from ..linalg.topology import components
 from . import tuning
+from .cluster_moves import Ambiguity
+from .contraction import rigid_parts
 from .noise import Noise
 from .problem import Estimate, Problem
-from .rejoin import rigid_parts
-from .shift import Doubt
 
 
 @dataclass(frozen=True)
-class Verdict:
-    evidence: Tensor  # Per graph: the log-likelihood over that of pure noise, with the rotations integrated out.
-    plausible: Tensor  # Per graph: better than chance.
+class Diagnostics:
+    evidence: Tensor  # Per graph: the log Bayes factor against pure noise.
+    significant: Tensor  # Per graph: better than chance.
     sigma: Tensor  # Per graph: the noise of the accepted edges, free of the model's grid.
-    loose: Tensor  # Per node: not tied by cycles of accepted edges to its component's main part.
-    rival_angle: Tensor  # Per node: see `Doubt`.
+    weakly_connected: Tensor  # Per node: not tied by cycles of accepted edges to its component's main part.
+    alternative_angle: Tensor  # Per node: see `Ambiguity`.
     disputed: Tensor
 
     @property
-    def contested(self) -> Tensor:
-        return (self.rival_angle > tuning.ELSEWHERE) | self.disputed
+    def ambiguous(self) -> Tensor:
+        """(N): whether a node has an alternative place that cannot be ruled out."""
+        return (self.alternative_angle > tuning.ELSEWHERE) | self.disputed
 
-    def scatter(self, graphs: Tensor, nodes: Tensor, part: "Verdict") -> "Verdict":
-        """With `part` in place of the graphs and nodes in these masks."""
+    def scatter(self, graphs: Tensor, nodes: Tensor, part: "Diagnostics") -> "Diagnostics":
+        """With `part` in place of the entries in the masks `graphs` (G) and `nodes` (N)."""
         masks = graphs, graphs, graphs, nodes, nodes, nodes
-        return Verdict(*map(Tensor.masked_scatter, vars(self).values(), masks, vars(part).values()))
+        return Diagnostics(*map(Tensor.masked_scatter, vars(self).values(), masks, vars(part).values()))
 
-    def where(self, keep: Tensor, batch: Tensor, other: "Verdict") -> "Verdict":
+    def where(self, keep: Tensor, batch: Tensor, other: "Diagnostics") -> "Diagnostics":
+        """This for the graphs in the mask `keep` (G), and `other` for the rest. `batch` (N) gives each node's graph."""
         masks = keep, keep, keep, *[take(keep, batch)] * 3
-        return Verdict(*map(torch.where, masks, vars(self).values(), vars(other).values()))
+        return Diagnostics(*map(torch.where, masks, vars(self).values(), vars(other).values()))
 
 
 def evidence(estimate: Estimate, redundancy: Tensor) -> Tensor:
-    """Laplace's approximation. The entropy of the leverages bounds the Laplacian's log-determinant."""
+    """(G): the log Bayes factor of `estimate` against pure noise, by Laplace's approximation.
+
+    The entropy of the edges' `redundancy` (E) bounds the Laplacian's log-determinant.
+    """
     problem, graph, model = estimate.problem, estimate.problem.graph, estimate.edge_noise
-    right = segment_mean(estimate.belief, graph.edge_batch, graph.num_graphs).clamp(1e-6, 1 - 1e-6)
+    right = segment_mean(estimate.inlier_probability, graph.edge_batch, graph.num_graphs).clamp(1e-6, 1 - 1e-6)
     right = take(right, graph.edge_batch)
     likelihood = torch.logaddexp(right.log() + model.log_density(estimate.misfit), (1 - right).log())
     entropy = torch.special.entr(redundancy) + torch.special.entr(1 - redundancy)
@@ -50,7 +55,7 @@ def evidence(estimate: Estimate, redundancy: Tensor) -> Tensor:
 
 
 def noise_scale(estimate: Estimate, redundancy: Tensor) -> Tensor:
-    """The root mean square error per axis of the accepted edges; NaN where they close no cycle."""
+    """(G): the inliers' root mean square error per axis, over their `redundancy` (E); NaN without a cycle."""
     problem = estimate.problem
     weight = estimate.inlier * problem.sample_weight
     squares, freedom = problem.per_graph(
@@ -60,7 +65,7 @@ def noise_scale(estimate: Estimate, redundancy: Tensor) -> Tensor:
 
 
 def uneven_noise_scale(estimate: Estimate, redundancy: Tensor) -> Tensor:
-    """Like `noise_scale`, but each edge counts once, not each cycle: a long cycle then speaks for all its edges."""
+    """(G): like `noise_scale`, but each edge counts once, not each cycle, for graphs with readmitted edges."""
     problem = estimate.problem
     weight = (estimate.inlier & (redundancy > 1e-6)) * problem.sample_weight
     variance = estimate.misfit / (problem.relative_variance * redundancy.clamp(min=1e-6) * estimate.group.dof)
@@ -69,7 +74,7 @@ def uneven_noise_scale(estimate: Estimate, redundancy: Tensor) -> Tensor:
 
 
 def outside_main_part(problem: Problem, label: Tensor) -> Tensor:
-    """The nodes that are not in their component's largest part, or in the one with its fixed nodes."""
+    """(N): the nodes whose part `label` (N) is not their component's largest, or the one with its fixed nodes."""
     graph, size = problem.graph, take(torch.bincount(label), label)
     if problem.anchors is not None:
         size[problem.anchors] = graph.num_nodes + 1
@@ -77,7 +82,7 @@ def outside_main_part(problem: Problem, label: Tensor) -> Tensor:
 
 
 def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Tensor:
-    """The nodes that two estimates place differently, beyond `ELSEWHERE` and beyond the noise."""
+    """(N): the nodes that the estimates `a` and `b` place differently, by over `ELSEWHERE` and beyond the `noise`."""
     graph, group = a.problem.graph, a.group
     change = group.misfit(group.residual(a.rotations, graph.index, group.between(b.rotations, graph.index)))
     limit = (tuning.ELSEWHERE_VARIANCES * noise.variance).clamp(min=tuning.ELSEWHERE**2)
@@ -85,10 +90,18 @@ def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Tensor:
     return outside_main_part(a.problem, components(graph.index[:, same], graph.num_nodes)[0])
 
 
-def judge(estimate: Estimate, redundancy: Tensor, doubt: Doubt) -> Verdict:
-    problem, lead, parts = estimate.problem, evidence(estimate, redundancy), rigid_parts(estimate)
+def diagnose(estimate: Estimate, redundancy: Tensor, ambiguity: Ambiguity) -> Diagnostics:
+    """Those of `estimate`, from its edges' `redundancy` (E) and the `ambiguity` that the cluster move saw."""
+    problem, log_factor, parts = estimate.problem, evidence(estimate, redundancy), rigid_parts(estimate)
     # Trees and long thin loops can never show much. They pass if nothing in them disagrees.
-    calm = ~problem.any_edge(estimate.belief < 0.5) & (estimate.noise.variance <= tuning.CALM_SIGMA**2)
+    calm = ~problem.any_edge(estimate.inlier_probability < 0.5) & (estimate.noise.variance <= tuning.CALM_SIGMA**2)
     alone = take(torch.bincount(parts.label), parts.label) == 1
-    loose = outside_main_part(problem, parts.label) | alone
-    return Verdict(lead, (lead > 0) | calm, noise_scale(estimate, redundancy), loose, doubt.rival_angle, doubt.disputed)
+    weakly_connected = outside_main_part(problem, parts.label) | alone
+    return Diagnostics(
+        log_factor,
+        (log_factor > 0) | calm,
+        noise_scale(estimate, redundancy),
+        weakly_connected,
+        ambiguity.alternative_angle,
+        ambiguity.disputed,
+    )
