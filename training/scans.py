@@ -17,9 +17,8 @@ FAR_DEG = 10
 _LOSS_FLOOR, _LOSS_SCALE = 0.05, 0.3
 # In training the log-weights are halved and shaken. Edges that would be drowned out then show in the gradient.
 _SOFTENING, _SHAKE = 0.5, 0.5
-_MOST_PULL = (
-    0.3  # The largest sum of one graph's absolute gradients. Near a closing eigengap they would rule the batch.
-)
+# The largest sum of one graph's absolute gradients. Near a closing eigengap they would rule the batch.
+_MOST_PULL = 0.3
 
 
 def through(layer: MultiIrrepSync, data: Data, weight: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 format_version: 1
 defaults:
   trials: 10
-  losses: [cauchy, geman_mcclure]
+  losses: [cauchy]  # Without κ every robust loss gives the same answer.
   orders: [3, 5, 8]
 experiments:
   - name: SO(3), k = 5
@@ -52,7 +52,6 @@ experiments:
     file: sphere2500
     noise_deg: 1.5
     tolerance: 0.03
-    losses: [cauchy]  # Without κ every robust loss gives the same answer, as the smaller experiments show.
     shares: [0, 0.01, 0.05, 0.10, 0.15, 0.20]
     published:
       spectral: [0.04, 0.27, 0.40, 0.49, 0.41, 0.55]
