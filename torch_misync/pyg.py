@@ -101,10 +101,12 @@ def solve(data: "Data", **options: Any) -> Solution:
             search for wrong edges. "cauchy", "geman_mcclure", "huber" or a callable replace the model in the
             final refinement, at a scale set from the noise.
         effort: "auto", the default, tries a further start only where the last one helped, or while nothing fits
-            and there is hope. "thorough" tries all up to `lmax` on a doubtful graph. "fast" cuts the search short.
+            and there is hope. "thorough" tries the orders 1, 4 and `lmax` on any doubtful graph. "fast" cuts the
+            search short.
         lmax: The highest order tried on graphs that cheaper evidence leaves open; 8 by default.
         noise_scale: The standard deviation per axis, in radians, of a right edge of typical precision;
-            one for all graphs or one each. Estimated if not given.
+            one for all graphs or one each. Estimated if not given. If it is given, edges that exceed it are never
+            readmitted as uneven noise.
         trusted: A mask (E) of edges that are never rejected, such as odometry. The default is
             `data.edge_trusted`, if there is one.
         fixed: Node numbers (K) and their known rotations (K, d, d), which then set the gauge.

@@ -201,3 +201,21 @@ def test_public_files_match_their_twins(name, twin):
     close(data.edge_rot[mine], other.edge_rot[theirs], 1e-4)
     if "edge_kappa" in other:
         torch.testing.assert_close(data.edge_kappa[mine], other.edge_kappa[theirs], rtol=0.05, atol=0)
+
+
+BARE_ROWS = {
+    "1dsfm": "{k} {next} 1 0 0 0 1 0 0 0 1 0 0 1",
+    "1dsfm without directions": "{k} {next} 1 0 0 0 1 0 0 0 1",
+    "tum": "{k} 0 0 0 0 0 0 1",
+    "kitti": "1 0 0 {k} 0 1 0 0 0 0 1 0",
+    "glomap": "a{k}.jpg a{next}.jpg 1 0 0 0 0 0 1",
+}
+
+
+@pytest.mark.parametrize("kind", BARE_ROWS)
+def test_a_typo_in_the_first_row_does_not_make_it_a_title(kind, read):
+    rows = [BARE_ROWS[kind].format(k=k, next=k + 1).split() for k in range(4)]
+    for column in range(2, len(rows[0])):
+        damaged = [*rows[0][:column], "l", *rows[0][column + 1 :]]
+        with pytest.raises(InputError, match="line 2"):
+            read("\n".join(map(" ".join, [["Run", "7"], damaged, *rows[1:]])))

@@ -103,7 +103,7 @@ def test_arrays(dim):
     agree(segments.expand_runs, keys % 4)
     agree(segments.scramble, keys << 20, 5)
     agree(noise.best_column, reals(3, 8).round(), reals(8, 40), reals(40))
-    agree(score.agreement, reals(9), reals(1))
+    agree(score.soft_inlier, reals(9), reals(1))
     agree(
         score.most_agreed, group_of(dim).uniform(30, rng()), reals(30), 1 + reals(30), torch.tensor([3, 0, 20, 7]), 10
     )

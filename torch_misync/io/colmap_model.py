@@ -22,8 +22,11 @@ def _is_named_image(line: str) -> bool:
 
 
 def is_text_model(source: Source) -> bool:
-    head = [line for line in source.lines[:200] if line.strip()]
-    return any("POINTS2D[]" in line.upper() for line in head[:9]) or any(map(_is_named_image, head[:9]))
+    """By its header, or by an image's line. Beside rows of numbers of its own width, that is a row with a typo."""
+    head = [line for line in source.lines[:200] if line.strip()][:9]
+    bare_widths = {len(words) for words in map(str.split, head) if all(map(is_number, words))}
+    named = any(_is_named_image(line) and len(line.split()) not in bare_widths for line in head)
+    return named or any("POINTS2D[]" in line.upper() for line in head)
 
 
 def _document(source: Source, names: dict[int, str], rot: np.ndarray, translation: np.ndarray) -> Document:

@@ -144,7 +144,7 @@ class Document:
         return np.where(np.expand_dims(lacking, 1), np.nan, self.translation)
 
     def attributes(self) -> dict[str, Any]:
-        """Those of the `Data`."""
+        """The attributes of this graph's `Data`, by name."""
         if not len(self.rot):
             what = "absolute poses, but no pose edges" if self.poses else "no pose edges"
             raise self.source.error(f"has {what}; relative rotations between poses are needed")

@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import InputError
 from .convert import encode, from_quaternions, number_names, to_homogeneous, to_quaternions, words
 from .document import Document, NodeValues, Poses
+from .numeric import refuse_damaged
 from .source import Source, blank_separated, is_number
 
 RELATIVE, ROTATIONS, GRAVITY = SHAPES = (2, 7), (1, 4), (1, 3)
@@ -32,6 +33,7 @@ def find_shape(source: Source) -> tuple[int, int] | None:
 def _rows(source: Source, shape: tuple[int, int]) -> tuple[list[int], list[list[str]], np.ndarray]:
     """The line numbers, the names on each, and the numbers. Titles stand before them."""
     start = next(number for number, line in enumerate(source.lines) if _fits(line, shape))
+    refuse_damaged(source, [_split(line, shape[0])[1].split() for line in source.lines[:start]], shape[1])
     rows = {number: _split(line, shape[0]) for number, line in enumerate(source.lines[start:], start)}
     rows = {number: row for number, row in rows.items() if any(row[0])}
     values = source.numbers([rest for _, rest in rows.values()], list(rows), shape[1])

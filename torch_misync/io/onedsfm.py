@@ -9,6 +9,7 @@ from .source import Source
 
 
 def read(source: Source) -> Document:
+    """The edges of `source`, and how to write them back into its lines."""
     at, first, second, rest = [], [], [], []
     for number, text in numeric.rows(source):
         parts = text.split(None, 2)
@@ -22,6 +23,7 @@ def read(source: Source) -> Document:
     ends = source.ids(first, at), source.ids(second, at)
 
     def rewrite(rot: np.ndarray | None, keep: np.ndarray) -> bytes:
+        """The file with only the edges in the mask `keep` (E), and with the rotations `rot` if they are given."""
         lines: list[str | None] = list(source.lines)
         if rot is not None:
             for number, i, j, text in zip(at, *ends, words(np.hstack([rot.reshape(-1, 9), values[:, 9:]]))):

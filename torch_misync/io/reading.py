@@ -53,7 +53,7 @@ def _as_meant(document: Document, reading: Reading) -> Document:
 
 
 def read_document(paths: Sequence[PathLike], reading: Reading, name: str | None = None) -> Document:
-    """What was skipped or assumed is in the notices of its source."""
+    """The files as one graph, with their priors. What was skipped or assumed is in the notices of its source."""
     check_choice("information", reading.information, ("g2o", "gtsam"))
     if not paths:
         raise InputError("no file was given")

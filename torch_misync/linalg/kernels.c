@@ -328,20 +328,20 @@ Int chain_forest(const Int *forest, const double *rot, Int size, Int edges, Int 
 
 /* Votes */
 
-/* The skirts' shares and widths: tail, then far. The three fractions share one division. */
-static inline double agree(double misfit, double inverse_reach, const double *skirt) {
-    double scaled = misfit * inverse_reach, core = 1 + scaled * scaled, tail = scaled + skirt[1], far = misfit + skirt[3];
-    double rest = skirt[0] * skirt[1] * far + skirt[2] * skirt[3] * tail;
-    return ((1 - skirt[0] - skirt[2]) * tail * far + rest * core) / (core * tail * far);
+/* The tails' shares and widths: near, then far. The three fractions share one division. */
+static inline double agree(double misfit, double inverse_reach, const double *tails) {
+    double scaled = misfit * inverse_reach, core = 1 + scaled * scaled, tail = scaled + tails[1], far = misfit + tails[3];
+    double rest = tails[0] * tails[1] * far + tails[2] * tails[3] * tail;
+    return ((1 - tails[0] - tails[2]) * tail * far + rest * core) / (core * tail * far);
 }
 
-Int agreement(const double *misfit, const double *reach, const double *skirt, Int count, double *restrict out) {
-    EACH(k, count) out[k] = agree(misfit[k], 1 / reach[k], skirt);
+Int soft_inlier(const double *misfit, const double *reach, const double *tails, Int count, double *restrict out) {
+    EACH(k, count) out[k] = agree(misfit[k], 1 / reach[k], tails);
     return 0;
 }
 
 /* Scratch: 5 width. */
-Int most_agreed(const double *wanted, const double *weight, const double *reach, const Int *sizes, const double *skirt,
+Int most_agreed(const double *wanted, const double *weight, const double *reach, const Int *sizes, const double *tails,
                 Int size, Int count, Int runs, Int width, double *out, double *restrict scratch) {
     double *w = scratch, *x = w + width, *y = x + width, *z = y + width, *total = z + width;
     for (Int run = 0, first = 0; run < runs; first += sizes[run++]) {
@@ -355,7 +355,7 @@ Int most_agreed(const double *wanted, const double *weight, const double *reach,
             double inverse_reach = 1 / reach[first + voter], vote = weight[first + voter];
             EACH(k, tried) {
                 double overlap = dot(q, (Spinor){w[k], x[k], y[k], z[k]});
-                total[k] += vote * agree(4 - 4 * overlap * overlap, inverse_reach, skirt);
+                total[k] += vote * agree(4 - 4 * overlap * overlap, inverse_reach, tails);
             }
         }
         EACH(k, tried) if (total[k] > total[best]) best = k;

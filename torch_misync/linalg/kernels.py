@@ -189,22 +189,22 @@ def misfit(group: object, spinor: Tensor) -> Tensor:
 # solver/score.py. These take its constants first.
 
 
-def agreement(skirts: Tensor, misfit: Tensor, reach: Tensor) -> Tensor:
+def soft_inlier(tails: Tensor, misfit: Tensor, reach: Tensor) -> Tensor:
     out = torch.empty_like(misfit := _reals(misfit))
     call(
-        "agreement",
+        "soft_inlier",
         misfit,
         _reals(reach if reach.shape == misfit.shape else reach.expand_as(misfit)),
-        skirts,
+        tails,
         out.numel(),
         out,
     )
     return out
 
 
-def most_agreed(skirts: Tensor, wanted: Tensor, weight: Tensor, reach: Tensor, sizes: Tensor, width: int) -> Tensor:
+def most_agreed(tails: Tensor, wanted: Tensor, weight: Tensor, reach: Tensor, sizes: Tensor, width: int) -> Tensor:
     out = (wanted := _reals(wanted)).new_empty(wanted.shape[0], sizes.shape[0])
-    inputs = wanted, _reals(weight), _reals(reach), sizes.contiguous(), skirts
+    inputs = wanted, _reals(weight), _reals(reach), sizes.contiguous(), tails
     call("most_agreed", *inputs, *wanted.shape, sizes.shape[0], width, out, out.new_empty(5 * width))
     return out
 

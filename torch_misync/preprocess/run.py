@@ -23,7 +23,7 @@ from ..io.atomic import PARTIAL, write_atomically
 from ..io.dataset import FORMAT, GRAPHS, MANIFEST, OPTIONAL, VERSION, read_manifest
 from ..io.source import Source
 from .executors import Executor
-from .task import Job, Recipe
+from .task import Job, Outcome, Recipe
 
 _LOCK = ".lock"
 
@@ -75,83 +75,100 @@ def preprocess(
     try:
         with filelock.FileLock(output / _LOCK, timeout=0):
             bar.reset(len(names))
-            return _update(folder, output, names, recipe, execute, bar, notify)
+            return _Update(folder, output, recipe, bar, notify).run(names, execute)
     except filelock.Timeout:
         raise InputError(f"{output} is being written by another run; wait for that to end") from None
 
 
-def _update(
-    folder: Path,
-    output: Path,
-    names: list[str],
-    recipe: Recipe,
-    execute: Executor,
-    bar: tqdm,
-    notify: Callable[[str], None],
-) -> Tally:
-    if not (output / MANIFEST).exists():
-        _write_manifest(output, complete=False)
-    (output / GRAPHS).mkdir(exist_ok=True)
-    tally, files, failed, optional = Tally(), dict[str, str](), dict[str, str](), set[str]()
-    sizes = set[int]()
+@dataclass
+class _Update:
+    """One run over `folder`, and what it has found so far."""
 
-    def accept(name: str) -> bool:
-        """Note a graph's file if it is there and whole."""
-        try:
-            stored = torch.load(output / files[name], weights_only=True, mmap=True)
-        except (OSError, RuntimeError, ValueError):
-            return False
-        optional.update(set(stored) & set(OPTIONAL))
-        optional.update(["wide_ids"] if stored["node_id"].dtype == torch.uint64 else [])
-        sizes.add(stored["edge_rot"].shape[1])
-        bar.update()
-        return True
+    folder: Path
+    output: Path
+    recipe: Recipe
+    bar: tqdm
+    notify: Callable[[str], None]
+    tally: Tally = field(default_factory=Tally)
+    files: dict[str, str] = field(default_factory=dict)  # Each input's file in `output`.
+    failed: dict[str, str] = field(default_factory=dict)  # Each bad input's error.
+    optional: set[str] = field(default_factory=set)  # The optional attributes that some graph has.
+    dimensions: set[int] = field(default_factory=set)
 
-    def reject(name: str, message: str) -> None:
-        failed[name] = message
-        files.pop(name, None)
-        notify(f"error: {message}")
-        bar.update()
+    def run(self, names: list[str], execute: Executor) -> Tally:
+        if not (self.output / MANIFEST).exists():
+            _write_manifest(self.output, complete=False)
+        (self.output / GRAPHS).mkdir(exist_ok=True)
+        for job, outcome in execute(self._jobs(names)):
+            self._store(job.name, outcome)
+        if len(self.dimensions) > 1:
+            self.notify("warning: planar and spatial graphs cannot share a batch; separate them with --pattern")
+        self.tally.failed = sorted(self.failed)
+        self._complete_manifest()
+        self._remove_stale_files()
+        return self.tally
 
-    def jobs() -> Iterator[Job]:
+    def _jobs(self, names: list[str]) -> Iterator[Job]:
+        """One for each readable input that is not done yet."""
         for name in names:
             try:
-                if not (folder / name).is_file():
-                    raise InputError(f"{name}: is not a regular file")
-                Source(folder / name, name, recipe.reading.max_bytes).check_size((folder / name).stat().st_size)
-                content = sqlite.read_bytes(folder / name, name)
+                content = self._read(name)
             except (OSError, InputError) as error:
-                reject(name, f"{name}: {error.strerror}" if isinstance(error, OSError) else str(error))
+                self._reject(name, f"{name}: {error.strerror}" if isinstance(error, OSError) else str(error))
                 continue
-            files[name] = f"{GRAPHS}/{recipe.key(name, content)}.pt"
-            if accept(name):
-                tally.unchanged += 1
+            self.files[name] = f"{GRAPHS}/{self.recipe.key(name, content)}.pt"
+            if self._accept(name):
+                self.tally.unchanged += 1
             else:
-                yield Job(name, content, recipe)
+                yield Job(name, content, self.recipe)
 
-    for job, outcome in execute(jobs()):
+    def _read(self, name: str) -> bytes:
+        path = self.folder / name
+        if not path.is_file():
+            raise InputError(f"{name}: is not a regular file")
+        Source(path, name, self.recipe.reading.max_bytes).check_size(path.stat().st_size)
+        return sqlite.read_bytes(path, name)
+
+    def _store(self, name: str, outcome: Outcome) -> None:
         if outcome.content is None:
-            reject(job.name, outcome.message)
-            continue
-        write_atomically(output / files[job.name], outcome.content)
-        tally.processed += accept(job.name)
+            self._reject(name, outcome.message)
+            return
+        write_atomically(self.output / self.files[name], outcome.content)
+        self.tally.processed += self._accept(name)
         if outcome.message:
-            notify(outcome.message)
+            self.notify(outcome.message)
 
-    if len(sizes) > 1:
-        notify("warning: planar and spatial graphs cannot share a batch; separate them with --pattern")
-    tally.failed = sorted(failed)
-    _write_manifest(
-        output,
-        complete=True,
-        transform=repr(recipe.transform),
-        optional=sorted(optional),
-        graphs=[{"source": name, "file": files[name]} for name in sorted(files)],
-        failed=[{"source": name, "error": failed[name]} for name in tally.failed],
-    )
-    current = {output / file for file in files.values()}
-    for path in [*(output / GRAPHS).iterdir(), *output.glob(f".*{PARTIAL}")]:
-        if path not in current and (path.suffix == PARTIAL or re.fullmatch(r"[0-9a-f]{32}\.pt", path.name)):
-            path.unlink()
-            tally.removed += path.suffix != PARTIAL
-    return tally
+    def _accept(self, name: str) -> bool:
+        """Note a graph's file if it is there and whole."""
+        try:
+            stored = torch.load(self.output / self.files[name], weights_only=True, mmap=True)
+        except (OSError, RuntimeError, ValueError):
+            return False
+        self.optional.update(set(stored) & set(OPTIONAL))
+        self.optional.update(["wide_ids"] if stored["node_id"].dtype == torch.uint64 else [])
+        self.dimensions.add(stored["edge_rot"].shape[1])
+        self.bar.update()
+        return True
+
+    def _reject(self, name: str, message: str) -> None:
+        self.failed[name] = message
+        self.files.pop(name, None)
+        self.notify(f"error: {message}")
+        self.bar.update()
+
+    def _complete_manifest(self) -> None:
+        _write_manifest(
+            self.output,
+            complete=True,
+            transform=repr(self.recipe.transform),
+            optional=sorted(self.optional),
+            graphs=[{"source": name, "file": self.files[name]} for name in sorted(self.files)],
+            failed=[{"source": name, "error": self.failed[name]} for name in sorted(self.failed)],
+        )
+
+    def _remove_stale_files(self) -> None:
+        current = {self.output / file for file in self.files.values()}
+        for path in [*(self.output / GRAPHS).iterdir(), *self.output.glob(f".*{PARTIAL}")]:
+            if path not in current and (path.suffix == PARTIAL or re.fullmatch(r"[0-9a-f]{32}\.pt", path.name)):
+                path.unlink()
+                self.tally.removed += path.suffix != PARTIAL

@@ -25,9 +25,8 @@ def _drifting(estimate: Estimate) -> Tensor:
         lenient = least_squares_step(lenient, weight)[0]
     turn = group.log(group.mul(lenient.rotations, group.inv(estimate.rotations)))
     pull = torch.ones_like(turn[0])
-    for _ in range(
-        tuning.MEDIAN_STEPS
-    ):  # Weiszfeld's iteration takes off each component's median turn, which is gauge.
+    # Weiszfeld's iteration takes off each component's median turn, which is gauge.
+    for _ in range(tuning.MEDIAN_STEPS):
         total = segment_sum(torch.cat([pull[None], turn * pull]), graph.component, graph.num_components)
         turn = turn - per_item(total[1:] / total[0], graph.component)
         pull = (turn.square().sum(0) + 1e-6).rsqrt()
@@ -59,10 +58,12 @@ def _hinging_on_capture_order(estimate: Estimate, reliability: Reliability, vote
     """
     problem, (unordered, ordered) = estimate.problem, reliability.other_votes.T
     used, unused = (take(problem.any_edge(x != reliability.vote), problem.graph.batch) for x in (unordered, ordered))
-    limit = torch.where(used, tuning.LEAD_AGAINST_ORDER, tuning.SHARE_WITHOUT_ORDER)
+    limit = torch.where(used, tuning.SUPPORT_IGNORING_TIME, tuning.SUPPORT_WITHOUT_TIME)
     doubtful = _alternative_support(estimate, reliability, vote_weight, unordered) > limit
     if unused.any():
-        doubtful |= unused & (_alternative_support(estimate, reliability, vote_weight, ordered) > tuning.LEAD_BY_ORDER)
+        doubtful |= unused & (
+            _alternative_support(estimate, reliability, vote_weight, ordered) > tuning.SUPPORT_TRUSTING_TIME
+        )
     return doubtful
 
 

@@ -17,7 +17,7 @@ from ..linalg.sparse import degrees
 from ..linalg.topology import crossing, merge_strongest
 from . import tuning
 from .problem import Estimate, Problem
-from .score import agreement, inlier_score, inlier_threshold, most_agreed
+from .score import inlier_score, inlier_threshold, most_agreed, soft_inlier
 
 
 @dataclass(frozen=True)
@@ -27,16 +27,16 @@ class _Cut:
     label: Tensor  # (N) each node's cluster.
     clusters: int
     index: Tensor  # (2, K) the clusters at the ends of the cut edges.
-    edges: Tensor  # (K) their places in the graph,
-    vote_weight: Tensor  # their votes,
-    score: Tensor  # and their `inlier_score`.
+    edges: Tensor  # (K) their places in the graph.
+    vote_weight: Tensor  # (K)
+    score: Tensor  # (K) their `inlier_score`.
 
 
 class _CutEnds(NamedTuple):
     """One entry for each end of a cut edge."""
 
-    owner: Tensor  # The cluster at this end,
-    other: Tensor  # and at the other.
+    owner: Tensor  # The cluster at this end.
+    other: Tensor  # The cluster at the other end.
     wanted: Tensor  # The turn of `owner` that would fit the edge, as a spinor.
     threshold: Tensor
     vote_weight: Tensor
@@ -94,7 +94,7 @@ def _misfit(overlap: Tensor) -> Tensor:
 def _centre(group: Group, cut_ends: _CutEnds, turn: Tensor) -> Tensor:
     """Each proposed `turn` (C, clusters), moved to the mean of the ends that agree with it; else the identity."""
     overlap = group.overlap(cut_ends.wanted, turn, cut_ends.owner)
-    pull = (cut_ends.vote_weight * agreement(_misfit(overlap), 2 * cut_ends.threshold)).square_().mul_(overlap.sign())
+    pull = (cut_ends.vote_weight * soft_inlier(_misfit(overlap), 2 * cut_ends.threshold)).square_().mul_(overlap.sign())
     mean = group.normalize(group.weighted_sum(cut_ends.wanted, pull, cut_ends.owner, turn.shape[1]))
     return torch.where(turn.any(0), mean, group.identity(1, turn))
 
@@ -103,7 +103,7 @@ def _beats_chance(group: Group, cut_ends: _CutEnds, agrees: Tensor, clusters: in
     """(clusters): whether more of a cluster's ends are in the mask `agrees` than uniform outliers would be."""
     chance = (cut_ends.score < tuning.SATISFIED) * group.ball_share(2 * cut_ends.threshold)
     number, expected = (segment_sum(x, cut_ends.owner, clusters) for x in (agrees.to(chance.dtype), chance))
-    return number > tuning.BUNDLE_COUNT + expected + tuning.BUNDLE_SIGMAS * expected.sqrt()
+    return number > tuning.DISPUTE_COUNT + expected + tuning.DISPUTE_SIGMAS * expected.sqrt()
 
 
 def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> _Proposal:
@@ -112,7 +112,7 @@ def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> _Propo
     proposal = _propose(group, cut_ends, clusters)
     turn = _centre(group, cut_ends, proposal)
     misfit = _misfit(group.overlap(cut_ends.wanted, turn, owner))
-    score = agreement(misfit, cut_ends.threshold) * take(proposal.any(0), owner)
+    score = soft_inlier(misfit, cut_ends.threshold) * take(proposal.any(0), owner)
     votes, agrees = cut_ends.vote_weight * score, (score > tuning.SATISFIED) & (cut_ends.score < tuning.SATISFIED)
     new_votes = votes * agrees
     total, agreeing = segment_sum(votes, owner, clusters), segment_sum(new_votes, owner, clusters)
@@ -168,12 +168,12 @@ def _ambiguity(group: Group, proposal: _Proposal, large: Tensor, minor: Tensor, 
         correlated: Those in correlated graphs.
     """
     angle = group.angle(proposal.turn) * minor
-    far = angle > tuning.BUNDLE_ANGLE
+    far = angle > tuning.DISPUTE_ANGLE
     share = proposal.rejected_share * (far & proposal.beats_chance)
     # Where wrong edges agree, their number is no reason to be sure against edges that are as reliable.
     as_reliable = correlated & far & (proposal.best_share > tuning.BEST_EDGE_SHARE)
-    disputed = large & proposal.beats_chance & ((share > tuning.BUNDLE_SHARE) | as_reliable)
-    return Ambiguity(angle * (proposal.share > tuning.RIVAL_SHARE), disputed, share)
+    disputed = large & proposal.beats_chance & ((share > tuning.DISPUTE_SHARE) | as_reliable)
+    return Ambiguity(angle * (proposal.share > tuning.ALTERNATIVE_SHARE), disputed, share)
 
 
 def _cluster_shares(problem: Problem, cut: _Cut) -> tuple[Tensor, Tensor, Tensor]:
@@ -193,7 +193,7 @@ def move_clusters(estimate: Estimate, vote_weight: Tensor) -> tuple[Estimate, Am
         large = (part > tuning.LARGE_CLUSTER) & (size > 2)
         support, total = degrees(cut.index, torch.stack([cut.vote_weight * cut.score, cut.vote_weight]), cut.clusters)
         # Only a cluster with enough rejected weight can have a proposal that wins or casts doubt.
-        least_share = torch.where(large, tuning.BUNDLE_SHARE * ~correlated, tuning.RIVAL_SHARE)
+        least_share = torch.where(large, tuning.DISPUTE_SHARE * ~correlated, tuning.ALTERNATIVE_SHARE)
         asked = total - support > least_share * support
         if asked.any():
             proposal = _best_proposals(group, _cut_ends(estimate, cut, asked), support)

@@ -87,49 +87,67 @@ def walk_misfit(group: Group, rot: Tensor, walks: Tensor, pairs: Tensor) -> Tens
     return join([group.misfit(group.between(walk, pairs[:, part])) for part in chunks(pairs.shape[1], _CHUNK)])
 
 
+class _SharedWalks(NamedTuple):
+    """W walks of one or two edges, in groups of several that join the same two nodes. Single edges lead a group."""
+
+    back: Tensor  # The arc along which a walk goes back to its middle node; 2E for a single edge.
+    out: Tensor  # The arc along which it goes on.
+    start: Tensor  # Its lower end.
+    rank: Tensor  # Its place in its group.
+
+
+def _group_walks(graph: Graph, first: Tensor, second: Tensor) -> _SharedWalks:
+    """The edges and the walks along the arcs `first` and `second`, where another has the same two ends."""
+    count, head, bits = graph.num_edges, graph.index.flip(0).reshape(-1), graph.num_nodes.bit_length()
+    low, high = torch.minimum(*graph.index), torch.maximum(*graph.index)
+    key = torch.cat([low << bits | high, take(head, first) << bits | take(head, second)])
+    back = torch.cat([torch.full_like(low, 2 * count), first])
+    out = torch.cat([arange(count, low) + count * (graph.index[0] > graph.index[1]), second])
+    key = take(key, order := stable_order(key))
+    sizes = key.unique_consecutive(return_counts=True)[1]
+    group, rank = expand_runs(sizes)
+    start, end = key >> bits, key & (1 << bits) - 1
+    shared = where((take(sizes, group) > 1) & (start != end))
+    order = take(order, shared)
+    return _SharedWalks(take(back, order), take(out, order), take(start, shared), take(rank, shared))
+
+
+def _pair_walks(graph: Graph, walks: _SharedWalks, budget: Tensor) -> tuple[Tensor, Tensor]:
+    """About `budget` (G) pairs of `walks`: each meets a window of those before it in its group, and the first."""
+    owner = take(graph.batch, walks.start)
+    window = 2 * budget // torch.bincount(owner, minlength=graph.num_graphs).clamp(min=1)
+    window = take(window.clamp(1, tuning.MOST_WINDOW), owner)
+    later, back = expand_runs(torch.minimum(walks.rank, window + 1))
+    return later - torch.where(back == take(window, later), take(walks.rank, later), back + 1), later
+
+
+def _counts_once(graph: Graph, walks: _SharedWalks, earlier: Tensor, later: Tensor, sampled: Tensor) -> Tensor:
+    """Which pairs of `walks` stand for their cycle: a square from its lowest node, a triangle from its lowest two.
+
+    A triangle through a node in the mask `sampled` (N) is lucky to be found at all, and is kept as it comes.
+    """
+    tail, head, none = graph.index.reshape(-1), graph.index.flip(0).reshape(-1), graph.num_nodes
+    middle = torch.where(walks.back == 2 * graph.num_edges, none, take(tail, walks.out))
+    a, b = take(middle, earlier), take(middle, later)
+    square = (a != b) & (torch.minimum(a, b) > take(walks.start, later))
+    short = (b > take(head, take(walks.out, later))) | take(torch.cat([sampled, sampled.new_ones(1)]), b)
+    return torch.where(a == none, short, square)
+
+
 def find_cycles(graph: Graph, budget: Tensor) -> Cycles:
     """Cycles of 2, 3 and 4 edges, as pairs of walks of one or two edges between the same two nodes.
 
     All are found where that takes up to about `budget` (one per graph) walks and as many pairs. Beyond
     that each node uses a fixed sample of its edges, so the work is bounded whatever the degrees.
     """
-    group, count, nodes = graph.group, graph.num_edges, graph.num_nodes
-    tail, head = graph.index.reshape(-1), graph.index.flip(0).reshape(-1)
-    low, high = torch.minimum(*graph.index), torch.maximum(*graph.index)
     first, second, sampled = _walks(graph, budget)
-
-    # A walk goes back along `first`, then out along `second`. In a single edge, `first` is 2E: it stays in place.
-    bits = nodes.bit_length()
-    key = torch.cat([low << bits | high, take(head, first) << bits | take(head, second)])
-    first = torch.cat([torch.full_like(low, 2 * count), first])
-    second = torch.cat([arange(count, low) + count * (graph.index[0] > graph.index[1]), second])
-    key = take(key, order := stable_order(key))
-    sizes = key.unique_consecutive(return_counts=True)[1]
-    bundle, rank = expand_runs(sizes)
-    start, end = key >> bits, key & (1 << bits) - 1
-    shared = where((take(sizes, bundle) > 1) & (start != end))
-    order, rank, start = take(order, shared), take(rank, shared), take(start, shared)
-    first, second = take(first, order), take(second, order)
-
-    # Each walk meets a window of those before it, and the first of its bundle, which is an edge if there is one.
-    owner = take(graph.batch, start)
-    window = 2 * budget // torch.bincount(owner, minlength=graph.num_graphs).clamp(min=1)
-    window = take(window.clamp(1, tuning.MOST_WINDOW), owner)
-    later, back = expand_runs(torch.minimum(rank, window + 1))
-    earlier = later - torch.where(back == take(window, later), take(rank, later), back + 1)
-
-    # Each cycle counts once: a square from its lowest node, a triangle from its lowest two. A triangle
-    # through a sampled node is lucky to be found at all, and is kept as it comes.
-    middle = torch.where(first == 2 * count, nodes, take(tail, second))
-    a, b = take(middle, earlier), take(middle, later)
-    square = (a != b) & (torch.minimum(a, b) > take(start, later))
-    short = (b > take(head, take(second, later))) | take(torch.cat([sampled, sampled.new_ones(1)]), b)
-    kept = where(torch.where(a == nodes, short, square))
-    earlier, later = take(earlier, kept), take(later, kept)
-
-    misfit = walk_misfit(group, graph.rot, torch.stack([first, second]), torch.stack([earlier, later]))
-    sides = [arcs.add(arcs >= count, alpha=-count) for arcs in (first, second)]
-    return Cycles(torch.stack([take(side, which) for which in (earlier, later) for side in sides]), misfit)
+    walks, count = _group_walks(graph, first, second), graph.num_edges
+    earlier, later = _pair_walks(graph, walks, budget)
+    kept = where(_counts_once(graph, walks, earlier, later, sampled))
+    pairs = take(earlier, kept), take(later, kept)
+    misfit = walk_misfit(graph.group, graph.rot, torch.stack([walks.back, walks.out]), torch.stack(pairs))
+    sides = [arcs.add(arcs >= count, alpha=-count) for arcs in (walks.back, walks.out)]
+    return Cycles(torch.stack([take(side, which) for which in pairs for side in sides]), misfit)
 
 
 def count_cycles(graph: Graph, angles: Tensor) -> Tensor:

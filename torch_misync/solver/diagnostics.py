@@ -91,15 +91,15 @@ def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Tensor:
 
 
 def diagnose(estimate: Estimate, redundancy: Tensor, ambiguity: Ambiguity) -> Diagnostics:
-    """Those of `estimate`, from its edges' `redundancy` (E) and the `ambiguity` that the cluster move saw."""
+    """The evidence, noise and doubts of `estimate`, from its `redundancy` (E) and the cluster move's `ambiguity`."""
     problem, log_factor, parts = estimate.problem, evidence(estimate, redundancy), rigid_parts(estimate)
     # Trees and long thin loops can never show much. They pass if nothing in them disagrees.
-    calm = ~problem.any_edge(estimate.inlier_probability < 0.5) & (estimate.noise.variance <= tuning.CALM_SIGMA**2)
+    clean = ~problem.any_edge(estimate.inlier_probability < 0.5) & (estimate.noise.variance <= tuning.CLEAN_SIGMA**2)
     alone = take(torch.bincount(parts.label), parts.label) == 1
     weakly_connected = outside_main_part(problem, parts.label) | alone
     return Diagnostics(
         log_factor,
-        (log_factor > 0) | calm,
+        (log_factor > 0) | clean,
         noise_scale(estimate, redundancy),
         weakly_connected,
         ambiguity.alternative_angle,

@@ -79,7 +79,7 @@ def _converge(fit: Fit, options: Options, differentiate: bool) -> tuple[Fit, Ten
     graph = fit.problem.graph
     tolerance = max(options.tolerance or (1e-12 if differentiate else 1e-6), 100 * torch.finfo(graph.rot.dtype).eps)
     exact = differentiate or options.tolerance is not None or options.loss == "quadratic"
-    enough = None if exact else tuning.ENOUGH * fit.noise[MEASURED].widened().variance.sqrt()
+    enough = None if exact else tuning.COARSE_TOLERANCE * fit.noise[MEASURED].widened().variance.sqrt()
     rotations, settled = polish(fit.problem, fit.rotations, fit.weigh(options.loss), tolerance, enough)
     return replace(fit, rotations=rotations), ~segment_any(~settled, graph.component_batch, graph.num_graphs)
 

@@ -17,7 +17,7 @@ EFFORTS = ("fast", "auto", "thorough")
 
 @dataclass(frozen=True)
 class Plan:
-    """See `solve` for the first two."""
+    """How far to search. `effort` and `lmax` are the options of `solve`."""
 
     effort: str = "auto"
     lmax: int = 8
@@ -40,10 +40,10 @@ def _is_uncertain(estimate: Estimate, diagnostics: Diagnostics) -> Tensor:
     """(G): whether so many nodes of `estimate` are ambiguous or weakly connected that another start may do better."""
     problem = estimate.problem
     marks = torch.stack(
-        [diagnostics.alternative_angle > tuning.CONTESTED_ANGLE, diagnostics.weakly_connected & (problem.degree > 2)]
+        [diagnostics.alternative_angle > tuning.AMBIGUOUS_ANGLE, diagnostics.weakly_connected & (problem.degree > 2)]
     )
     ambiguous, weakly_connected = segment_mean(marks.float(), problem.graph.batch, problem.graph.num_graphs)
-    shaky = (ambiguous > tuning.CONTESTED_SHARE) | (weakly_connected > tuning.LOOSE_SHARE)
+    shaky = (ambiguous > tuning.AMBIGUOUS_SHARE) | (weakly_connected > tuning.WEAKLY_CONNECTED_SHARE)
     # Where wrong edges agree, the score limits the answer and the start does not.
     return shaky & ~problem.correlated & problem.any_edge(estimate.inlier_probability < 0.5)
 
@@ -75,7 +75,7 @@ def deserves_start(plan: Plan, order: int, estimate: Estimate, diagnostics: Diag
     nodes, edges = problem.sizes
     work = (edges + 4 * nodes) * problem.graph.group.irrep_size(order) ** 3
     if plan.effort == "thorough":
-        return wanted & (work <= torch.where(lost, tuning.DESPERATE_WORK, tuning.SPECTRAL_WORK))
+        return wanted & (work <= torch.where(lost, tuning.THOROUGH_WORK, tuning.SPECTRAL_WORK))
     costly = (work > tuning.LIGHT_WORK) & (work <= tuning.SPECTRAL_WORK) & (lost | (order <= tuning.MIDDLE_ORDER))
     if (lost & costly).any():
         costly &= ~_hopeless(problem, lost & costly)

@@ -59,7 +59,7 @@ class Fit:
 
     @cached_property
     def inlier(self) -> Tensor:
-        """(E)."""
+        """(E): whether the noise model of its kind accepts each edge."""
         return self.per_edge(lambda model: model.accepts(self.at.misfit))
 
     def weigh(self, loss: LossLike) -> Weigh:

@@ -54,7 +54,7 @@ def polish(
     last_energy = direction.new_full((count,), math.inf)
     edges = torch.bincount(graph.edge_component, minlength=count)
     loose = torch.zeros_like(last_energy) if enough is None else take(enough, graph.component_batch)
-    patient_until, loose_limit = tuning.PATIENCE / edges, loose.clamp(min=tolerance)
+    patient_until, loose_limit = tuning.COARSE_AFTER_WORK / edges, loose.clamp(min=tolerance)
     for taken in range(_MAX_STEPS):
         at = problem.linearize(rotations)
         weight = problem.fit_weight * weigh(at.misfit)

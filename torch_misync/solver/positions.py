@@ -61,7 +61,7 @@ class _Offsets:
         """(K, E): the errors of `vector` under a few simulated errors of the rotations, d rows for each."""
         problem, graph = self.problem, self.problem.graph
         weight = 1 / problem.relative_variance
-        laplacian, dof, samples = problem.laplacian.factor(weight), graph.group.dof, tuning.SWAY_SAMPLES
+        laplacian, dof, samples = problem.laplacian.factor(weight), graph.group.dof, tuning.PROPAGATION_SAMPLES
         noise = laplacian.probes(dof * samples) * (weight.sqrt() * take(self.sigma, graph.edge_batch))
         turn = laplacian.solve(divergence(graph.index, noise, graph.num_nodes).T, 1e-2).T
         turn = turn - take(segment_mean(turn, graph.component, graph.num_components), graph.component)
@@ -106,13 +106,13 @@ class _Layout:
         )
         positions, laplacian = offsets.fit(weight)
         moved = laplacian.solve(divergence(index, propagated_error * weight, len(positions.T)).T, 1e-2).T
-        swayed = (propagated_error - difference(index, moved)).square().sum(0) / tuning.SWAY_SAMPLES
+        swayed = (propagated_error - difference(index, moved)).square().sum(0) / tuning.PROPAGATION_SAMPLES
         miss = offsets.error(positions).square().sum(0)
         return _Layout(offsets, acceptance, miss, laplacian.resistance(), laplacian.redundancy(), swayed)
 
     @property
     def accepted(self) -> Tensor:
-        """(E)."""
+        """(E): whether each edge's translation is part of this layout."""
         return self.acceptance > 0
 
     @cached_property
@@ -164,7 +164,9 @@ def _grow(offsets: _Offsets, accepted: Tensor, most_variance: Tensor, first_sigm
         if not z_score.isfinite().any():
             break
         if (z_score < limit).any():
-            acceptance = capped_weight(layout.noise.at(graph.edge_batch), layout.misfit).clamp(min=tuning.LEAST_TRUST)
+            acceptance = capped_weight(layout.noise.at(graph.edge_batch), layout.misfit).clamp(
+                min=tuning.LEAST_ACCEPTANCE
+            )
             layout = _Layout.of(offsets, torch.where(z_score < limit, acceptance, layout.acceptance))
     return layout
 
@@ -268,7 +270,7 @@ def _disputed(layout: _Layout, wrong: Tensor, odometry: Tensor) -> Tensor:
         return wrong
     on_path = odometry > 1 if problem.time_gap is None else problem.time_gap == 1
     rival = _least_absolute_misses(offsets, _path_votes(problem, odometry).clamp(min=tuning.LEAST_VOTE))
-    return wrong & (on_path | (rival < tuning.RIVAL_MISS * layout.miss.sqrt()))
+    return wrong & (on_path | (rival < tuning.DISPUTE_MISS * layout.miss.sqrt()))
 
 
 def _place(offsets: _Offsets, vote_weight: Tensor, on_path: bool) -> Placement:

@@ -24,9 +24,9 @@ _PER_EDGE = ("trusted", "capture", "translation", "kind", "anisotropy", "gravity
 class Reliability(NamedTuple):
     """See reliability.py."""
 
-    vote: Tensor  # (E), at most 1: a factor on the edge's vote,
-    other_votes: Tensor  # (E, K): the same with less, and with more, trust in the order of capture,
-    fit: Tensor  # and a factor on its weight in least squares.
+    vote: Tensor  # (E), at most 1: a factor on the edge's vote.
+    other_votes: Tensor  # (E, K): `vote` with less, and with more, trust in the order of capture.
+    fit: Tensor  # (E): a factor on the edge's weight in least squares.
     strong: Tensor  # (E): whether the edge overlaps well enough to vouch for its nodes.
     correlated: Tensor  # (G): whether wrong edges agree with each other.
 
@@ -152,7 +152,7 @@ class Problem:
 
     @cached_property
     def degree(self) -> Tensor:
-        """(N)."""
+        """(N): each node's number of edges."""
         return torch.bincount(self.graph.index.reshape(-1), minlength=self.graph.num_nodes)
 
     @cached_property
@@ -277,7 +277,7 @@ class Estimate:
 
     @cached_property
     def misfit(self) -> Tensor:
-        """(E)."""
+        """(E): 2 − 2 cos θ of each edge's residual angle θ."""
         return self.problem.graph.group.misfit(self.residual)
 
     @cached_property
@@ -291,5 +291,5 @@ class Estimate:
 
     @cached_property
     def inlier(self) -> Tensor:
-        """(E)."""
+        """(E): whether the noise model accepts each edge."""
         return self.edge_noise.accepts(self.misfit)

@@ -1,6 +1,4 @@
-"""The score by which candidates are compared: Σ vote_weight · inlier_score over the edges, a weighted soft inlier
-count.
-"""
+"""The score by which candidates are compared: Σ vote_weight · inlier_score, a weighted soft count of inliers."""
 
 from functools import partial
 
@@ -13,29 +11,31 @@ from ..linalg.segments import arange, chunks, starts, where
 from . import tuning
 from .problem import Estimate
 
-_SKIRTS = torch.tensor(
-    [tuning.TAIL_SKIRT, tuning.TAIL_SKIRT_WIDTH, tuning.FAR_SKIRT, tuning.FAR_SKIRT_MISFIT],
+_TAILS = torch.tensor(
+    [tuning.NEAR_TAIL_SHARE, tuning.NEAR_TAIL_WIDTH, tuning.FAR_TAIL_SHARE, tuning.FAR_TAIL_MISFIT],
     dtype=torch.float64,
     device="cpu",
 )
 
 
-@with_twin(partial(kernels.agreement, _SKIRTS))
-def agreement(misfit: Tensor, threshold: Tensor) -> Tensor:
+@with_twin(partial(kernels.soft_inlier, _TAILS))
+def soft_inlier(misfit: Tensor, threshold: Tensor) -> Tensor:
     """A soft inlier indicator of each `misfit`: 1 at zero, and about a half at `threshold`.
 
     With s = misfit / threshold it is 0.64 / (1 + s²) + 0.3 / (1 + s / 16) + 0.06 / (1 + misfit / 0.3). The two faint
     tails favour places with many edges nearby.
     """
     scaled = misfit / threshold
-    core = scaled.square().add_(1).reciprocal_().mul_(1 - tuning.TAIL_SKIRT - tuning.FAR_SKIRT)
-    core.add_(scaled.add_(tuning.TAIL_SKIRT_WIDTH).reciprocal_(), alpha=tuning.TAIL_SKIRT * tuning.TAIL_SKIRT_WIDTH)
-    return core.add_((misfit + tuning.FAR_SKIRT_MISFIT).reciprocal_(), alpha=tuning.FAR_SKIRT * tuning.FAR_SKIRT_MISFIT)
+    core = scaled.square().add_(1).reciprocal_().mul_(1 - tuning.NEAR_TAIL_SHARE - tuning.FAR_TAIL_SHARE)
+    core.add_(scaled.add_(tuning.NEAR_TAIL_WIDTH).reciprocal_(), alpha=tuning.NEAR_TAIL_SHARE * tuning.NEAR_TAIL_WIDTH)
+    return core.add_(
+        (misfit + tuning.FAR_TAIL_MISFIT).reciprocal_(), alpha=tuning.FAR_TAIL_SHARE * tuning.FAR_TAIL_MISFIT
+    )
 
 
-@with_twin(partial(kernels.most_agreed, _SKIRTS))
+@with_twin(partial(kernels.most_agreed, _TAILS))
 def most_agreed(wanted: Tensor, weight: Tensor, threshold: Tensor, sizes: Tensor, width: int) -> Tensor:
-    """For consecutive runs of spinors `wanted` (C, K), of these `sizes` (R): the one with the most `agreement`.
+    """For consecutive runs of spinors `wanted` (C, K), of these `sizes` (R): the one that most others agree with.
 
     Only the first `width` of each run are tried, and vote by `weight`. The result is (C, R), and zero for an empty run.
     """
@@ -47,7 +47,7 @@ def most_agreed(wanted: Tensor, weight: Tensor, threshold: Tensor, sizes: Tensor
         real = slots < sizes[chosen, None]
         rows = first[chosen, None] + slots * real
         turns = rows_wanted[rows]
-        agrees = agreement((turns @ turns.mT).square_().mul_(-4).add_(4), threshold[rows][:, None])
+        agrees = soft_inlier((turns @ turns.mT).square_().mul_(-4).add_(4), threshold[rows][:, None])
         winner = (agrees @ (weight[rows] * real)[..., None])[..., 0].argmax(1)
         best[:, chosen] = turns[arange(len(chosen), sizes), winner].T
     return best
@@ -59,9 +59,9 @@ def inlier_threshold(estimate: Estimate) -> Tensor:
 
 
 def inlier_score(estimate: Estimate) -> Tensor:
-    """(E), in [0, 1]: the `agreement` of each edge of `estimate`."""
+    """(E), in [0, 1]: the `soft_inlier` value of each edge of `estimate`."""
     if "score" not in estimate.memo:
-        estimate.memo["score"] = agreement(estimate.misfit, inlier_threshold(estimate))
+        estimate.memo["score"] = soft_inlier(estimate.misfit, inlier_threshold(estimate))
     return estimate.memo["score"]
 
 

@@ -34,7 +34,7 @@ def keep_better(old: Candidate, new: Candidate, chosen: Tensor) -> tuple[Candida
     change = old.vote_weight * score_change(replace(new.estimate, noise=noise), replace(old.estimate, noise=noise))
     margin, at_stake = problem.per_graph(torch.stack([change, change.abs()]))
     wins = chosen & torch.where(new.diagnostics.significant & old.diagnostics.significant, margin > 0, likelier)
-    tied = chosen & (margin.abs() <= tuning.DRAW * at_stake)
+    tied = chosen & (margin.abs() <= tuning.TIE_MARGIN * at_stake)
 
     diagnostics = new.diagnostics.where(wins, batch, old.diagnostics)
     undecided = disagreement(old.estimate, new.estimate, noise) & take(tied, batch)

@@ -39,7 +39,7 @@ class Solution:
     noise_scale: Tensor
     """(G): the standard deviation per axis of a right edge of typical precision; NaN where no cycle shows it."""
     order: Tensor
-    """(G): the highest order ℓ that the search used."""
+    """(G): the highest order ℓ of a spectral start, and 1 if there was none."""
     positions: Tensor | None = None
     """(N, d), NaN for a node without a translation. None, like the next two, without metric translations."""
     edge_translation_residual: Tensor | None = None

@@ -65,8 +65,8 @@ def from_spectrum(problem: Problem, order: int, log_odds: Tensor) -> Estimate:
     )
     settings = Settings(lmax=order, backend=problem.backend, tolerance=tuning.SPECTRAL_TOLERANCE)
     embedding, _ = denoise(replace(graph, weight=weight, kappa=None), settings, graph.index[:, :0])
-    score = (embedding.agreement(graph.index, graph.rot) * take(embedding.share, graph.edge_component)).sum(0)
-    forest = take(graph.index, spanning_forest(graph.index, score, graph.num_nodes))
+    agreement = (embedding.agreement(graph.index, graph.rot) * take(embedding.share, graph.edge_component)).sum(0)
+    forest = take(graph.index, spanning_forest(graph.index, agreement, graph.num_nodes))
     return _estimate(problem, chain_forest(graph.group, forest, embedding.maximum(forest).spinor, graph.num_nodes))
 
 

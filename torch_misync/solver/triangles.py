@@ -48,7 +48,7 @@ class Wedges(NamedTuple):
 
 
 def find_wedges(graph: Graph, degree: Tensor) -> Wedges:
-    """Those of `graph`, whose nodes have this `degree` (N)."""
+    """The wedges from which each triangle of `graph` is found once. Its nodes have this `degree` (N)."""
     place = torch.empty_like(degree).scatter_(0, degree.argsort(stable=True), arange(graph.num_nodes, degree))
     ends = take(place, graph.index.reshape(-1)).view(2, -1)
     backward, tail, head = ends[0] > ends[1], ends.amin(0), ends.amax(0)

@@ -59,21 +59,21 @@ PRIOR_CLOSED = 20  # Closed cycles that every graph is credited with, so that a 
 
 CONTRADICTION = 1e-4  # From this share of open cycles among well-supported edges. Independent ones give none.
 FEW_WEDGES = 30_000  # Up to this many, overlap is cheap enough to break ties in any graph.
-MANY_WEDGES = 250_000  # Beyond this, all pairs of 115 nodes, it costs more than the rest of the search,
-PLAIN_CONTRADICTION = 0.08  # and is computed only from this share on.
+MANY_WEDGES = 250_000  # Beyond this, all pairs of over 115 nodes, overlap costs more than the rest of the search.
+PLAIN_CONTRADICTION = 0.08  # Takes the place of CONTRADICTION beyond MANY_WEDGES.
 TRIANGLE_BUDGET = 2e6  # Wedges per graph, beyond which they are sampled.
 PEAK_WIDTH = 0.5  # The unit of closure, over the mean misfit of the sharp peak.
 CLOSURE_WIDTHS = (1, 3, 9)  # In that unit. Right triangles close more tightly than those that repeat a mistake.
 TRANSLATION_WIDTH = 0.7  # The unit of closure in translation, over the typical miss of triangles that close.
 METRIC_CLOSURE = 0.25  # Translations are metric if that miss is under this share of the sides.
 MISS_HALVINGS = 2  # If not, wrong edges may be most of them: the better half is tried, this many times.
-COPIED_CLOSURE = math.radians(0.003)  # A tighter triangle is taken for copies,
-NOISE_FREE = math.radians(0.03)  # unless the peak is as narrow as this,
-GENUINE_SIGMA = (math.radians(0.06), math.radians(3))  # and the other cycles show no noise in this range.
+COPIED_CLOSURE = math.radians(0.003)  # A tighter triangle is taken for copied edges, unless the graph is noise-free.
+NOISE_FREE = math.radians(0.03)  # A graph whose closures peak more narrowly may be noise-free.
+GENUINE_SIGMA = (math.radians(0.06), math.radians(3))  # It is not, if its inexact cycles show noise in this range.
 OVERLAP_PRIOR = 0.03  # Closed triangles that each edge of a correlated graph is credited with; 1 in other graphs.
 NEARNESS_POWER = 0.5  # In a second pass neighbours count by their overlap to this power, so far ones do not dilute.
-LENGTH_POWER = 0.2  # Scans that are close are matched more reliably,
-SHORTEST_LENGTH = 0.1  # down to this share of the mean translation.
+LENGTH_POWER = 0.2  # Scans that are close are matched more reliably.
+SHORTEST_LENGTH = 0.1  # Of the mean translation. Shorter ones gain no more reliability.
 TIME_CONTRAST = (1.2, 1.8)  # How many times more consecutive edges overlap than distant ones: order is unused, or used.
 GAP_OFFSET, GAP_POWER = 4, 3.5  # The offset lets gaps of 2 and 3 outvote a wrong consecutive edge.
 FAR_GAP = 16  # Beyond this all edges are loop closures, and equally reliable.
@@ -88,20 +88,20 @@ RELIABILITY_STEPS = 4  # Per factor of 2.
 # Vote weights (votes.py).
 
 THIN_DEGREE = 6  # A graph of lower mean degree may be a robot's path with loop closures.
-PATH_ROUNDS = 10  # Of belief propagation for the path; more rounds found no more of it.
+PATH_ROUNDS = 10  # Of belief propagation for the path: enough for it to settle.
 PATH_SLACK = 0.01  # How likely a node is to have another number of path edges than two.
 PATH_BONUS = 1  # The extra vote of an edge that is surely on the path: enough to break a tie.
 CLASSES = 8  # Per property, for the failure rates.
 PRIOR_FAILURES = 3  # Every class starts with these at the graph's rate, so that chance does little for a small one.
-CLEAR_RECORD = 1.5  # A class must fail this many times less often than the graph to gain votes.
+RARER_FAILURES = 1.5  # A class must fail this many times less often than the graph to gain votes.
 
 # The score (score.py).
 
 NOISE_REACH = 6  # An edge is half satisfied at about (dof + this) σ².
 # Beside the core, two faint tails favour crowded places. One serves heavy tails. The other, of a fixed width,
 # puts a node whose edges all disagree on the most central of them.
-TAIL_SKIRT, TAIL_SKIRT_WIDTH = 0.3, 16
-FAR_SKIRT, FAR_SKIRT_MISFIT = 0.06, 0.3
+NEAR_TAIL_SHARE, NEAR_TAIL_WIDTH = 0.3, 16
+FAR_TAIL_SHARE, FAR_TAIL_MISFIT = 0.06, 0.3
 SATISFIED = 0.4  # The `inlier_score` from which an edge proposes no move.
 REAL_CHANGE = 0.1  # Smaller changes of it are refinement, and do not count when answers are compared.
 
@@ -115,7 +115,7 @@ MIDDLE_ORDER = 4  # Tried between order 1 and `lmax`.
 # An order with blocks of size m costs (edges + 4 nodes) m³. These limit that cost, for orders above 1.
 LIGHT_WORK = 1e6  # Spent without looking at the triangles first: about a tenth of a second.
 SPECTRAL_WORK = 2e7  # The usual limit: about a second.
-DESPERATE_WORK = 2e8  # For effort="thorough", while no candidate beats chance.
+THOROUGH_WORK = 2e8  # For effort="thorough", while no candidate beats chance.
 TELLING_TRIANGLES = 30  # Closed ones that a barely solvable graph must expect, for their absence to end all hope.
 TREE_DRIFT = 4  # Residuals along a spanning tree have about this many times an edge's variance.
 
@@ -124,8 +124,8 @@ TREE_DRIFT = 4  # Residuals along a spanning tree have about this many times an 
 PROPOSALS = 48  # Rejected cut edges that a cluster tries, at most.
 INERTIA = 1.01  # A cluster moves for this many times its present votes.
 HOLDS_CLUSTER = 0.2  # Clusters grow along edges of this `inlier_score`.
-PART_BENDING = 16  # Rigid parts bend, so cycles through them have this many times their edges' variance,
-PART_TAIL = 2  # and heavy tails.
+PART_BENDING = 16  # Rigid parts bend, so cycles through them have this many times their edges' variance.
+PART_TAIL = 2  # The largest ν for cycles through rigid parts: bending makes heavy tails.
 PART_BUDGET, PART_BUDGET_PER_PART = 20_000, 50  # Walks.
 PART_ODDS = (-1, 0)  # The range of the prior log-odds of an edge between parts: no likelier right than wrong.
 KEEP_ACCEPTED = 0.1  # Log-odds that break a tie for the edge that is in use.
@@ -137,8 +137,9 @@ PASSES, NARROWER = 3, 1.5  # The rounds start over, up to this often, when σ ha
 WIDER = 8  # On a path they also do when it has risen by this one.
 LEAST_PROGRESS, LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
 REFIT_SHARE = 0.02  # The noise is fitted again after this share of the edges became satisfied.
-# A graph gets further starts if this share of its nodes has an alternative place this far away, or this is weakly tied.
-CONTESTED_SHARE, CONTESTED_ANGLE, LOOSE_SHARE = 0.08, math.radians(30), 0.25
+# A graph gets further starts if this share of its nodes has an alternative place this far away, or if this share
+# is weakly connected.
+AMBIGUOUS_SHARE, AMBIGUOUS_ANGLE, WEAKLY_CONNECTED_SHARE = 0.08, math.radians(30), 0.25
 
 # Readmission (readmission.py).
 
@@ -158,25 +159,27 @@ DOWN_WIDTHS = (1, 1, 0.5, 0.5, 0.25, 0.25, 0.12, 0.12, 0.06, 0.06)  # Of the nar
 
 # Translations (positions.py). Lengths are in units of the graph's typical translation, its upper quartile.
 
-FULL_SHARE = 0.1  # With this share of all possible edges a graph has only short cycles,
-CLOSE_MISS = 0.1  # and the edges that an L1 fit misses by less than this are accepted at once.
+FULL_SHARE = 0.1  # With this share of all possible edges a graph has only short cycles.
+CLOSE_MISS = 0.1  # In a graph with only short cycles, the edges that an L1 fit misses by less are accepted at once.
 CONSECUTIVE_ODDS = 20  # Puts the edges between consecutive captures into the first tree, before nearly all others.
-GROSS_SIGMAS = 8  # An edge is misplaced if it misses by this many times the predicted error, and also by more than
-SLIGHT_MISS, DRIFT_PER_STEP = 0.4, 0.03  # this, plus this for each edge on the way round. Drift adds up linearly.
-SWAY_SAMPLES = 4  # Simulated errors of the rotations, for that prediction. A rough figure is enough.
-LEAST_TRUST = 0.01  # Of the weight of an edge that fits, for one that was only just accepted.
-FIRST_SIGMAS = (1.5, 2, 3, 4)  # Edges that miss by less are accepted before the others,
-GROWTH_ROUNDS = 30  # for which there are at most this many rounds.
+# An edge is misplaced if it misses by GROSS_SIGMAS times the predicted error, and also by more than SLIGHT_MISS plus
+# DRIFT_PER_STEP for each edge on the way round. Drift adds up linearly.
+GROSS_SIGMAS, SLIGHT_MISS, DRIFT_PER_STEP = 8, 0.4, 0.03
+PROPAGATION_SAMPLES = 4  # Simulated errors of the rotations, for that prediction. A rough figure is enough.
+LEAST_ACCEPTANCE = 0.01  # Of the weight of an edge that fits, for one that was only just accepted.
+FIRST_SIGMAS = (1.5, 2, 3, 4)  # Edges that miss by less are accepted before the others.
+GROWTH_ROUNDS = 30  # Of accepting further edges into a layout, at most.
 MOST_RELATIVE_VARIANCE = 400  # As far as κ, which is stated for the rotation, is taken to hold for the translation.
 STRETCH = 32  # Captures. The loop closures between two such stretches share one vote.
 ODOMETRY_BONUS = 0.45  # For lying on the path, and again for being consecutive: enough to outvote one edge, not two.
 MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01, 0.01, 0.01)  # Under the misses in the steps to their least sum.
 LEAST_VOTE = 1e-4  # Of the graph's best, in those steps. Keeps least squares well conditioned.
-RIVAL_MISS = 0.05  # A second layout disputes a misplaced edge if it leaves under this share of its miss.
+DISPUTE_MISS = 0.05  # A second layout disputes a misplaced edge if it leaves under this share of its miss.
 RULED_OUT = 1e-30  # The factor on a misplaced edge's vote.
 PRECISE_SIGMA = 0.05  # Under this noise, a layout that all edges fit needs no second try.
-METRIC_SIGMA = 0.2  # Translations are not metric if their noise is larger,
-METRIC_SHARE, PRIOR_METRIC = 0.3, 2  # or if a lower share of their cycles close, with so many given for free.
+METRIC_SIGMA = 0.2  # Translations are not metric if their noise is larger.
+METRIC_SHARE = 0.3  # Of the cycles, that must close in position for translations to be metric.
+PRIOR_METRIC = 2  # Cycles that every graph is credited with in that test.
 SAME_LENGTH, DIRECTION_SIGMA = 0.01, 0.03  # Translations that are all this near one length need this little noise.
 POSITION_SIGMAS, POSITION_ROUNDS = 4, 2  # The scale and the steps of the Cauchy loss under which positions are fitted.
 
@@ -187,25 +190,25 @@ FEW_CYCLES = 2.5  # With less redundancy, a tail cannot be told from the core, a
 VARIANCE_STEPS = 4  # Per factor of 2.
 LEAST_FREEDOM = 0.1  # The redundancy from which residuals show a noise at all.
 LEAST_INFORMATION = 1e-7  # On any axis, as a share of the trace. Keeps least squares well conditioned.
-ENOUGH = 0.03  # Of σ: a large graph may stop at steps this short,
-PATIENCE = 5e4  # after this many edges × steps.
+COARSE_TOLERANCE = 0.03  # Of σ: a large graph may stop at steps this short.
+COARSE_AFTER_WORK = 5e4  # The edges × steps after which COARSE_TOLERANCE applies.
 
 # Flags (diagnostics.py, ambiguity.py).
 
-ELSEWHERE = math.radians(10)  # Answers closer than this count as the same,
-ELSEWHERE_VARIANCES = 25  # nor are those within this many σ².
-RIVAL_SHARE = 0.7  # A place with this share of the present one's support is a serious alternative.
-BUNDLE_SHARE = 0.3  # For a large cluster, rejected edges that agree cast doubt from this share on,
-BUNDLE_COUNT, BUNDLE_SIGMAS = 1.5, 5  # if their number is this far above chance (one always agrees with itself),
-BUNDLE_ANGLE = math.radians(30)  # and they want it this far away.
+ELSEWHERE = math.radians(10)  # Answers closer than this count as the same.
+ELSEWHERE_VARIANCES = 25  # Answers within this many σ² also count as the same.
+ALTERNATIVE_SHARE = 0.7  # A place with this share of the present one's support is a serious alternative.
+# Rejected edges that agree dispute a large cluster's place if they have DISPUTE_SHARE of its support, want it
+# DISPUTE_ANGLE away, and outnumber chance by DISPUTE_COUNT (one always agrees with itself) plus DISPUTE_SIGMAS.
+DISPUTE_SHARE, DISPUTE_ANGLE, DISPUTE_COUNT, DISPUTE_SIGMAS = 0.3, math.radians(30), 1.5, 5
 BEST_EDGE_SHARE = 1.0  # In a correlated graph it is enough that their heaviest vote matches the heaviest kept one.
 LARGE_CLUSTER = 0.05  # Of its component, and over two nodes.
-DRAW = 0.15  # Two candidates tie if their margin is under this share of the score on which they differ.
-CALM_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.
+TIE_MARGIN = 0.15  # Two candidates tie if their margin is under this share of the score on which they differ.
+CLEAN_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.
 # The further tests in a correlated graph. The first three bound an alternative's support over the present place's.
-LEAD_AGAINST_ORDER = 120  # When the capture order was used, and is ignored on trial.
-LEAD_BY_ORDER = 10  # When it is trusted fully on trial.
-SHARE_WITHOUT_ORDER = 0.5**STEEP_POWER  # When it played no part: the support of edges half as reliable.
+SUPPORT_IGNORING_TIME = 120  # When the capture order was used, and is ignored on trial.
+SUPPORT_TRUSTING_TIME = 10  # When it is trusted fully on trial.
+SUPPORT_WITHOUT_TIME = 0.5**STEEP_POWER  # When it played no part: the support of edges half as reliable.
 WEAK_OVERLAP = (0.05, 0.15)  # A weak edge's overlap over the typical node's best, with and without the capture order.
 LENIENT_SIGMA, LENIENT_STEPS = math.radians(8), 5  # The scale and the steps of a fit that lets near misses pull.
 DRIFT_ANGLE = math.radians(6)  # A node that this fit turns further has drifted.

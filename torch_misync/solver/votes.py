@@ -65,7 +65,7 @@ def failure_rate_factor(problem: Problem, rejected: Tensor, confirmed: Tensor, o
         label = graph.edge_batch * tuning.CLASSES + label
         failed, tested = take(segment_sum(counts, label, graph.num_graphs * tuning.CLASSES), label)
         ratio = (rate * tested + tuning.PRIOR_FAILURES) / (failed + tuning.PRIOR_FAILURES)
-        record *= (ratio / tuning.CLEAR_RECORD).clamp(min=1)
+        record *= (ratio / tuning.RARER_FAILURES).clamp(min=1)
     return record
 
 

@@ -105,9 +105,7 @@ class Eigensolver:
 
     @torch.no_grad()
     def _sharpen(self, warm_start: Tensor, laplacian: ConnectionLaplacian) -> Tensor:
-        """`warm_start` (C, N) after a few robust least-squares steps. The better it fits the inliers, the faster all
-        runs.
-        """
+        """`warm_start` (C, N) after a few robust least-squares steps; a closer start saves iterations."""
         graph, group = self.graph, self.graph.group
         scalar = Laplacian(graph.index, graph.component, graph.num_components, self.backend)
         for width in _FRAME_WIDTHS:
@@ -168,9 +166,7 @@ class _PaddedBatch:
 
     @torch.no_grad()
     def _preconditioner(self, laplacian: ConnectionLaplacian, warm_start: Tensor, dtype: torch.dtype) -> Preconditioner:
-        """The scalar Laplacian with the true diagonal, in which each edge couples as far as `warm_start` (C, N) fits
-        it.
-        """
+        """The scalar Laplacian with the true diagonal, each edge coupling as far as `warm_start` (C, N) fits it."""
         group, bucket, layout = self.graph.group, self.bucket, self.layout
         misfit = take(group.misfit(self.graph.residual(warm_start)), bucket.edges)
         weight, mass = take(laplacian.weight, bucket.edges), bucket.pad(laplacian.mass, 1)

@@ -56,9 +56,7 @@ class Embedding:
         return join(found)
 
     def maximum(self, index: Tensor) -> Peak:
-        """argmax_g Σ_ℓ share_ℓ ⟨D^ℓ(g), Φ_i Φ_jᵀ⟩ / m for each pair in `index` (2, K). Repeated pairs are searched
-        once.
-        """
+        """argmax_g Σ_ℓ share_ℓ ⟨D^ℓ(g), Φ_i Φ_jᵀ⟩ / m for each pair in `index` (2, K); repeats cost nothing."""
         graph, group, found = self.graph, self.graph.group, []
         # Seen from the warm start, most peaks are next to the identity, where the search starts.
         right = [turn.bmm(phi) for turn, phi in zip(group.evaluate_irreps(self.warm_start, len(self.phi)), self.phi)]

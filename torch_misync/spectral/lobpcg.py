@@ -73,8 +73,9 @@ def _lengths(vectors: Tensor) -> Tensor:
 
 
 def _chebyshev(operator: Operator, x: Tensor, image: Tensor, low: Tensor, degree: int) -> Tensor:
-    """`x` under a Chebyshev polynomial of this `degree`, which damps the spectrum from `low` up. `image` is
-    `operator(x)`.
+    """`x` under a Chebyshev polynomial of this `degree`, which damps the spectrum from `low` up.
+
+    `image` is `operator(x)`.
     """
     middle, width = (CEILING + low) / 2, (CEILING - low) / 2
     before, x = x.contiguous(), (middle * x - image).contiguous() / width

@@ -26,8 +26,9 @@ class Weights(NamedTuple):
 
 
 def loss_scale(graph: Graph, settings: Settings) -> Tensor:
-    """The loss's λ, per edge (E) or one for all. κ sets the ratios, as λ ∝ 1/√κ; only `scale="kappa"` lets it set the
-    level.
+    """The loss's λ, per edge (E) or one for all.
+
+    κ sets the ratios, as λ ∝ 1/√κ; only `scale="kappa"` lets it set the level.
     """
     loss, scale = resolve_loss(settings.loss), settings.scale
     if isinstance(scale, str):
