@@ -17,8 +17,9 @@ from torch_misync.nn import EdgeTrustNet
 from training.base import edge_errors_deg
 from training.folders import read_folder, without
 from training.scans import FAR_DEG, through
+from training.trust import EdgeTrust
 
-from .common import table
+from .common import public, summarize, table
 
 _COLLECTIONS = ("scannet", "redwood", "3dmatch", "cofinet")
 _LAYER = MultiIrrepSync(lmax=5)
@@ -87,8 +88,21 @@ def _draw_curves(checkpoints: list[Path], picture: Path) -> None:
     figure.savefig(picture, dpi=110)
 
 
+def _public_graph_rows(checkpoint: Path, folder: Path) -> Iterator[list[str]]:
+    """For a checkpoint of configs/trust.yaml."""
+    model = EdgeTrust.load_from_checkpoint(checkpoint, map_location="cpu").eval()
+    for name, data in public(folder, "graphs/*").items():
+        weighted = copy.copy(data)
+        weighted.edge_weight = model(data)
+        yield [name, *(summarize(solve(graph).rotations, data) for graph in (data, weighted))]
+
+
 @torch.no_grad()
 def run(args: Namespace) -> None:
+    if "edge_trust" not in torch.load(args.checkpoint[0], map_location="cpu", weights_only=True):
+        header = ["graph", "`solve`", "`solve` with learned weights"]
+        table("Mean error / nodes over 10° off", header, _public_graph_rows(args.checkpoint[0], args.data))
+        return
     methods = _methods(args.checkpoint)
     ordered = [read_folder(args.data / "scans" / name, 1) for name in _COLLECTIONS]
     unordered = [[without(data, "node_time") for data in graphs] for graphs in ordered]

@@ -41,3 +41,9 @@ def test_real_graphs_come_from_a_folder(tmp_path, capsys):
     write_graph(tmp_path / "mine.npz", problem(outliers=0.05))
     main(["real", "--data", str(tmp_path)])
     assert re.search(r"\| mine \| 1\.\d\d° / 0% \| 0 of 0 \|", capsys.readouterr().out)
+
+
+def test_a_released_checkpoint_is_scored_on_public_graphs(tmp_path, capsys):
+    write_graph(tmp_path / "mine.npz", problem(outliers=0.05))
+    main(["learned", "--data", str(tmp_path), "--checkpoint", str(ROOT / "tests/stored/v1/trust/last.ckpt")])
+    assert re.search(r"\| mine \| 1\.\d\d° / 0% \| 1\.\d\d° / 0% \|", capsys.readouterr().out)

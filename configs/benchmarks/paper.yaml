@@ -50,6 +50,7 @@ experiments:
       Geman-McClure, ℓ = 8: [0.007, 0.007, 0.008, 0.008, 0.010, 0.026, 0.061]
   - name: sphere
     file: sphere2500
+    trials: 3  # Ten would take an hour.
     noise_deg: 1.5
     tolerance: 0.03
     shares: [0, 0.01, 0.05, 0.10, 0.15, 0.20]

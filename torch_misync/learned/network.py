@@ -82,6 +82,7 @@ class _Stage(torch.nn.Module):
         self.norm = torch.nn.LayerNorm(width)
         self.blocks = torch.nn.ModuleList(_Block(width) for _ in range(depth))
         torch.nn.init.zeros_(self.head.weight)
+        torch.nn.init.zeros_(self.head.bias)
 
     def forward(self, edge: Tensor | float, inputs: Tensor, graph: Graph, features: Features) -> tuple[Tensor, Tensor]:
         state = edge + self.embed(inputs)
