@@ -1,9 +1,11 @@
 """The `misync` command. Nothing here loads torch until a command runs. Private, but for `main`."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from ..errors import InputError
 from .parser import make_parser
@@ -12,11 +14,26 @@ from .parser import make_parser
 _OUT_OF_MEMORY = ("allocate memory", "bad_alloc", "not enough memory", "without exception set")
 
 
+def _load(command: str, own_process: bool) -> ModuleType:
+    """The `command`'s module. In its `own_process`, the garbage collector never scans what importing made.
+
+    That is mostly PyTorch and lives to the end. Scanning it, on import and at exit, takes longer than most solves.
+    """
+    if not own_process or not gc.isenabled():
+        return import_module(f".{command}", __name__)
+    gc.disable()
+    try:
+        return import_module(f".{command}", __name__)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 for bad input, 2 for bad usage, or 3 for an answer that did not converge."""
     args = make_parser().parse_args(argv)
     try:
-        status = import_module(f".{args.command}", __name__).run(args)
+        status = _load(args.command, own_process=argv is None).run(args)
         sys.stdout.flush()
         return int(status)
     except BrokenPipeError:  # The reader of our output has had enough.
