@@ -50,8 +50,11 @@ class DenseFactor:
     def _solve(self, k: int, padded: Tensor) -> Tensor:
         """With the factors of bucket `k`. For a wide right-hand side, forming the inverse pays."""
         padded = padded.reshape(self.buckets[k].count, self.buckets[k].size, -1)
-        wide = padded.shape[2] > 8
-        return (self.inverses[k] @ padded if wide else torch.cholesky_solve(padded, self.factors[k])).flatten(0, 1)
+        if padded.shape[2] > 8:
+            return (self.inverses[k] @ padded).flatten(0, 1)
+        # `cholesky_solve` copies the factor, which takes longer than these two solves.
+        half = torch.linalg.solve_triangular(self.factors[k], padded, upper=False)
+        return torch.linalg.solve_triangular(self.factors[k].mT, half, upper=True).flatten(0, 1)
 
     def __call__(self, rhs: Tensor) -> Tensor:
         if self.whole:

@@ -12,6 +12,13 @@
 typedef int64_t Int;
 #define EACH(k, count) for (Int k = 0; k < (count); k++)
 
+/* Also compiled for AVX2, which the loader picks where the CPU has it. It fuses no operations, so results are the same. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define VECTORISED __attribute__((target_clones("avx2", "default")))
+#else
+#define VECTORISED
+#endif
+
 /* Arrays */
 
 enum { DIGIT_BITS = 11, DIGITS = 1 << DIGIT_BITS };
@@ -295,6 +302,7 @@ Int along_arcs(const double *spinor, const Int *arcs, Int size, Int edges, Int c
     return 0;
 }
 
+VECTORISED
 Int misfit(const double *spinor, Int size, Int count, double *restrict out) {
     EACH(k, count) {
         Spinor q = load(spinor, size, count, k);
@@ -335,12 +343,14 @@ static inline double agree(double misfit, double inverse_reach, const double *ta
     return ((1 - tails[0] - tails[2]) * tail * far + rest * core) / (core * tail * far);
 }
 
+VECTORISED
 Int soft_inlier(const double *misfit, const double *reach, const double *tails, Int count, double *restrict out) {
     EACH(k, count) out[k] = agree(misfit[k], 1 / reach[k], tails);
     return 0;
 }
 
 /* Scratch: 5 width. */
+VECTORISED
 Int most_agreed(const double *wanted, const double *weight, const double *reach, const Int *sizes, const double *tails,
                 Int size, Int count, Int runs, Int width, double *out, double *restrict scratch) {
     double *w = scratch, *x = w + width, *y = x + width, *z = y + width, *total = z + width;
