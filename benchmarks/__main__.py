@@ -31,7 +31,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--only", default="", help="for `paper`: the experiments whose name contains this")
     parser.add_argument("--trials", type=int, help="for `paper`: in place of the number in the config")
     parser.add_argument("--plot", type=Path, help="for `paper` and `learned`: also draw the curves into this file")
-    parser.add_argument("--checkpoint", type=Path, nargs="+", help="for `learned`: those of configs/scans.yaml, or one of trust.yaml")
+    parser.add_argument("--checkpoint", type=Path, nargs="+", help="for `learned`: of scans.yaml, or one of trust.yaml")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
     if args.suite in ("real", "scans", "learned") and args.data is None:
