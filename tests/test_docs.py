@@ -41,7 +41,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python" and ("open3d" not in code or importlib.util.find_spec("open3d")):
             exec(code, names)
-        for words in (shlex.split(line, comments=True) for line in code.splitlines() if language == "sh"):
+        for words in (
+            shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines() if language == "sh"
+        ):
             if words[0] == "mkdir":
                 (tmp_path / words[1]).mkdir()
             elif words[0] == "misync":
