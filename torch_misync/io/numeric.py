@@ -13,15 +13,21 @@ def refuse_damaged(source: Source, titles: list[list[str]], width: int) -> None:
             raise source.error(f"has {others[0][:40]!r} where a number should be", number)
 
 
+def _fields(line: str) -> list[str]:
+    return blank_separated(line).split()
+
+
+def _is_row(fields: list[str]) -> bool:
+    return len(fields) > 2 and all(map(is_number, fields))
+
+
 def rows(source: Source) -> Iterator[tuple[int, str]]:
     """The lines from the first that is all numbers on, without blank ones. Titles stand before it."""
-    started, titles = False, list[list[str]]()
-    for number, line in enumerate(source.lines):
-        text = blank_separated(line).strip()
-        if not started:
-            words = text.split()
-            if started := len(words) > 2 and all(map(is_number, words)):
-                refuse_damaged(source, titles, len(words))
-            titles.append(words)
-        if started and text:
+    lines = source.lines
+    start = next((number for number, line in enumerate(lines) if _is_row(_fields(line))), None)
+    if start is None:
+        return
+    refuse_damaged(source, list(map(_fields, lines[:start])), len(_fields(lines[start])))
+    for number in range(start, len(lines)):
+        if text := blank_separated(lines[number]).strip():
             yield number, text
