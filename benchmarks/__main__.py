@@ -1,6 +1,7 @@
 """Print the tables in docs/benchmarks.md and docs/trust.md, as Markdown."""
 
 import argparse
+import os
 from importlib import import_module
 from pathlib import Path
 
@@ -25,7 +26,8 @@ def main(argv: list[str] | None = None) -> None:
         "python -m benchmarks", description=__doc__, epilog=epilog, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("suite", choices=_SUITES)
-    parser.add_argument("--data", type=Path, help="the folder of public data; rows that need it are skipped without")
+    text = "the folder of public data (default: $MISYNC_DATA); rows that need it are skipped without"
+    parser.add_argument("--data", type=Path, default=os.environ.get("MISYNC_DATA"), help=text)
     parser.add_argument("--device", default="cpu", help="for `speed`, `layer` and `scale`; the peers stay on the CPU")
     parser.add_argument("--config", type=Path, default=Path("configs/benchmarks/paper.yaml"))
     parser.add_argument("--only", default="", help="for `paper`: the experiments whose name contains this")

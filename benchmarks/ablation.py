@@ -3,31 +3,22 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from statistics import mean
+from unittest.mock import patch
 
 import networkx as nx
-import torch
 from torch_geometric.data import Data
 
-from torch_misync import Solution
-from torch_misync.checks import check_graph
-from torch_misync.pyg import tensors_of
-from torch_misync.solver import Options, Plan, solve_listing
-from torch_misync.solver.arguments import check_problem
-from torch_misync.solver.knowledge import Knowledge
-from torch_misync.solver.options import SolveOptions
-from torch_misync.solver.search import STAGES
+from torch_misync import Solution, solve
+from torch_misync.solver import SolveOptions
+from torch_misync.solver.options import STAGES
 
 from .common import corrupt, dense, errors_deg, measure, public, small_world, table, unordered
 
 
 def solve_without(data: Data, *stages: str) -> Solution:
-    """`solve` with its defaults, but without these stages of `search.STAGES`."""
-    listing = check_graph(**tensors_of(data))
-    problem = check_problem(
-        listing, SolveOptions(), getattr(data, "node_time", None), getattr(data, "edge_translation", None)
-    )
-    with torch.no_grad():
-        return solve_listing(listing, problem, Knowledge(), Options(plan=Plan(skip=frozenset(stages))))
+    """`solve` with its defaults, but without these of its `STAGES`."""
+    with patch.object(SolveOptions, "skip", stages):
+        return solve(data)
 
 
 def _cases(args: Namespace) -> dict[str, list[Data]]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_misync import MultiIrrepSync, solve
-from torch_misync.nn import EdgeTrustNet
+from torch_misync.learned.network import EdgeTrustNet
 from training.base import edge_errors_deg
 from training.folders import read_folder, without
 from training.scans import FAR_DEG, through

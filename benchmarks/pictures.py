@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from torch_misync import solve, viz
-from torch_misync.io.placement import place
+from torch_misync.io.assemble.placement import place
 from torch_misync.io.reading import Reading, read_document
 
 from .common import measure, small_world

@@ -18,7 +18,8 @@ from torch_misync.errors import import_extra
 from . import peers
 from .common import errors_deg, public, table, unordered
 
-_COLLECTIONS = "scannet", "redwood", "3dmatch", "cofinet"
+_COLLECTIONS = {name: f"{name}/*" for name in ("scannet", "redwood", "3dmatch", "cofinet", "symmetric")}
+_COLLECTIONS |= {"other rooms": "train/scene*", "other objects": "train/0*"}
 _OFF_DEG = 10
 
 
@@ -114,7 +115,7 @@ def _rows(collections: dict[str, list[Data]]) -> Iterator[list[str]]:
 
 
 def run(args: Namespace) -> None:
-    collections = {name: list(public(args.data, f"scans/{name}/*").values()) for name in _COLLECTIONS}
+    collections = {name: list(public(args.data, f"scans/{files}").values()) for name, files in _COLLECTIONS.items()}
     collections = {name: graphs for name, graphs in collections.items() if graphs}
     table("Nodes over 10° off (time per graph)", ["method", *collections], _rows(collections))
     rows = ([name, *_flag_cells(x), *_flag_cells(list(map(_shuffled, x)))] for name, x in collections.items())

@@ -1,6 +1,7 @@
 """Problems and small references that several test files use."""
 
 import math
+import os
 from pathlib import Path
 
 import networkx as nx
@@ -97,9 +98,9 @@ def close(a, b, atol):
 
 
 def public_data(name):
-    path = ROOT.parent / "shared" / "data" / name
-    if not path.exists():
-        pytest.skip("the public data sets are not beside the checkout")
+    path = Path(os.environ.get("MISYNC_DATA", "")) / name
+    if "MISYNC_DATA" not in os.environ or not path.exists():
+        pytest.skip("MISYNC_DATA does not name a folder with the public data")
     return path
 
 

@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md."""
 
 import ast
+from collections import Counter
 
 import pytest
 from helpers import ROOT
@@ -11,11 +12,13 @@ LEVELS = [
     "linalg",
     "groups",
     "graph losses",
-    "mirrors",
-    "checks",
-    "spectral",
+    "model",
+    "evidence spectral",
+    "fit",
     "solver",
-    "functional dense",
+    "inputs",
+    "layer",
+    "functional",
     "pyg",
     "io analysis",
     "learned datasets",
@@ -50,3 +53,13 @@ def test_every_part_has_a_level():
 
 def test_no_private_name_crosses_a_module():
     assert not [(path.name, target) for path in MODULES for target in own_imports(path) if target[-1][0] == "_"]
+
+
+def test_only_the_solvers_entry_points_are_used_from_outside():
+    outside = [path for path in MODULES if "solver" not in path.parts]
+    used = {target[-1] for path in outside for target in own_imports(path) if target[0] == "solver"}
+    assert used == {"Solution", "SolveOptions", "solve_problem", "tensors_in", "lean_without_gradients"}
+
+
+def test_folders_stay_small():
+    assert max(Counter(path.parent for path in MODULES).values()) <= 15

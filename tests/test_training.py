@@ -11,7 +11,7 @@ from lightning.pytorch import Callback
 
 from torch_misync import MultiIrrepSync
 from torch_misync.io import write_graph
-from torch_misync.nn import EdgeTrustNet
+from torch_misync.learned.network import EdgeTrustNet
 from training.__main__ import main
 from training.pose import PoseEstimator
 from training.trust import EdgeTrust

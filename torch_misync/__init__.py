@@ -7,17 +7,17 @@ from .errors import InputError
 
 if TYPE_CHECKING:
     from .io import read_graph
+    from .layer import Consensus
     from .nn import MultiIrrepSync
     from .pyg import solve
     from .solver import Solution
-    from .spectral import Consensus
 
 __version__ = "0.1.0"
 __all__ = ["Consensus", "InputError", "MultiIrrepSync", "Solution", "read_graph", "solve"]
 
 # Loaded on first use, so that `misync --help` does not wait for torch.
 _HOMES = {
-    "Consensus": "spectral",
+    "Consensus": "layer",
     "MultiIrrepSync": "nn",
     "Solution": "solver",
     "read_graph": "io",

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .checks import check_graph
+from .evidence import count_cycles
+from .inputs import check_graph, check_knowledge, check_problem
+from .inputs.attributes import EVIDENCE
+from .inputs.listing import Measurements
+from .layer import Consensus
+from .layer.run import run_layer
 from .linalg.derivatives import not_compiled, refuse_transforms
 from .linalg.memory import require_memory
-from .solver import Solution, solve_listing
-from .solver.arguments import check_options, check_problem
-from .solver.cycles import count_cycles
-from .solver.knowledge import check_knowledge
-from .solver.options import SolveOptions
+from .solver import Solution, SolveOptions, solve_problem
 from .solver.solution import lean_without_gradients
-from .spectral import Consensus, Settings
-from .spectral.run import Measurements, run_layer
+from .spectral import Settings
 
 __all__ = ["consensus", "cycle_features", "multi_irrep_sync", "solve"]
 
@@ -93,36 +93,23 @@ def solve(
     num_nodes: int | None = None,
     batch: Tensor | None = None,
     num_graphs: int | None = None,
-    node_time: Tensor | None = None,
-    edge_translation: Tensor | None = None,
-    edge_information: Tensor | None = None,
-    node_gravity: Tensor | None = None,
-    node_prior: Tensor | None = None,
-    node_prior_kappa: Tensor | None = None,
-    node_frame: Tensor | None = None,
-    node_mount: Tensor | None = None,
     **options: Any,
 ) -> Solution:
     """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
 
-    `torch_misync.solve` explains the other tensors, and the `options`.
+    The further attributes that `torch_misync.solve` reads from a `Data` are keywords here, beside its `options`.
     """
+    given = {name: options.pop(name, None) for name in EVIDENCE}
     chosen = SolveOptions(**options)
-    refuse_transforms([edge_index, edge_rot, edge_weight, edge_kappa, edge_translation, edge_information])
-    refuse_transforms([node_gravity, node_prior, node_prior_kappa, node_mount])
+    if chosen.trusted is not None:
+        given["edge_trusted"] = chosen.trusted
+    refuse_transforms([edge_index, edge_rot, edge_weight, edge_kappa, *given.values()])
     refuse_transforms(chosen.fixed if isinstance(chosen.fixed, tuple | list) else ())
     listing = check_graph(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, torch.float64)
     size = listing.graph.num_edges + listing.graph.num_nodes
     require_memory(_SOLVER_BYTES * size, edge_rot.device, "solving this graph", "raise the limit, or split the graph")
+    initial = chosen.initial.rotations if isinstance(chosen.initial, Solution) else chosen.initial
     with torch.autocast(edge_rot.device.type, enabled=False):
-        problem = check_problem(listing, chosen, node_time, edge_translation, edge_information)
-        knowledge = check_knowledge(
-            listing,
-            fixed=chosen.fixed,
-            node_prior=node_prior,
-            node_prior_kappa=node_prior_kappa,
-            node_gravity=node_gravity,
-            node_frame=node_frame,
-            node_mount=node_mount,
-        )
-        return solve_listing(listing, problem, knowledge, check_options(listing, chosen)).to(edge_rot.dtype)
+        problem = check_problem(listing, given, chosen.backend, chosen.noise_scale)
+        knowledge = check_knowledge(listing, given, chosen.fixed, initial)
+        return solve_problem(listing, problem, knowledge, chosen).to(edge_rot.dtype)

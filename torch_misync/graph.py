@@ -1,4 +1,4 @@
-"""The one checked form of a problem. Private."""
+"""A graph of distinct measurements, and its edges as the user listed them. Private."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -93,6 +93,25 @@ class Graph:
         """Rotations that fit a spanning forest of the most preferred edges exactly."""
         edges = spanning_forest(self.index, preference, self.num_nodes)
         return chain_forest(self.group, take(self.index, edges), take(self.rot, edges), self.num_nodes)
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Edges as the user listed them, and the graph of their distinct measurements."""
+
+    graph: Graph
+    source: Tensor  # Each listed edge's place in `graph`; -1 for self-loops and edges of no weight.
+    index: Tensor  # (2, listed)
+    rot: Tensor  # Spinors of the listed edges.
+    padding: Tensor  # Edges of no weight that held no rotation. In `rot` they are the identity.
+
+    def to_input_order(self, values: Tensor, fill: float) -> Tensor:
+        """From a value per measurement to a value per listed edge."""
+        return torch.cat([values, values.new_full((1, *values.shape[1:]), fill)])[self.source]
+
+    def joined(self, component: Tensor) -> Tensor:
+        """Which listed edges have both ends in one component."""
+        return take(component, self.index[0]) == take(component, self.index[1])
 
 
 def name_edge(index: Tensor, k: int) -> str:

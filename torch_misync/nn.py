@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
-from .dense import dense_measurements
 from .errors import InputError
+from .inputs import tensors_of
+from .inputs.dense import dense_measurements
+from .inputs.listing import Measurements
+from .layer import Consensus
+from .layer.run import run_layer
 from .learned.network import EdgeTrustNet
 from .losses import LossLike, resolve_loss
-from .pyg import tensors_of
-from .spectral import Consensus, Settings
-from .spectral.run import Measurements, run_layer
+from .spectral import Settings
 from .spectral.settings import LAYER_OPTIONS
 
 if TYPE_CHECKING:

@@ -1,81 +1,14 @@
-"""The bridge from PyG objects to tensors, and `solve` on them. Private, but for `solve`."""
+"""`solve` on PyG objects."""
 
-import warnings
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
-
 from . import functional
-from .errors import InputError
+from .inputs import attributes_of, tensors_of
+from .inputs.attributes import EVIDENCE
 from .solver import Solution
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
-
-NODE_KNOWLEDGE = ("node_gravity", "node_prior", "node_prior_kappa", "node_frame", "node_mount")
-
-
-class PlainData(SimpleNamespace):
-    """Attributes that `solve` and `analysis` take in place of a `Data`, for the command, which is to start fast."""
-
-    num_nodes: int = 0
-
-    def __contains__(self, name: str) -> bool:
-        return name in vars(self)
-
-
-def tensors_of(data: "Data") -> dict[str, Any]:
-    """The keyword arguments of `checks.check_graph`, and of the functions in `functional`."""
-    if not hasattr(type(data), "num_nodes") or hasattr(data, "edge_types"):
-        raise InputError(
-            f"expected a PyG Data or Batch, not a {type(data).__name__}; for tensors see torch_misync.functional"
-        )
-    problem = {name: getattr(data, name, None) for name in ("edge_index", "edge_rot", "edge_weight", "edge_kappa")}
-    for name in ("edge_index", "edge_rot"):
-        if not isinstance(problem[name], Tensor):
-            raise InputError(f"data.{name} is missing or not a tensor; set it to one")
-    batch = getattr(data, "batch", None)
-    num_nodes = data.num_nodes if batch is None else len(batch)
-    num_nodes = int(num_nodes) if isinstance(num_nodes, Tensor) else num_nodes
-    return {**problem, "num_nodes": num_nodes, "batch": batch, "num_graphs": getattr(data, "num_graphs", None)}
-
-
-def node_knowledge(data: "Data") -> dict[str, Any]:
-    """Priors, gravity and rigs, as keyword arguments of `functional.solve`."""
-    return {name: getattr(data, name, None) for name in NODE_KNOWLEDGE}
-
-
-def _padded(values: Tensor, length: int) -> Tensor:
-    """With rows of NaN, for unknown, up to `length`."""
-    missing = values.new_full((length - len(values), *values.shape[1:]), torch.nan, dtype=torch.float64)
-    return torch.cat([values.double(), missing])
-
-
-def node_time_of(data: "Data") -> Tensor | None:
-    """Nodes that were added to a graph after it was read have no time."""
-    time = getattr(data, "node_time", None)
-    if "node_id" in data and isinstance(time, Tensor) and time.dim() == 1 and len(time) < data.num_nodes:
-        return _padded(time, data.num_nodes)
-    return time
-
-
-def edge_translation_of(data: "Data") -> Tensor | None:
-    """Edges that were added at the end have none. A `Data` is solved even if its translations are unusable."""
-    translation, shape = getattr(data, "edge_translation", None), data.edge_rot.shape[:2]
-    if translation is None:
-        return None
-    if isinstance(translation, Tensor) and translation.device == data.edge_rot.device:
-        fits = translation.dim() == 2 and translation.shape[1:] == shape[1:] and len(translation) <= shape[0]
-        if fits and not translation.isinf().any():
-            return _padded(translation, shape[0])
-    warnings.warn(
-        f"torch_misync: data.edge_translation is ignored; to be used it must be a tensor of shape {tuple(shape)} on "
-        "the device of edge_rot, with NaN and not infinity where it is unknown",
-        stacklevel=3,
-    )
-    return None
 
 
 def solve(data: "Data", **options: Any) -> Solution:
@@ -116,14 +49,7 @@ def solve(data: "Data", **options: Any) -> Solution:
             1e-6, or 1e-12 when gradients are needed. Without either, a graph of thousands of edges
             may stop at a few percent of its noise.
     """
-    problem, robust = tensors_of(data), options.get("loss") != "quadratic"
-    if options.get("trusted") is None:
-        options["trusted"] = getattr(data, "edge_trusted", None)
+    unused = ("node_time", "edge_translation") if options.get("loss") == "quadratic" else ()
     return functional.solve(
-        **problem,
-        node_time=node_time_of(data) if robust else None,
-        edge_translation=edge_translation_of(data) if robust else None,
-        edge_information=getattr(data, "edge_information", None),
-        **node_knowledge(data),
-        **options,
+        **tensors_of(data), **attributes_of(data, [x for x in EVIDENCE if x not in unused]), **options
     )

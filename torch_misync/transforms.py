@@ -10,15 +10,16 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
-from .checks import check_graph
 from .errors import InputError
 from .graph import Graph
-from .mirrors import mirrored_pairs
+from .inputs import check_graph, tensors_of
+from .inputs.mirrors import mirrored_pairs
+from .layer.consensus import warn_unless_converged
 from .nn import MultiIrrepSync
-from .pyg import solve, tensors_of
-from .solver.options import SolveOptions
-from .spectral.consensus import warn_unless_converged
-from .spectral.settings import LAYER_OPTIONS, Settings
+from .pyg import solve
+from .solver import SolveOptions
+from .spectral import Settings
+from .spectral.settings import LAYER_OPTIONS
 
 __all__ = ["DenoiseRotations", "MirrorEdges", "SolveRotations"]
 

@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 from torch_geometric.data import Data
 
-from .checks import check_rotations
 from .errors import InputError, import_extra
 from .groups import Group
+from .inputs.tensors import check_rotations
 from .losses import LossLike, fourier_weights, resolve_loss
 from .nn import MultiIrrepSync
 from .solver import Solution

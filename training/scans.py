@@ -8,7 +8,7 @@ from torch_geometric.data import Batch, Data
 from torch_geometric.utils import scatter
 
 from torch_misync import MultiIrrepSync
-from torch_misync.nn import EdgeTrustNet
+from torch_misync.learned.network import EdgeTrustNet
 
 from .base import Recipe, edge_errors_deg, per_graph_mean, squared_error
 

@@ -184,4 +184,4 @@ def test_a_terminal_is_told_the_stage_and_ctrl_c_stops_cleanly(misync, monkeypat
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr(tqdm, "set_postfix_str", interrupt_in_the_moves)
     assert "Traceback" not in misync("solve g.g2o -o s.csv --effort thorough", 130).err
-    assert stages == ["weighing cycles", "moving nodes, round 1"] and not os.path.exists("s.csv")
+    assert stages == ["rating the edges", "moving nodes, round 1"] and not os.path.exists("s.csv")

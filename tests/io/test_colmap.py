@@ -13,7 +13,7 @@ import torch
 from helpers import between, close
 
 from torch_misync import read_graph, solve
-from torch_misync.datasets import PreprocessedDataset
+from torch_misync.io.dataset import PreprocessedDataset
 
 
 def synthesize(path, **options):

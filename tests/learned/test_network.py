@@ -7,9 +7,9 @@ from helpers import ROOT, changed, close, edge_error, problem, rng, scan
 from torch_geometric.data import Batch
 
 from torch_misync import InputError, MultiIrrepSync, read_graph
-from torch_misync.datasets import PreprocessedDataset
 from torch_misync.io import write_graph
-from torch_misync.nn import EdgeTrustNet
+from torch_misync.io.dataset import PreprocessedDataset
+from torch_misync.learned.network import EdgeTrustNet
 from torch_misync.transforms import MirrorEdges
 
 

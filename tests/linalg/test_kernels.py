@@ -7,11 +7,13 @@ import torch
 from helpers import corridors, rng, scan
 
 from torch_misync import solve
+from torch_misync.evidence import cycles, triangles
+from torch_misync.fit import score
 from torch_misync.graph import Graph, chain_forest
 from torch_misync.groups import group_of
 from torch_misync.linalg import compiled, segments, sparse, topology
 from torch_misync.linalg.laplacian import Laplacian
-from torch_misync.solver import cycles, noise, score, triangles
+from torch_misync.model import noise
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="the kernels need a C compiler")
 

@@ -18,8 +18,8 @@ from torch_geometric.loader import DataLoader
 
 from torch_misync import InputError
 from torch_misync.cli import main
-from torch_misync.datasets import PreprocessedDataset
 from torch_misync.io import write_graph
+from torch_misync.io.dataset import PreprocessedDataset
 from torch_misync.preprocess import cluster, task
 
 

@@ -6,8 +6,8 @@ import torch
 from helpers import problem, small_world, turns
 
 from torch_misync import functional
-from torch_misync.checks import check_graph
-from torch_misync.solver.cycles import find_cycles
+from torch_misync.evidence import find_cycles
+from torch_misync.inputs import check_graph
 
 
 def cycles_of(data, budget):

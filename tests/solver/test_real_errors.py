@@ -10,12 +10,12 @@ from torch_geometric.data import Batch
 
 from torch_misync import InputError, functional, read_graph, solve
 from torch_misync.analysis import uncertainty
-from torch_misync.checks import check_graph
 from torch_misync.datasets import synthetic
+from torch_misync.evidence.consistency import weigh_cycles
+from torch_misync.evidence.reliability import CONTRADICTION
 from torch_misync.groups import group_of
-from torch_misync.solver import Problem, tuning
-from torch_misync.solver.cycles import weigh_cycles
-from torch_misync.solver.noise import fit_noise
+from torch_misync.inputs import check_graph
+from torch_misync.model import Problem, fit_noise
 from torch_misync.transforms import MirrorEdges
 
 
@@ -65,7 +65,7 @@ def test_a_bundle_as_precise_as_the_truth_is_beaten_or_flagged(seed):
 def test_independent_wrong_edges_are_not_taken_for_correlated(dim, graph, share):
     batch = Batch.from_data_list([problem(graph, dim, outliers=share, seed=seed) for seed in range(20)])
     evidence = weigh_cycles(Problem(check_graph(batch.edge_index, batch.edge_rot, batch=batch.batch).graph))
-    assert evidence.contradiction.max() < tuning.CONTRADICTION
+    assert evidence.contradiction.max() < CONTRADICTION
 
 
 def test_capture_order_is_used_as_far_as_the_graph_bears_it_out():

@@ -6,7 +6,7 @@ import torch
 from helpers import lap, node_error, problem, robot_run, scan, turns, uniform
 
 from benchmarks.ablation import solve_without
-from torch_misync.solver.search import STAGES
+from torch_misync.solver.options import STAGES
 
 
 def run_of_false_loops(seed):
@@ -32,6 +32,7 @@ def grid(seed):
 # The graphs, and a share of nodes over 15° off that is kept with the stage and exceeded without it.
 CASES = {
     "cycles": (grid, 0.12),
+    "correlation": (scan, 0.05),
     "reliability": (scan, 0.05),
     "odometry": (robot_run, 0.25),
     "failure rates": (run_of_false_loops, 0.002),

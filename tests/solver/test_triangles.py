@@ -5,9 +5,9 @@ import pytest
 import torch
 from helpers import problem, rng, small_world
 
-from torch_misync.checks import check_graph
-from torch_misync.solver import Problem
-from torch_misync.solver.triangles import find_triangles, find_wedges, rotation_closure, translation_closure
+from torch_misync.evidence.triangles import find_triangles, find_wedges, rotation_closure, translation_closure
+from torch_misync.inputs import check_graph
+from torch_misync.model import Problem
 
 
 def triangles_of(data, budget):

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..checks import check_node_rotations
 from ..errors import check_positive
+from ..fit import least_squares
 from ..graph import Graph
+from ..inputs.tensors import check_node_rotations
 from ..linalg.buckets import Bucket, make_buckets
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import arange, segment_any, segment_max, segment_sum, take, where
 from ..linalg.sparse import degrees
+from ..model import Problem
 from ..solver import Solution
-from ..solver.polish import polish
-from ..solver.problem import Problem
 from ..spectral.lobpcg import Iteration, lobpcg
 from ..spectral.operator import CEILING, Layout, Operator, Preconditioner
 from .network import listing_of, per_measurement
@@ -110,8 +110,7 @@ def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-4)
     graph = replace(graph, weight=weight).select_edges(where(weight > 0))
     rotations = check_node_rotations(listing, matrices, "the rotations", graph.num_nodes)
     # Any rotations give a lower bound; the nearest stationary ones give the best.
-    problem = Problem(replace(graph, kappa=None))
-    residual = graph.residual(polish(problem, rotations, torch.ones_like, 1e-8)[0])
+    residual = graph.residual(least_squares(Problem(replace(graph, kappa=None)), rotations, 1e-8))
     least = graph.weight.new_zeros(graph.num_components)
     known = torch.ones_like(least, dtype=torch.bool)
     for bucket in make_buckets(graph.index, graph.component, graph.num_components):

@@ -7,9 +7,9 @@ import roma
 import torch
 from torch import Tensor
 
-from ..checks import check_rotations, check_vector
 from ..errors import InputError
 from ..groups import Group
+from ..inputs.tensors import check_rotations, check_shape
 from ..linalg.segments import arange, scramble, segment_argmax, segment_mean, segment_sum, take
 
 _GAUGE_TRIALS = 16
@@ -36,7 +36,7 @@ def _gauges(estimate: Tensor, truth: Tensor, component: Tensor | None) -> tuple[
         raise InputError("the reference has no rotations to compare with")
     filled = torch.where(known[:, None, None], truth.detach().double(), estimate.detach().double())
     wanted = group.mul(check_rotations(filled, "the reference")[1], group.inv(mine))[:, known]
-    label = known.long() if component is None else check_vector(component, "component", len(known), known)
+    label = known.long() if component is None else check_shape(component, "component", known.shape, known)
     names, label = label[known].unique(return_inverse=True)
     return group, wanted, label, len(names), known
 

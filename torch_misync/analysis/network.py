@@ -8,17 +8,16 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..checks import Listing, check_graph, check_index
 from ..errors import InputError
-from ..graph import Graph, relative
+from ..graph import Graph, Listing, relative
 from ..groups import group_of
+from ..inputs import attributes_of, check_graph, check_problem, tensors_of
+from ..inputs.listing import check_index
 from ..linalg.direct import DenseFactor
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import segment_max, segment_mean, take, where
 from ..linalg.sparse import degrees, divergence
-from ..pyg import tensors_of
 from ..solver import Solution
-from ..solver.arguments import check_information
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -56,9 +55,7 @@ class Network:
     def of(data: "Data", solution: Solution | None, dim: int) -> "Network":
         """From the accepted edges and the estimated noise, or without a solution from `edge_kappa` as it stands."""
         listing = listing_of(data, dim)
-        graph = listing.graph
-        if (information := getattr(data, "edge_information", None)) is not None:
-            graph = replace(graph, kappa=check_information(listing, information.detach())[0])
+        graph = check_problem(listing, attributes_of(data, ["edge_information"])).graph.detach()
         if solution is None:
             if graph.kappa is None:
                 raise InputError("without a solution the noise must be known; set edge_kappa = 1/(2σ²)")

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..graph import Graph
+from ..inputs import NODE_ATTRIBUTES, attributes_of, check_knowledge
 from ..linalg.segments import segment_argmax, take, where
-from ..pyg import node_knowledge
-from ..solver import Problem, Solution
-from ..solver.knowledge import Knowledge, check_knowledge
-from ..solver.merge import Merged, merge
+from ..model import Knowledge, Merged, Problem, merge
+from ..solver import Solution
 from .network import Network, listing_of
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ def _knowledge(data: "Data", solution: Solution | None, dim: int, fixed: Tensor 
     if fixed is not None:
         group = listing.graph.group
         pair = fixed, group.to_matrix(group.identity(torch.as_tensor(fixed).numel(), listing.rot))
-    return check_knowledge(listing, fixed=pair, **node_knowledge(data))
+    return check_knowledge(listing, attributes_of(data, NODE_ATTRIBUTES), pair)
 
 
 def _node_precisions(knowledge: Knowledge, solution: Solution | None, graph: Graph) -> tuple[Tensor, Tensor]:

@@ -6,10 +6,11 @@ from argparse import Namespace
 import numpy as np
 
 from ..errors import InputError
+from ..io.registry import FORMATS
 from . import shared
 from .console import notify, report, working
 
-_SUFFIXES = {".g2o": "g2o", ".csv": "csv", ".tsv": "csv", ".npz": "npz", ".db": "colmap", ".json": "open3d"}
+_BY_ENDING = {f".{ending}": x.name for x in FORMATS for ending in x.endings if x.has_edges}
 
 
 def run(args: Namespace) -> int:
@@ -17,9 +18,9 @@ def run(args: Namespace) -> int:
     if args.method == "layer" and (args.drop_outliers or args.trust_odometry or args.noise_deg):
         raise InputError("--drop-outliers, --trust-odometry and --noise-deg need --method solve")
     document, data = shared.read(args, plain=True)
-    if output is None and document.format in ("npz", "colmap") and sys.stdout.isatty():
+    if output is None and any(x.is_binary for x in FORMATS if x.name == document.format) and sys.stdout.isatty():
         raise InputError("the output is binary; give a file with -o")
-    if output is not None and _SUFFIXES.get(output.suffix.lower(), document.format) != document.format:
+    if output is not None and _BY_ENDING.get(output.suffix.lower(), document.format) != document.format:
         notify(f"warning: {output} is written as {document.format}, like the input, whatever its name")
     keep, status = np.ones(len(document.rot), bool), 0
     if args.method == "layer":

@@ -10,16 +10,16 @@ from ..analysis import Metrics, evaluate
 from ..analysis.metrics import position_error
 from ..analysis.network import listing_of
 from ..errors import InputError
-from ..io.bundler import TO_COLMAP_AXES
-from ..io.convert import to_homogeneous
+from ..inputs import PlainData
+from ..io.assemble.matching import match
 from ..io.document import Document, Poses
-from ..io.formats import load
-from ..io.matching import match
-from ..io.reading import poses_of
-from ..pyg import PlainData
+from ..io.files.convert import to_homogeneous
+from ..io.formats.bundler import TO_COLMAP_AXES
+from ..io.reading import load, poses_of
+from ..io.registry import FORMATS
 from .console import notify, report
 
-_ALWAYS_SPATIAL = ("tum", "kitti", "redwood", "open3d", "colmap model", "glomap")
+_ALWAYS_SPATIAL = [format.name for format in FORMATS if format.written_as and not format.has_plane]
 
 
 def _components(document: Document, poses: Poses) -> np.ndarray:

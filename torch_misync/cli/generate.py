@@ -8,7 +8,8 @@ import torch
 
 from ..datasets import synthetic
 from ..errors import InputError
-from ..io.writing import GRAPH_FORMATS, SOLUTION_FORMATS, dump_graph, dump_rotations, format_of, node_ids
+from ..io.registry import GRAPH_WRITERS, POSE_WRITERS
+from ..io.writing import dump_graph, dump_rotations, format_of, node_ids
 from ..linalg.memory import require_memory
 from . import shared
 from .console import working
@@ -34,8 +35,8 @@ def run(args: Namespace) -> int:
     output, truth = shared.destination(args.output), shared.destination(args.truth)
     if output is not None and truth is not None and output.resolve() == truth.resolve():
         raise InputError("-o and --truth name the same file; choose two")
-    kind = "csv" if output is None else format_of(output, GRAPH_FORMATS)
-    truth_kind = "csv" if truth is None else format_of(truth, SOLUTION_FORMATS)
+    kind = "csv" if output is None else format_of(output, GRAPH_WRITERS)
+    truth_kind = "csv" if truth is None else format_of(truth, POSE_WRITERS)
     with working("generating"):
         sigma, generator = math.radians(args.noise_deg), torch.Generator().manual_seed(args.seed)
         data = synthetic(_graph(args), generator=generator, dim=args.dim, sigma=sigma, outliers=args.outliers)

@@ -8,11 +8,9 @@ import torch
 
 from ..analysis.network import listing_of
 from ..graph import relative
+from ..inputs import NODE_ATTRIBUTES, attributes_of, check_knowledge
 from ..linalg.topology import bridges
-from ..pyg import node_knowledge
-from ..solver import Problem
-from ..solver.knowledge import check_knowledge
-from ..solver.merge import merge, tied_components
+from ..model import Problem, merge, tied_components
 from . import shared
 from .console import report
 
@@ -20,7 +18,7 @@ from .console import report
 def run(args: Namespace) -> int:
     document, data = shared.read(args, plain=True)
     listing = listing_of(data)
-    graph, knowledge = listing.graph, check_knowledge(listing, **node_knowledge(data))
+    graph, knowledge = listing.graph, check_knowledge(listing, attributes_of(data, NODE_ATTRIBUTES))
     degree = torch.bincount(graph.index.reshape(-1), minlength=graph.num_nodes)
     stated = graph.kappa is not None and "colmap" not in document.format  # Match counts are only relative.
     figures = {
@@ -29,7 +27,7 @@ def run(args: Namespace) -> int:
         "nodes": graph.num_nodes,
         "edges": len(document.rot),
         "measurements": graph.num_edges,
-        "components": int(tied_components(graph, merge(Problem(graph), knowledge)).max()) + 1,
+        "components": int(tied_components(merge(Problem(graph), knowledge)).max()) + 1,
         "isolated_nodes": int((degree == 0).sum()),
         "bridges": int(bridges(graph.index, graph.num_nodes).sum()),
         "median_degree": int(degree.median()),

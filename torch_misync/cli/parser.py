@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..io.registry import EDGE_TITLES, GRAPH_WRITERS, POSE_WRITERS
 
 _LOSSES = ("cauchy", "geman_mcclure", "huber", "quadratic")
-_FORMATS = ("csv", "tsv", "npz", "g2o", "json", "tum", "kitti", "log", "colmap", "glomap")
 
 
 def _ranged(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
@@ -24,7 +24,7 @@ def _ranged(kind: type, low: float, high: float = math.inf) -> Callable[[str], A
 
 
 def _input(parser: argparse.ArgumentParser, nargs: int | str = "+") -> None:
-    text = "the graph: g2o, TORO, 1DSfM, Redwood, Open3D, GLOMAP, CSV/TSV, .npz or a COLMAP database; may be gzipped"
+    text = f"the graph, which may be gzipped: {EDGE_TITLES}"
     text += "" if nargs == 1 else ". Several files make one graph"
     parser.add_argument("files", type=Path, nargs=nargs, metavar="FILE", help=text)
     text = "a table of nodes, by id or name, with measured rotations, gravity, rigs or times; may be repeated"
@@ -111,8 +111,8 @@ def make_parser() -> argparse.ArgumentParser:
     sub = command("solve", "find each node's absolute rotation", "garage.g2o -o rotations.csv")
     _input(sub)
     _output(sub, "a file whose ending is one of the formats; .gz packs it (default: CSV on standard output)")
-    text = "json is Open3D's pose graph, log Redwood's trajectory, and colmap a text model in the folder OUT"
-    sub.add_argument("--format", choices=_FORMATS, help=text)
+    text = "; ".join(f"{kind}: {x.title}{', in the folder OUT' * x.is_folder}" for kind, x in POSE_WRITERS.items())
+    sub.add_argument("--format", choices=POSE_WRITERS, metavar="FORMAT", help=text)
     sub.add_argument("--drop-outliers", action="store_true", help="leave rejected edges out of a .g2o or .json file")
     _force(sub)
     _json(sub)
@@ -143,7 +143,8 @@ def make_parser() -> argparse.ArgumentParser:
     _json(sub)
 
     sub = command("generate", "make a problem with a known answer", "-o graph.g2o --truth truth.csv --outliers 0.3")
-    _output(sub, "a .csv, .tsv, .npz, .g2o or .json file (default: CSV on standard output)")
+    endings = ", ".join(f".{kind}" for kind, format in GRAPH_WRITERS.items() if kind in format.endings)
+    _output(sub, f"a file that ends in one of {endings} (default: CSV on standard output)")
     sub.add_argument("--truth", type=Path, metavar="FILE", help="also write the true rotations; an .npz OUT has them")
     sub.add_argument("--graph", choices=("small-world", "random", "grid", "complete"), default="small-world")
     sub.add_argument("--nodes", type=_ranged(int, 2), default=100, help="default: 100")

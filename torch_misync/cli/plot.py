@@ -8,7 +8,7 @@ import torch
 
 from .. import viz
 from ..errors import InputError, import_extra
-from ..io.placement import place
+from ..io.assemble.placement import place
 from ..nn import MultiIrrepSync
 from . import shared
 from .console import working

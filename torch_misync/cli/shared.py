@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..inputs import PlainData
 from ..io.document import Document
+from ..io.files.sqlite import refuse_under_log
+from ..io.output import Content
 from ..io.reading import Reading, read_document
-from ..io.sqlite import refuse_under_log
-from ..io.writing import Content, save
-from ..pyg import PlainData, solve
+from ..io.writing import save
+from ..pyg import solve
 from ..solver import Solution
 from .console import notify, working
 

@@ -5,9 +5,11 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.colmap_model import check_folder
 from ..io.document import Document
-from ..io.writing import SOLUTION_FORMATS, dump_solution, format_of
+from ..io.formats.colmap.model import check_folder
+from ..io.output import Output
+from ..io.registry import POSE_WRITERS
+from ..io.writing import dump_poses, format_of
 from ..solver import Solution
 from . import shared
 from .console import notify, report, working
@@ -15,24 +17,26 @@ from .console import notify, report, working
 
 def _destination(args: Namespace) -> tuple[Path | None, str]:
     """Where to write, and in which format."""
-    output = shared.destination(args.output, shared.inputs(args), args.force, folder=args.format == "colmap")
-    kind = args.format or "csv" if output is None else format_of(output, SOLUTION_FORMATS, args.format)
-    if output is None and (kind == "colmap" or (kind == "npz" and sys.stdout.isatty())):
+    folder = args.format is not None and POSE_WRITERS[args.format].is_folder
+    output = shared.destination(args.output, shared.inputs(args), args.force, folder)
+    kind = args.format or "csv" if output is None else format_of(output, POSE_WRITERS, args.format)
+    if output is None and (folder or (POSE_WRITERS[kind].is_binary and sys.stdout.isatty())):
         raise InputError(f"--format {kind} needs -o")
-    if output is not None and kind == "colmap":
+    if output is not None and folder:
         check_folder(output)
-    if args.drop_outliers and kind not in ("g2o", "json"):
-        raise InputError("--drop-outliers needs a .g2o or .json output; for other formats use `misync denoise`")
+    if args.drop_outliers and not POSE_WRITERS[kind].keeps_edges:
+        endings = " or ".join(f".{name}" for name, format in POSE_WRITERS.items() if format.keeps_edges)
+        raise InputError(f"--drop-outliers needs a {endings} output; for other formats use `misync denoise`")
     return output, kind
 
 
 def _tell_what_the_format_hides(kind: str, document: Document, solution: Solution) -> None:
-    if kind in ("tum", "kitti", "log", "json", "colmap") and solution.positions is None:
+    if POSE_WRITERS[kind].needs_positions and solution.positions is None:
         if document.translation is None or not document.translation.any():
             notify("the input has no metric translations, so every position is written as zero")
         else:
             notify("the positions come from translations that were not found to be metric; check them")
-    if kind in ("tum", "kitti", "log", "colmap", "glomap") and (count := int(solution.component.max()) + 1) > 1:
+    if not POSE_WRITERS[kind].shows_components and (count := int(solution.component.max()) + 1) > 1:
         notify(f"warning: the graph has {count} components, each in a frame of its own, which this format cannot show")
     if kind == "colmap" and not document.sensors:
         notify("the input has no cameras, so cameras.txt holds a placeholder")
@@ -47,7 +51,7 @@ def run(args: Namespace) -> int:
     writes = args.output is not None or not args.json
     if writes:
         with working("writing"):
-            content = dump_solution(kind, solution, document, data.node_id, sigma, args.drop_outliers)
+            content = dump_poses(Output(kind, document, data.node_id, None, solution, sigma, args.drop_outliers))
         shared.emit(output, content)
         shared.tell_notices(document)
         _tell_what_the_format_hides(kind, document, solution)

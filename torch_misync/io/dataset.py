@@ -1,7 +1,6 @@
 """The stored form of a preprocessed data set, and its loader."""
 
 import json
-import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -12,36 +11,25 @@ from torch_geometric.data import Data, Dataset
 
 from ..errors import InputError
 from ..groups import group_of
+from ..inputs import ATTRIBUTES
 
 FORMAT, VERSION = "torch_misync.dataset", 1
 MANIFEST, GRAPHS = "manifest.json", "graphs"
 
 
-def _unknown_rotations(data: Data) -> torch.Tensor:
-    return data.edge_rot.new_full((data.num_nodes, *data.edge_rot.shape[1:]), math.nan)
+OPTIONAL = (*ATTRIBUTES, "node_name")
+"""What only some of the files may have had. The others get stand-ins, so that all graphs can share a batch."""
 
 
-def _unknown_information(data: Data) -> torch.Tensor:
-    dof = group_of(data.edge_rot.shape[1]).dof
-    return data.edge_rot.new_full((data.num_edges, dof, dof), math.nan)
-
-
-OPTIONAL: dict[str, Callable[[Data], Any]] = {
-    "edge_kappa": lambda data: torch.ones_like(data.edge_rot[:, 0, 0]),
-    "edge_weight": lambda data: torch.ones_like(data.edge_rot[:, 0, 0]),
-    "edge_trusted": lambda data: torch.zeros_like(data.edge_index[0], dtype=torch.bool),
-    "edge_translation": lambda data: torch.full_like(data.edge_rot[:, 0], math.nan),
-    "edge_information": _unknown_information,
-    "node_time": lambda data: torch.arange(data.num_nodes, dtype=torch.float64, device="cpu"),
-    "node_name": lambda data: list(map(str, data.node_id.tolist())),
-    "node_gravity": lambda data: data.edge_rot.new_full((data.num_nodes, 3), math.nan),
-    "node_prior": _unknown_rotations,
-    "node_prior_kappa": lambda data: data.edge_rot.new_full((data.num_nodes,), math.nan),
-    "node_frame": lambda data: data.edge_index.new_full((data.num_nodes,), -1),
-    "node_mount": _unknown_rotations,
-    "truth": _unknown_rotations,
-}
-"""Stand-ins for what only some of the files had, so that all graphs can share a batch."""
+def _stand_in(name: str, data: Data) -> torch.Tensor | list[str]:
+    if name == "node_name":
+        return list(map(str, data.node_id.tolist()))
+    if name == "node_time":  # As readers fill it.
+        return torch.arange(data.num_nodes, dtype=torch.float64, device="cpu")
+    attribute, count = ATTRIBUTES[name], data.num_edges if name.startswith("edge") else data.num_nodes
+    dtype = {"b": torch.bool, "iu": torch.long}.get(attribute.kinds, data.edge_rot.dtype)
+    shape = count, *attribute.row(group_of(data.edge_rot.shape[1]))
+    return data.edge_rot.new_full(shape, attribute.unknown, dtype=dtype)
 
 
 def read_manifest(root: Path) -> dict[str, Any]:
@@ -82,5 +70,5 @@ class PreprocessedDataset(Dataset):
             if name == "wide_ids":
                 data.node_id = data.node_id.to(torch.uint64)
             elif name not in data:
-                data[name] = OPTIONAL[name](data)
+                data[name] = _stand_in(name, data)
         return data

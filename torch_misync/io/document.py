@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 
-from .convert import check_matrices, encode, error_at, id_array
-from .source import Source
+from .files.convert import check_matrices, encode, error_at, id_array
+from .files.source import Source
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -27,6 +27,17 @@ class Poses:
     component: np.ndarray | None = None  # Where each part has its own gauge.
     time: np.ndarray | None = None
     by_row: bool = False  # The file has no ids, and these count its rows.
+
+
+CLASH_ADVICE = " ({} such repeats); each id is one node, so if these are different robots, give each its own ids"
+
+
+def clashing_poses(poses: Poses) -> list[tuple[int, int]]:
+    """The pairs of rows that give one id different poses."""
+    first: dict[int, int] = {}
+    repeats = [(first[node], k) for k, node in enumerate(poses.ids) if first.setdefault(node, k) != k]
+    tables = [x for x in (poses.rot, poses.position) if x is not None]
+    return [(a, b) for a, b in repeats if not all(np.allclose(x[a], x[b], 1e-4, 1e-4) for x in tables)]
 
 
 class NodeValues(NamedTuple):

@@ -7,7 +7,7 @@ the quaternion's vector, which is half the rotation vector.
 import numpy as np
 
 from .document import Document
-from .source import Source
+from .files.source import Source
 
 _UNEVEN = 10  # Axes whose information differs by more than this factor get a notice.
 

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from ..checks import check_graph
 from ..errors import InputError
-from ..pyg import tensors_of
-from .convert import id_array
-from .source import Source
+from ..inputs import check_graph, tensors_of
+from .files.convert import id_array
+from .files.source import Source
 from .writing import document_of
 
 if TYPE_CHECKING:  # These are slow to import, and reading a file needs neither.

@@ -4,20 +4,23 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError, check_choice
-from .convert import id_array
+from .assemble.inversion import looks_inverted
+from .assemble.joining import join
+from .assemble.matching import with_priors
 from .document import Document, Poses
-from .formats import load
+from .files.convert import id_array
+from .files.source import MAX_BYTES, Source
+from .formats.table.columns import NAMES_HINT
 from .information import choose_axes
-from .inversion import looks_inverted
-from .joining import join
-from .matching import with_priors
-from .source import MAX_BYTES
+from .registry import EDGE_TITLES, FORMATS, TESTS
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -35,6 +38,18 @@ class Reading:
     invert: bool = False
     priors: tuple[PathLike, ...] = ()
     edge_attr: bool = False
+
+
+def load(path: PathLike, max_bytes: int = MAX_BYTES, name: str | None = None, of_priors: bool = False) -> Document:
+    """One file, in the format that its content shows. Messages call it `name`."""
+    source = Source(Path(path), name or os.fspath(path), max_bytes, of_priors=of_priors)
+    for test, format in product(TESTS, FORMATS):
+        if hasattr(format.module, test) and getattr(format.module, test)(source):
+            return format.module.read(source)
+    line, row = source.first_row
+    if row:
+        raise source.error(f"has rows of {len(row)} numbers but no header; {NAMES_HINT}", line)
+    raise source.error(f"has no pose edges in a known format ({EDGE_TITLES})")
 
 
 def _as_meant(document: Document, reading: Reading) -> Document:
@@ -78,7 +93,7 @@ def read_graph(
     priors: PathLike | Sequence[PathLike] = (),
     edge_attr: bool = False,
 ) -> "Data":
-    """Read a g2o, TORO, 1DSfM, Redwood, Open3D, GLOMAP, CSV or `.npz` file, gzipped or not, or a COLMAP database.
+    """Read a graph in any format of docs/formats.md, such as g2o, CSV or a COLMAP database, gzipped or not.
 
     The result has `edge_index`, `edge_rot` (float64), `node_id` and `node_time`, with the nodes in ascending order of
     id; and precisions, translations, priors, gravity, rigs, `node_name` and `truth` where the file has them. What was

@@ -3,7 +3,6 @@
 import gzip
 import os
 import warnings
-from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,43 +10,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_graph
 from ..errors import InputError, check_choice
-from ..pyg import NODE_KNOWLEDGE, tensors_of
+from ..inputs import check_graph, tensors_of
 from ..solver import Solution
-from . import colmap_model, g2o, glomap, npz, open3d, redwood, table, trajectory
-from .atomic import write_atomically
 from .document import Document, NodeValues, Poses
-from .placement import place
-from .source import Source
+from .files.atomic import write_atomically
+from .files.source import Source
+from .formats.colmap.model import check_folder
+from .output import Content, Output
+from .registry import GRAPH_WRITERS, POSE_WRITERS, Format
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
-Content = bytes | dict[str, bytes]  # Of a file, or of the files in a folder.
 
-_DELIMITERS = {"csv": ",", "tsv": "\t"}
-_POSE_WRITERS: dict[str, Callable[[Document, Poses], Content]] = {
-    "tum": trajectory.dump_tum,
-    "kitti": trajectory.dump_kitti,
-    "log": redwood.dump_trajectory,
-    "colmap": colmap_model.dump,
-    "glomap": glomap.dump_rotations,
-}
-GRAPH_FORMATS = (*_DELIMITERS, "npz", "g2o", "json", "glomap")
-SOLUTION_FORMATS = (*_DELIMITERS, "npz", "g2o", "json", *_POSE_WRITERS)
-_STORED = (
-    *("edge_index", "edge_rot", "edge_kappa", "edge_weight", "edge_translation", "edge_information"),
-    *("edge_trusted", "edge_outlier", "edge_attr", "node_time", *NODE_KNOWLEDGE, "truth"),
-)
-
-
-def format_of(path: Path, choices: Collection[str], stated: str | None = None) -> str:
-    """The `stated` one, or else the name's ending."""
+def format_of(path: Path, writers: dict[str, Format], stated: str | None = None) -> str:
+    """The key in `writers` that is `stated`, or else the name's ending."""
     if stated is not None:
-        check_choice("format", stated, choices)
+        check_choice("format", stated, writers)
         return stated
-    endings = [kind for kind in choices if kind not in ("colmap", "glomap")]
+    endings = [kind for kind, format in writers.items() if kind in format.endings]
     kind = Path(path.name.lower().removesuffix(".gz")).suffix[1:]
     if kind not in endings:
         raise InputError(f"{path}: cannot tell the format; end the name in .{', .'.join(endings)}, or state the format")
@@ -58,7 +40,7 @@ def save(path: Path, content: Content) -> None:
     if isinstance(content, bytes):
         write_atomically(path, gzip.compress(content, 6, mtime=0) if path.suffix.lower() == ".gz" else content)
         return
-    colmap_model.check_folder(path)
+    check_folder(path)
     path.mkdir(exist_ok=True)
     for name, part in content.items():
         write_atomically(path / name, part)
@@ -112,40 +94,6 @@ def document_of(data: "Data") -> Document:
     )
 
 
-def _solution_table(kind: str, solution: Solution, ids: Tensor, sigma: Tensor | None, names: list[str] | None) -> bytes:
-    columns: dict[str, list] = {
-        "component": solution.component.tolist(),
-        "doubtful": solution.node_doubtful.long().tolist(),
-    }
-    if sigma is not None:
-        columns["sigma_deg"] = sigma.rad2deg().tolist()
-    if names is not None:
-        columns["name"] = names
-    rot = solution.rotations.detach().cpu().double().numpy()
-    return table.dump({"id": ids.tolist()}, rot, columns, _DELIMITERS[kind])
-
-
-def dump_solution(
-    kind: str, solution: Solution, document: Document, ids: Tensor, sigma: Tensor | None = None, drop: bool = False
-) -> Content:
-    """`ids` are those of the solution's nodes. `drop` leaves rejected edges out of a g2o or Open3D file."""
-    if len(solution.rotations) != len(ids) or len(solution.edge_rot) != len(document.rot):
-        raise InputError("the solution belongs to another graph; pass the data that was solved")
-    names = [document.names.get(node, str(node)) for node in ids.tolist()] if document.names else None
-    if kind in _DELIMITERS:
-        return _solution_table(kind, solution, ids, sigma, names)
-    order = np.argsort(ids.numpy(), kind="stable")
-    if kind == "npz":
-        extras = {"node_id": ids, "edge_index": torch.from_numpy(order[document.numbering[1]])}
-        return npz.dump_solution(solution, extras | ({} if sigma is None else {"node_sigma": sigma}), names)
-    poses, kept = place(document, solution, order), document.kept(solution.edge_inlier.cpu().numpy())
-    if kind == "g2o":
-        return g2o.dump(document, poses, kept if drop else None)
-    if kind == "json":
-        return open3d.dump(document, poses, kept, drop)
-    return _POSE_WRITERS[kind](document, poses)
-
-
 def write_solution(
     path: str | os.PathLike[str], solution: Solution, data: "Data", *, format: str | None = None
 ) -> None:
@@ -154,53 +102,24 @@ def write_solution(
     The name's ending is the `format`, unless that is given: csv, tsv, npz, g2o, json (Open3D), tum, kitti or log
     (Redwood); add .gz to pack it. "glomap" writes GLOMAP's rotations, and "colmap" a text model into a folder.
     """
-    kind = format_of(Path(path), SOLUTION_FORMATS, format)
+    kind = format_of(Path(path), POSE_WRITERS, format)
     document = document_of(data)
-    save(Path(path), dump_solution(kind, solution, document, node_ids(data)))
+    save(Path(path), dump_poses(Output(kind, document, node_ids(data), solution=solution)))
     if document.source.notices:
         warnings.warn(f"{path}: {'; '.join(document.source.notices)}", stacklevel=2)
 
 
-def _graph_table(kind: str, document: Document) -> bytes:
-    numbers = {"kappa": document.kappa, "weight": document.weight}
-    if document.translation is not None:
-        numbers |= dict(zip(("tx", "ty", "tz"), document.translation.T))
-    columns = {name: values.tolist() for name, values in numbers.items() if values is not None}
-    if document.names:
-        columns |= {f"name_{end}": [document.names[node] for node in ids] for end, ids in zip("ij", document.ends)}
-    return table.dump(dict(zip("ij", document.ends)), document.rot, columns, _DELIMITERS[kind])
+def dump_graph(kind: str, data: "Data") -> Content:
+    return GRAPH_WRITERS[kind].module.write_graph(Output(kind, document_of(data), node_ids(data), data))
 
 
-def dump_graph(kind: str, data: "Data") -> bytes:
-    document = document_of(data)
-    if kind == "npz":
-        tensors = {
-            name: torch.as_tensor(data[name])
-            for name in _STORED
-            if name in data and (name != "edge_attr" or torch.is_tensor(data[name]))
-        } | {"node_id": node_ids(data)}
-        return npz.dump_graph(tensors, list(document.names.values()) or None)
-    if kind in _DELIMITERS:
-        return _graph_table(kind, document)
-    if kind == "glomap":
-        return glomap.dump_relative_poses(document)
-    start = Poses(document.nodes, np.tile(np.eye(document.rot.shape[1]), (len(document.nodes), 1, 1)))
-    if kind == "json":
-        return open3d.dump(document, start, np.ones(len(document.rot), bool))
-    assert kind == "g2o", f"dump_graph lacks a writer for {kind}"
-    return g2o.dump(document, start)
+def dump_poses(output: Output) -> Content:
+    return POSE_WRITERS[output.kind].module.write_poses(output)
 
 
 def dump_rotations(kind: str, ids: Tensor, rotations: Tensor) -> Content:
-    if kind == "npz":
-        return npz.dump_graph({"node_id": ids, "rotations": rotations})
-    if kind in _DELIMITERS:
-        return table.dump({"id": ids.tolist()}, rotations.numpy(), {}, _DELIMITERS[kind])
     poses = Poses(ids.tolist(), rotations.numpy())
-    document = Document.of_poses(Source(Path(), "the graph"), "data", poses, nodes=poses.ids)
-    if kind == "json":
-        return open3d.dump(document, poses, np.zeros(0, bool))
-    return g2o.dump(document, poses) if kind == "g2o" else _POSE_WRITERS[kind](document, poses)
+    return dump_poses(Output(kind, Document.of_poses(Source(Path(), "the graph"), "data", poses, nodes=poses.ids), ids))
 
 
 def write_graph(path: str | os.PathLike[str], data: "Data", *, format: str | None = None) -> None:
@@ -209,4 +128,4 @@ def write_graph(path: str | os.PathLike[str], data: "Data", *, format: str | Non
     The name's ending is the `format`, unless that is given: csv, tsv, npz, g2o or json (Open3D); add .gz to pack it.
     "glomap" writes GLOMAP's relative poses.
     """
-    save(Path(path), dump_graph(format_of(Path(path), GRAPH_FORMATS, format), data))
+    save(Path(path), dump_graph(format_of(Path(path), GRAPH_WRITERS, format), data))

@@ -6,11 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..evidence.triangles import (
+    COPIED_CLOSURE,
+    Triangles,
+    closeness,
+    find_triangles,
+    find_wedges,
+    neighbourhood,
+    rotation_closure,
+    translation_closure,
+)
 from ..linalg.compiled import compiled_kernels
 from ..linalg.segments import segment_mean, segment_quantile, segment_sum, take, where
-from ..linalg.sparse import degrees
-from ..solver import Problem, tuning
-from ..solver.triangles import Triangles, find_triangles, find_wedges, rotation_closure, translation_closure
+from ..model import Problem
 
 _ANGLES = tuple(map(math.radians, (1, 3, 8)))  # A triangle closes tightly, fairly or loosely,
 _DISTANCES = (0.03, 0.1, 0.3)  # and likewise in position, in units of the graph's median translation.
@@ -33,11 +41,6 @@ class Features(NamedTuple):
     closure: Tensor  # (T, CLOSURES): and how well it closes, in [0, 1], over the share that was sampled.
 
 
-def _closeness(squared: Tensor, widths: tuple[float, ...]) -> Tensor:
-    """(len(widths), T): 1 for no miss, a quarter at each width."""
-    return (1 + squared / squared.new_tensor(widths).square()[:, None]) ** -2
-
-
 def _median(values: Tensor, problem: Problem) -> Tensor:
     """(E): that of the positive `values` in each edge's graph, or NaN."""
     batch, known = problem.graph.edge_batch, values > 0
@@ -46,12 +49,12 @@ def _median(values: Tensor, problem: Problem) -> Tensor:
 
 def _closures(problem: Problem, triangles: Triangles, misfit: Tensor) -> Tensor:
     """(CLOSURES, T): in rotation; then in position too, or in rotation again where a translation is unknown."""
-    turned = _closeness(misfit, _ANGLES)
+    turned = closeness(misfit, misfit.new_tensor(_ANGLES)[:, None])
     if problem.translation is None:
         return turned.repeat(2, 1)
     unit = take(_median(problem.translation.norm(dim=1), problem), triangles.edges[0])
     miss = translation_closure(problem.graph, triangles, problem.translation) / unit.square()
-    return torch.cat([turned, turned * _closeness(miss.nan_to_num(0), _DISTANCES)])
+    return torch.cat([turned, turned * closeness(miss.nan_to_num(0), miss.new_tensor(_DISTANCES)[:, None])])
 
 
 def _per_edge(problem: Problem, triangles: Triangles, values: Tensor) -> Tensor:
@@ -91,13 +94,12 @@ def describe(problem: Problem) -> Features:
         every = find_triangles(graph, find_wedges(graph, problem.degree), budget)
         misfit = rotation_closure(graph.group, graph.rot, every.arcs)
         # A matcher that gives up returns the identity, and three such edges close exactly.
-        exact = misfit < tuning.COPIED_CLOSURE**2
-        near = where((_closeness(misfit, _ANGLES[-1:])[0] > _OPEN) & ~exact)
+        exact = misfit < COPIED_CLOSURE**2
+        near = where((closeness(misfit, _ANGLES[-1]) > _OPEN) & ~exact)
         closing = Triangles(take(every.arcs, near), take(every.edges, near), every.sampled)
         closure = _closures(problem, closing, misfit[near])
         shared, copied = _per_edge(problem, every, torch.stack([torch.ones_like(misfit), exact]))
-        ends = degrees(graph.index, torch.ones_like(shared), graph.num_nodes)[graph.index]
-    union = torch.maximum(ends.sum(0) - shared, ends.amax(0))
+        union = neighbourhood(graph, shared, torch.ones_like(shared))
     log_overlap = ((_per_edge(problem, closing, closure) + _FREE_TRIANGLES) / union).log()
     time = _time_features(problem, log_overlap[-2])
     others = torch.stack([shared / union, copied / union, (copied + 1).log()])

@@ -3,7 +3,6 @@
 import io
 import os
 import pickle
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,16 +10,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..checks import Listing, check_graph
 from ..errors import InputError, check_count
-from ..graph import Graph
-from ..io.atomic import write_atomically
+from ..graph import Graph, Listing
+from ..inputs import attributes_of, check_graph, check_problem, tensors_of
+from ..io.files.atomic import write_atomically
 from ..linalg.segments import segment_max, take, where
-from ..pyg import edge_translation_of, node_time_of, tensors_of
-from ..solver import Problem
-from ..solver.arguments import check_problem
-from ..solver.options import SolveOptions
-from ..spectral import Settings, denoise
+from ..model import Problem
+from ..spectral import embed_coarsely
 from .features import CLOSURES, MOTION_WIDTH, WIDTH, Features, describe, describe_attributes, describe_motion
 
 if TYPE_CHECKING:
@@ -30,7 +26,6 @@ FORMAT, VERSION = "torch_misync.edge_trust", 1
 _FORMULA = (2.0, -3.0)  # Training starts from the weights overlap² / gap³.
 _LOG_RANGE = 20  # Weights are at least e⁻²⁰ of their graph's largest, which single precision can still use.
 _MOST_CHANGE = 8  # Of a log-weight, in each stage. Unbounded, a few weights run away and the gradient dies.
-_PROBE_TOLERANCE = 0.02
 _RESIDUAL_FLOOR = 1e-4  # Of the misfit, about (0.6°)², under its logarithm.
 
 
@@ -146,8 +141,8 @@ class EdgeTrustNet(torch.nn.Module):
     def _consensus(self, graph: Graph, weight: Tensor) -> Tensor:
         """(E, probe_lmax + 3): each order's agreement with the edge, its residual, its peak's height and weight."""
         lmax, group = self.config["probe_lmax"], graph.group
-        weighted = replace(graph, weight=weight.to(graph.rot), kappa=None)
-        embedding, peak = denoise(weighted, Settings(lmax=lmax, tolerance=_PROBE_TOLERANCE), graph.index)
+        embedding = embed_coarsely(graph, weight.to(graph.rot), lmax)
+        peak = embedding.maximum(graph.index)
         residual = (group.misfit(group.mul(group.inv(peak.spinor), graph.rot)) + _RESIDUAL_FLOOR).log() / 3 + 1
         agreement = embedding.agreement(graph.index, graph.rot)
         return torch.cat([agreement, torch.stack([residual, peak.height, weight.log() / 4 + 2])]).T
@@ -156,7 +151,7 @@ class EdgeTrustNet(torch.nn.Module):
     def forward(self, data: "Data") -> Tensor:
         with torch.no_grad():
             listing = check_graph(**tensors_of(data), dtype=torch.float64)
-            problem = check_problem(listing, SolveOptions(), node_time_of(data), edge_translation_of(data)).detach()
+            problem = check_problem(listing, attributes_of(data, ["node_time", "edge_translation"])).detach()
         graph, like = problem.graph, self.powers
         if not graph.num_edges:
             return listing.to_input_order(like[:0], 0)

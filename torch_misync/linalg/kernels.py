@@ -17,7 +17,7 @@ def _edges(index: Tensor, *per_edge: Tensor) -> tuple[Tensor, int]:
     return index.contiguous(), count
 
 
-# segments.py and solver/noise.py
+# segments.py and model/noise.py
 
 
 def stable_order(keys: Tensor) -> Tensor:
@@ -186,7 +186,7 @@ def misfit(group: object, spinor: Tensor) -> Tensor:
     return out
 
 
-# solver/score.py. These take its constants first.
+# fit/score.py. These take its constants first.
 
 
 def soft_inlier(tails: Tensor, misfit: Tensor, reach: Tensor) -> Tensor:
@@ -209,7 +209,7 @@ def most_agreed(tails: Tensor, wanted: Tensor, weight: Tensor, reach: Tensor, si
     return out
 
 
-# solver/cycles.py and solver/triangles.py
+# evidence/cycles.py and evidence/triangles.py
 
 
 def walk_misfit(group: object, rot: Tensor, walks: Tensor, pairs: Tensor) -> Tensor:

@@ -79,6 +79,10 @@ class Laplacian:
         solved = conjugate_gradients(method.matrix.matmul, method, rhs.contiguous(), self.dot, tolerance, MAX_STEPS)
         return accept(solved, tolerance)
 
+    def integrate(self, differences: Tensor, tolerance: float = 1e-6) -> Tensor:
+        """Node values (K, N) whose differences, head less tail, fit `differences` (K, E) best under the weights."""
+        return self.solve(divergence(self.index, differences * -self.weight, self.num_nodes).T, tolerance).T
+
     def probes(self, count: int, salt: int = 0) -> Tensor:
         """Fixed pseudo-random signs (count, E); at most 24."""
         bits = scramble(arange(len(self.weight), self.index), salt)

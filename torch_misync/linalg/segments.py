@@ -75,6 +75,11 @@ def segment_mean(values: Tensor, label: Tensor, count: int) -> Tensor:
     return segment_sum(values, label, count) / size
 
 
+def weighted_mean(values: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
+    """The mean of `values` (K) under `weight` (K) for each of `count` labels; NaN without weight."""
+    return segment_sum((values * weight).nan_to_num_(0), label, count) / segment_sum(weight, label, count)
+
+
 def segment_max(values: Tensor, label: Tensor, count: int, empty: float = 0) -> Tensor:
     if count == 1 and values.shape[-1]:
         return values.amax(-1, keepdim=True)

@@ -18,10 +18,10 @@ import torch
 from tqdm import tqdm
 
 from ..errors import InputError
-from ..io import sqlite
-from ..io.atomic import PARTIAL, write_atomically
 from ..io.dataset import FORMAT, GRAPHS, MANIFEST, OPTIONAL, VERSION, read_manifest
-from ..io.source import Source
+from ..io.files import sqlite
+from ..io.files.atomic import PARTIAL, write_atomically
+from ..io.files.source import Source
 from .executors import Executor
 from .task import Job, Outcome, Recipe
 

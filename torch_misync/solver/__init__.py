@@ -1,12 +1,10 @@
 """The solver behind `torch_misync.solve`. Private, but for `Solution`.
 
-Start reading at driver.py. docs/method.md explains each stage, and docs/glossary.md the terms. Shapes count N nodes, E
-edges and G graphs; C is 4 in space and 2 in the plane.
+Start reading at driver.py. docs/method.md explains each step, and docs/glossary.md the terms.
 """
 
-from .driver import Options, solve_listing
-from .effort import Plan
-from .problem import Problem
+from .driver import solve_problem
+from .options import SolveOptions
 from .solution import Solution
 
-__all__ = ["Options", "Plan", "Problem", "Solution", "solve_listing"]
+__all__ = ["Solution", "SolveOptions", "solve_problem"]

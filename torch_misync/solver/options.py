@@ -1,19 +1,33 @@
 """The options of `solve`, with their defaults. The docstring of `torch_misync.solve` explains them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
 from ..errors import check_choice, check_count, check_positive
 from ..linalg.laplacian import BACKENDS
 from ..losses import LossLike, resolve_loss
-from .effort import EFFORTS
 from .solution import Solution
+
+EFFORTS = ("fast", "auto", "thorough")
+STAGES = (
+    "cycles",
+    "correlation",
+    "reliability",
+    "odometry",
+    "failure rates",
+    "spectral",
+    "contraction",
+    "cluster moves",
+    "readmission",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions:
-    """As the user gave them. Those that are tensors are checked against the graph, in arguments.py."""
+    """As the user gave them. Those that are tensors are checked against the graph, in inputs/."""
 
     loss: LossLike = "auto"
     effort: str = "auto"
@@ -24,6 +38,7 @@ class SolveOptions:
     initial: Solution | Tensor | None = None
     backend: str = "auto"
     tolerance: float | None = None
+    skip: ClassVar[Collection[str]] = ()  # Of the `STAGES`. Only ablations set it.
 
     def __post_init__(self) -> None:
         if self.loss != "auto":
@@ -33,3 +48,8 @@ class SolveOptions:
         check_choice("backend", self.backend, BACKENDS)
         if self.tolerance is not None:
             check_positive("tolerance", self.tolerance)
+
+    @property
+    def final_loss(self) -> LossLike:
+        """`loss`, with a name in lower case."""
+        return self.loss.lower() if isinstance(self.loss, str) else self.loss

@@ -1,23 +1,22 @@
 """From the solver's last state to a `Solution`, on the nodes and edges as the user listed them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..checks import Listing
+from ..fit import Estimate, Fit, Objective
+from ..graph import Listing
 from ..linalg.segments import segment_any, take
 from ..losses import LossLike
-from .fit import Fit
-from .local_search import Candidate
-from .merge import Merged, tied_components
-from .positions import Placement, find_positions
-from .problem import GRAVITY, MEASURED, PRIOR, Estimate, Problem
+from ..model import GRAVITY, MEASURED, PRIOR, Merged, Problem, tied_components
+from .flags.diagnostics import Candidate
+from .positions.placement import Placement, find_positions
 from .solution import Solution
-from .starts import residual_noise
 
 
-class SolverState(NamedTuple):
+class Found(NamedTuple):
     """The solver's state, on the merged problem."""
 
     candidate: Candidate  # Of the search.
@@ -26,33 +25,34 @@ class SolverState(NamedTuple):
     placement: Placement | None = None  # On the whole problem, once its translations have been tested.
     settled: Tensor | None = None  # (G): whether the final fit converged, once it has been made.
 
+    @property
+    def sigma(self) -> Tensor:
+        """(G): `Solution.noise_scale`."""
+        fit, sigma = self.fit, self.candidate.diagnostics.sigma
+        if fit.problem.sigma is not None:
+            return fit.problem.sigma
+        return sigma if fit.calibrated is None else torch.where(fit.calibrated, fit.noise_scale(MEASURED), sigma)
+
 
 @torch.no_grad()
-def judge_edges(original: Problem, merged: Merged, found: SolverState, loss: LossLike) -> tuple[Tensor, Tensor]:
-    """For each edge of the `original` problem: whether it is an inlier, and its weight in the final fit.
+def judge_edges(merged: Merged, found: Found, loss: LossLike) -> tuple[Tensor, Tensor]:
+    """For each edge of the original problem: whether it is an inlier, and its weight in the final fit.
 
     Edges within a frame, or between fixed nodes, had no part in that fit, and are judged by its noise.
     """
-    fit = found.fit
-    inlier, precision = fit.inlier, fit.problem.fit_weight * fit.weigh(loss)(fit.at.misfit)
+    fit, original = found.fit, merged.original
+    inlier, precision = fit.inlier, fit.weigh(loss)(fit.at.misfit)
     if fit.problem.kind is None and len(inlier) == original.graph.num_edges:
         return inlier, precision
-    original, rotations = original.detach(), merged.expand(fit.rotations)
-    noise = fit.noise[MEASURED].where(~found.candidate.diagnostics.sigma.isnan(), residual_noise(original, rotations))
-    outside = Estimate(original, rotations, noise)
-    weight = original.fit_weight * outside.edge_noise.weight(outside.misfit)
+    outside = Estimate.at(Objective(original), merged.expand(fit.rotations))
+    outside = replace(
+        outside, noise=fit.noise[MEASURED].where(~found.candidate.diagnostics.sigma.isnan(), outside.noise)
+    )
+    weight = original.relative_weight * outside.edge_noise.weight(outside.misfit)
     return merged.to_origin(inlier, MEASURED, outside.inlier), merged.to_origin(precision, MEASURED, weight)
 
 
-def noise_scale(found: SolverState) -> Tensor:
-    """(G): `Solution.noise_scale`, from the state `found`."""
-    fit, sigma = found.fit, found.candidate.diagnostics.sigma
-    if fit.problem.sigma is not None:
-        return fit.problem.sigma
-    return sigma if fit.calibrated is None else torch.where(fit.calibrated, fit.noise_scale(MEASURED), sigma)
-
-
-def _node_precision(merged: Merged, found: SolverState, kind: int, stated: bool) -> Tensor:
+def _node_precision(merged: Merged, found: Found, kind: int, stated: bool) -> Tensor:
     """(N): 1/σ² of each accepted prior or gravity, else 0.
 
     Where nothing shows their noise, it is as their κ says if that was `stated`, and else that of the measured edges.
@@ -67,7 +67,7 @@ def _node_precision(merged: Merged, found: SolverState, kind: int, stated: bool)
     return merged.to_origin(precision * fit.inlier, kind, none)
 
 
-def _flags(merged: Merged, found: SolverState) -> tuple[Tensor, Tensor]:
+def _flags(merged: Merged, found: Found) -> tuple[Tensor, Tensor]:
     """Which nodes (N) are doubtful, and which graphs (G) are ambiguous."""
     graph, diagnostics = merged.searched.graph, found.candidate.diagnostics
     ambiguous, problem = diagnostics.ambiguous, found.fit.problem
@@ -83,7 +83,7 @@ def _flags(merged: Merged, found: SolverState) -> tuple[Tensor, Tensor]:
     return doubtful & (merged.representative >= merged.worlds), segment_any(ambiguous, graph.batch, graph.num_graphs)
 
 
-def _converged(listing: Listing, found: SolverState) -> Tensor:
+def _converged(listing: Listing, found: Found) -> Tensor:
     """(G). It is false for a graph whose edges all have no weight, unless something else ties its nodes."""
     assert found.settled is not None
     graph, (i, j) = listing.graph, listing.index
@@ -108,7 +108,7 @@ def _position_fields(
     }
 
 
-def _knowledge_fields(merged: Merged, found: SolverState) -> dict[str, Tensor]:
+def _knowledge_fields(merged: Merged, found: Found) -> dict[str, Tensor]:
     """The fields of `Solution` on fixed nodes, priors and gravity, as far as those were given."""
     fields, knowledge = {}, merged.knowledge
     if knowledge.fixed is not None:
@@ -121,9 +121,9 @@ def _knowledge_fields(merged: Merged, found: SolverState) -> dict[str, Tensor]:
 
 
 def report(
-    listing: Listing, problem: Problem, merged: Merged, found: SolverState, rotations: Tensor, loss: LossLike
+    listing: Listing, problem: Problem, merged: Merged, found: Found, rotations: Tensor, loss: LossLike
 ) -> Solution:
-    """The `Solution` of `problem`, which has the edges of `listing.graph`.
+    """The `Solution` of `problem`, which has the edges of `listing.graph` and their autograd history.
 
     Args:
         merged: The problem that was solved.
@@ -131,8 +131,8 @@ def report(
         rotations: Spinors (C, N) of the original nodes, in the final gauge and with their gradient.
         loss: That of the final fit.
     """
-    group, component, placement = listing.graph.group, tied_components(problem.graph, merged), found.placement
-    inlier, precision = judge_edges(problem, merged, found, loss)
+    group, component, placement = listing.graph.group, tied_components(merged), found.placement
+    inlier, precision = judge_edges(merged, found, loss)
     if placement is not None:
         inlier = inlier & ~placement.misplaced
     doubtful, ambiguous = _flags(merged, found)
@@ -147,7 +147,7 @@ def report(
         edge_precision=listing.to_input_order(precision, 0),
         converged=_converged(listing, found),
         ambiguous=ambiguous,
-        noise_scale=noise_scale(found),
+        noise_scale=found.sigma,
         order=found.order,
         **_position_fields(listing, problem, rotations, inlier, placement),
         **_knowledge_fields(merged, found),

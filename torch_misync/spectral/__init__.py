@@ -1,11 +1,10 @@
-"""The multi-irreducible spectral method, behind the layer. Private, but for `Consensus`.
+"""The paper's method. Private.
 
 Start reading at synchronize.py. Shapes count N nodes and E edges; m is the size of the irrep of order ℓ, and C that of
 a spinor.
 """
 
-from .consensus import Consensus
 from .settings import Settings
-from .synchronize import average, denoise
+from .synchronize import average, denoise, embed_coarsely
 
-__all__ = ["Consensus", "Settings", "average", "denoise"]
+__all__ = ["Settings", "average", "denoise", "embed_coarsely"]

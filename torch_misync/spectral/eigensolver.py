@@ -23,7 +23,7 @@ from .settings import Settings
 from .subspace import lowest_eigenpairs
 
 _ROUGH = 0.1  # The tolerance of the solve that only finds the warm start.
-_COARSE = 0.02  # The default on large graphs.
+COARSE_TOLERANCE = 0.02  # Enough to find the basin, and the default on large graphs.
 _SINGLE_GAP = 1e-4  # Above this, single precision can about reach that tolerance.
 _FRAME_WIDTHS = (0.5, 0.2, 0.1, 0.05)  # The misfits at which successive steps on it let go of an edge.
 _OPEN_GAP = 0.02  # A gap of this share of the eigenvalue above it counts as fully open.
@@ -43,7 +43,7 @@ def default_tolerance(dtype: torch.dtype, size: int, differentiated: bool) -> fl
     without gradients stop once the error is far below the edges' noise.
     """
     if size > 1024 and not differentiated:
-        return _COARSE
+        return COARSE_TOLERANCE
     if dtype != torch.float64:
         return 3e-3
     return 1e-10 if size <= 512 else 1e-6
@@ -152,7 +152,7 @@ class _PaddedBatch:
         assert warm_start is not None
         usual = default_tolerance(self.settings.dtype, bucket.size, coupling.requires_grad)
         tolerance = _ROUGH if rough else self.settings.tolerance or usual
-        if usual == _COARSE <= tolerance and self.best_gap > _SINGLE_GAP:  # Single precision is twice as fast.
+        if usual == COARSE_TOLERANCE <= tolerance and self.best_gap > _SINGLE_GAP:  # Single precision is twice as fast.
             operator = operator.to(working_dtype(torch.float32, coupling.device))
         precondition = self._preconditioner(laplacian, warm_start, operator.coupling.dtype)
         start = precondition.to_start.mT.reshape(bucket.count, -1, operator.block)
@@ -160,7 +160,7 @@ class _PaddedBatch:
         pairs, dense = lowest_eigenpairs(operator, iteration)
         if budget is not None and 2 * int(dense.sum()) > bucket.count:
             self.lost_budget = max(self.lost_budget, budget)
-        if usual == _COARSE:
+        if usual == COARSE_TOLERANCE:
             self.best_gap = max(self.best_gap, float(pairs.values.diff()[:, -1].min()))
         return pairs._replace(values=pairs.values.to(coupling.dtype), vectors=pairs.vectors.to(coupling.dtype))
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..graph import Graph
+from ..graph import Graph, chain_forest
 from ..groups.maximum import Peak, maximize
 from ..linalg.segments import chunks, join, take
-from ..linalg.topology import merge_parallel
+from ..linalg.topology import merge_parallel, spanning_forest
 from .eigensolver import Subspace
 from .weights import Weights
 
@@ -38,6 +38,13 @@ class Embedding:
     def rotations(self) -> Tensor:
         """Spinors (C, N) of the absolute rotations that order 1 gives, in any gauge."""
         return self.graph.group.from_matrix(self.phi[0].mT)
+
+    def chained_rotations(self) -> Tensor:
+        """Spinors (C, N): the maxima along the spanning forest whose measurements agree best with all the orders."""
+        graph = self.graph
+        agreement = (self.agreement(graph.index, graph.rot) * take(self.share, graph.edge_component)).sum(0)
+        forest = take(graph.index, spanning_forest(graph.index, agreement, graph.num_nodes))
+        return chain_forest(graph.group, forest, self.maximum(forest).spinor, graph.num_nodes)
 
     def _parts(self, count: int) -> Iterator[slice]:
         """Slices of `count` pairs that are small enough for their series to need bounded memory."""

@@ -11,7 +11,7 @@ from ..groups.maximum import Peak
 from ..linalg.memory import require_memory
 from ..linalg.segments import segment_max, take
 from ..progress import announce
-from .eigensolver import Eigensolver
+from .eigensolver import COARSE_TOLERANCE, Eigensolver
 from .embedding import Embedding
 from .laplacian import connection_laplacian
 from .polar import polar_factor
@@ -50,6 +50,12 @@ def denoise(graph: Graph, settings: Settings, pairs: Tensor, exact_gap: bool = F
         if remaining:
             trust, warm_start = graph.weight * reweigh(graph, settings, peak.spinor), embedding.warm_start
     return embedding, peak
+
+
+def embed_coarsely(graph: Graph, weight: Tensor, lmax: int, backend: str = "auto") -> Embedding:
+    """One pass under `weight` (E) and without κ, solved only as far as a start or a feature needs."""
+    settings = Settings(lmax=lmax, backend=backend, tolerance=COARSE_TOLERANCE)
+    return denoise(replace(graph, weight=weight, kappa=None), settings, graph.index[:, :0])[0]
 
 
 def average(graph: Graph, settings: Settings) -> Embedding:

@@ -1,0 +1,37 @@
+"""The order of capture as evidence: views that were taken close in time are matched more reliably."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..graph import relative
+from ..linalg.segments import take, weighted_mean
+from ..model import Problem
+from ..model.noise import on_grid
+
+# The order goes unused, or is used fully, if consecutive edges overlap so many times more than distant ones.
+_TIME_CONTRAST = (1.2, 1.8)
+_GAP_OFFSET, _GAP_POWER = 4, 3.5  # The offset lets gaps of 2 and 3 outvote a wrong consecutive edge.
+_FAR_GAP = 16  # Beyond this all edges are loop closures, and equally reliable.
+
+
+def _capture_order_worth(problem: Problem, overlap: Tensor) -> Tensor:
+    """(G), in [0, 1]: the worth of the capture order, from how much more `overlap` (E) consecutive edges have."""
+    graph, gap = problem.graph, problem.time_gap
+    assert gap is not None
+    distant = relative(gap, graph.edge_batch, graph.num_graphs) > 1
+    near, far = (
+        weighted_mean(overlap, x.to(gap.dtype), graph.edge_batch, graph.num_graphs) for x in (gap == 1, distant)
+    )
+    idle, telling = map(math.log, _TIME_CONTRAST)
+    return on_grid((((near / far).log().nan_to_num(0) - idle) / (telling - idle)).clamp(0, 1))
+
+
+def with_capture_order(problem: Problem, reliability: Tensor, overlap: Tensor) -> Tensor:
+    """(3, E): `reliability` (E) discounted by the gap in time: as `overlap` (E) warrants, not at all, and fully."""
+    if problem.time_gap is None:
+        return reliability.expand(3, -1)
+    recency = (problem.time_gap.clamp(max=_FAR_GAP) + _GAP_OFFSET) ** -_GAP_POWER
+    trust = take(_capture_order_worth(problem, overlap), problem.graph.edge_batch)
+    return reliability * recency ** torch.stack([trust, 0 * trust, torch.ones_like(trust)])

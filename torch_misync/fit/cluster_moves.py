@@ -1,0 +1,217 @@
+"""The cluster move, which reweighting cannot make: a node or a cluster jumps to where its cut edges fit better.
+
+Each rejected cut edge proposes the rotation that would make it fit. The best-supported proposal is taken if it raises
+the score. Clusters then merge along their strongest edges, as in Borůvka's algorithm, and the move repeats. A proposal
+that nearly wins shows that the cluster's place is ambiguous.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..groups import Group
+from ..linalg.segments import arange, scramble, segment_max, segment_sum, stable_order, take, where
+from ..linalg.sparse import degrees
+from ..linalg.topology import crossing, merge_strongest
+from .estimate import Estimate
+from .score import most_agreed, soft_inlier
+
+_SATISFIED = 0.4  # The score from which an edge proposes no move.
+_PROPOSALS = 48  # Rejected cut edges that a cluster tries, at most.
+_INERTIA = 1.01  # A cluster moves for this many times its present votes.
+_HOLDS_CLUSTER = 0.2  # Clusters grow along edges of this score.
+_ALTERNATIVE_SHARE = 0.7  # A place with this share of the present one's support is a serious alternative.
+# Rejected edges that agree dispute a large cluster's place if they have _DISPUTE_SHARE of its support, want it
+# _DISPUTE_ANGLE away, and outnumber chance by _DISPUTE_COUNT (one always agrees with itself) plus _DISPUTE_SIGMAS.
+_DISPUTE_SHARE, _DISPUTE_ANGLE, _DISPUTE_COUNT, _DISPUTE_SIGMAS = 0.3, math.radians(30), 1.5, 5
+_BEST_EDGE_SHARE = 1.0  # In a wary graph it is enough that their heaviest vote matches the heaviest kept one.
+_LARGE_CLUSTER = 0.05  # Of its component, and over two nodes.
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """A partition of the nodes into clusters, and the edges between them."""
+
+    label: Tensor  # (N) each node's cluster.
+    clusters: int
+    index: Tensor  # (2, K) the clusters at the ends of the cut edges.
+    edges: Tensor  # (K) their places in the graph.
+    vote_weight: Tensor  # (K)
+    score: Tensor  # (K) their `Estimate.score`.
+
+
+class _CutEnds(NamedTuple):
+    """One entry for each end of a cut edge."""
+
+    owner: Tensor  # The cluster at this end.
+    other: Tensor  # The cluster at the other end.
+    wanted: Tensor  # The turn of `owner` that would fit the edge, as a spinor.
+    threshold: Tensor
+    vote_weight: Tensor
+    score: Tensor
+
+
+class _Proposal(NamedTuple):
+    """Each cluster's best proposal."""
+
+    turn: Tensor  # Spinors.
+    share: Tensor  # Its support, the score of the cut edges there, over that of the present place.
+    rejected_share: Tensor  # The same, counting only the edges that are now rejected and agree on it.
+    best_share: Tensor  # The same for the single heaviest edge on either side.
+    beats_chance: Tensor  # Those edges are more than uniform outliers would give.
+    wins: Tensor  # It has more support, even if the neighbours move too.
+
+
+def _cut_ends(estimate: Estimate, cut: _Cut, asked: Tensor) -> _CutEnds:
+    """The ends of the edges of `cut` that lie in the clusters in the mask `asked`."""
+    ends, count = cut.index.reshape(-1), len(cut.edges)
+    arcs = where(take(asked, ends))
+    at_head = arcs >= count
+    place = arcs.add(at_head, alpha=-count)
+    edges = take(cut.edges, place)
+    return _CutEnds(
+        owner=take(ends, arcs),
+        other=take(ends, place.add(~at_head, alpha=count)),
+        wanted=estimate.group.along_arcs(estimate.residual, edges.add(~at_head, alpha=len(estimate.misfit))),
+        threshold=take(estimate.threshold, edges),
+        vote_weight=take(cut.vote_weight, place),
+        score=take(cut.score, place),
+    )
+
+
+def _propose(group: Group, cut_ends: _CutEnds, clusters: int) -> Tensor:
+    """Spinors (C, clusters): the rotation that most of a cluster's rejected edges agree on; zero if it has none."""
+    rejected = where(cut_ends.score < _SATISFIED)
+    weight = cut_ends.vote_weight * (1 - cut_ends.score)
+    # Each cluster's edges are ordered by their weights' binary exponent, heaviest first, and at random within that.
+    lightness = 512 - torch.frexp(take(cut_ends.vote_weight, rejected)).exponent.long()
+    order = stable_order(take(cut_ends.owner, rejected) << 31 | lightness << 20 | scramble(rejected) >> 11)
+    rejected = take(rejected, order)
+    sizes = torch.bincount(take(cut_ends.owner, rejected), minlength=clusters)
+    threshold = 2 * take(cut_ends.threshold, rejected)  # Both edges of a pair are noisy.
+    return most_agreed(
+        group.along_arcs(cut_ends.wanted, rejected), take(weight, rejected), threshold, sizes, _PROPOSALS
+    )
+
+
+def _misfit(overlap: Tensor) -> Tensor:
+    """Between two spinors with this inner product."""
+    return overlap.square().mul_(-4).add_(4)
+
+
+def _centre(group: Group, cut_ends: _CutEnds, turn: Tensor) -> Tensor:
+    """Each proposed `turn` (C, clusters), moved to the mean of the ends that agree with it; else the identity."""
+    overlap = group.overlap(cut_ends.wanted, turn, cut_ends.owner)
+    pull = (cut_ends.vote_weight * soft_inlier(_misfit(overlap), 2 * cut_ends.threshold)).square_().mul_(overlap.sign())
+    mean = group.normalize(group.weighted_sum(cut_ends.wanted, pull, cut_ends.owner, turn.shape[1]))
+    return torch.where(turn.any(0), mean, group.identity(1, turn))
+
+
+def _beats_chance(group: Group, cut_ends: _CutEnds, agrees: Tensor, clusters: int) -> Tensor:
+    """(clusters): whether more of a cluster's ends are in the mask `agrees` than uniform outliers would be."""
+    chance = (cut_ends.score < _SATISFIED) * group.ball_share(2 * cut_ends.threshold)
+    number, expected = (segment_sum(x, cut_ends.owner, clusters) for x in (agrees.to(chance.dtype), chance))
+    return number > _DISPUTE_COUNT + expected + _DISPUTE_SIGMAS * expected.sqrt()
+
+
+def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> _Proposal:
+    """Each cluster's best proposal, compared with `support` (clusters), the score of its cut edges as they are."""
+    clusters, owner = len(support), cut_ends.owner
+    proposal = _propose(group, cut_ends, clusters)
+    turn = _centre(group, cut_ends, proposal)
+    misfit = _misfit(group.overlap(cut_ends.wanted, turn, owner))
+    score = soft_inlier(misfit, cut_ends.threshold) * take(proposal.any(0), owner)
+    votes, agrees = cut_ends.vote_weight * score, (score > _SATISFIED) & (cut_ends.score < _SATISFIED)
+    new_votes = votes * agrees
+    total, agreeing = segment_sum(votes, owner, clusters), segment_sum(new_votes, owner, clusters)
+
+    # A cluster cannot count on the support of neighbours that would gain more by moving themselves.
+    margin = total - _INERTIA * support
+    place = margin.argsort(descending=True, stable=True).argsort()
+    wins = margin > segment_sum(votes * (take(place, cut_ends.other) < take(place, owner)), owner, clusters)
+    support = support.clamp(min=torch.finfo(support.dtype).tiny)
+    best_support = segment_max(cut_ends.vote_weight * cut_ends.score, owner, clusters, empty=1)
+    best = segment_max(new_votes, owner, clusters) / best_support
+    return _Proposal(
+        turn, total / support, agreeing / support, best, _beats_chance(group, cut_ends, agrees, clusters), wins
+    )
+
+
+def _coarsen(cut: _Cut) -> _Cut | None:
+    """`cut` with each cluster merged with the one that its inliers tie it to most; None if no inlier is cut."""
+    strong = where(cut.score > _HOLDS_CLUSTER)
+    if not len(strong):
+        return None
+    merged, clusters = merge_strongest(take(cut.index, strong), take(cut.vote_weight * cut.score, strong), cut.clusters)
+    index, kept = crossing(cut.index, merged)
+    return _Cut(
+        take(merged, cut.label), clusters, index, *(take(x, kept) for x in (cut.edges, cut.vote_weight, cut.score))
+    )
+
+
+class Ambiguity(NamedTuple):
+    """For each node, how well the best alternative to the place of a cluster that holds it is supported."""
+
+    alternative_angle: Tensor  # (N): to the furthest place with nearly as much support, or 0.
+    disputed: Tensor  # (N): rejected edges agree on a far place, so consistent outliers may have won.
+    alternative_support: Tensor  # (N): the most support that such edges give a far place, over that of the present one.
+
+    @staticmethod
+    def none(estimate: Estimate) -> "Ambiguity":
+        """No ambiguity on the nodes of `estimate`."""
+        zero = torch.zeros_like(estimate.rotations[0])
+        return Ambiguity(zero, zero.bool(), zero)
+
+    def joined(self, clusters: "Ambiguity", label: Tensor) -> "Ambiguity":
+        """The greater of this and that of the `clusters` that `label` (N) puts the nodes in."""
+        return Ambiguity(*(torch.maximum(mine, take(theirs, label)) for mine, theirs in zip(self, clusters)))
+
+
+def _ambiguity(group: Group, proposal: _Proposal, large: Tensor, minor: Tensor, wary: Tensor) -> Ambiguity:
+    """For each cluster, from its best `proposal`.
+
+    Args:
+        large: The clusters that count as large.
+        minor: Those that hold at most half of their component. Only that side of a cut is doubted.
+        wary: Those that one edge can dispute.
+    """
+    angle = group.angle(proposal.turn) * minor
+    far = angle > _DISPUTE_ANGLE
+    share = proposal.rejected_share * (far & proposal.beats_chance)
+    # Where wrong edges agree, their number is no reason to be sure against edges that are as reliable.
+    as_reliable = wary & far & (proposal.best_share > _BEST_EDGE_SHARE)
+    disputed = large & proposal.beats_chance & ((share > _DISPUTE_SHARE) | as_reliable)
+    return Ambiguity(angle * (proposal.share > _ALTERNATIVE_SHARE), disputed, share)
+
+
+def move_clusters(estimate: Estimate, vote_weight: Tensor, wary: Tensor | None = None) -> tuple[Estimate, Ambiguity]:
+    """`estimate` after the cluster move at each scale, under `vote_weight` (E); and the ambiguity that it saw.
+
+    In the `wary` graphs (G), a rejected edge with more votes than any kept one disputes a large cluster's place.
+    """
+    graph, group = estimate.problem.graph, estimate.group
+    nodes, edges = arange(graph.num_nodes, graph.index), arange(graph.num_edges, graph.index)
+    cut: _Cut | None = _Cut(nodes, len(nodes), graph.index, edges, vote_weight, estimate.score)
+    ambiguity, ones = Ambiguity.none(estimate), torch.ones_like(estimate.rotations[0])
+    whole = take(segment_sum(ones, graph.component, graph.num_components), graph.component)
+    per_node = torch.stack([ones, whole, 0 * ones if wary is None else take(wary, graph.batch)])
+    while cut is not None and len(cut.edges):
+        size, summed, doubting = segment_sum(per_node, cut.label, cut.clusters)
+        part = size.square() / summed  # Of its component.
+        large = (part > _LARGE_CLUSTER) & (size > 2)
+        support, total = degrees(cut.index, torch.stack([cut.vote_weight * cut.score, cut.vote_weight]), cut.clusters)
+        # Only a cluster with enough rejected weight can have a proposal that wins or casts doubt.
+        least_share = torch.where(large, _DISPUTE_SHARE * (doubting == 0), _ALTERNATIVE_SHARE)
+        asked = total - support > least_share * support
+        if asked.any():
+            proposal = _best_proposals(group, _cut_ends(estimate, cut, asked), support)
+            ambiguity = ambiguity.joined(_ambiguity(group, proposal, large, part <= 0.5, doubting > 0), cut.label)
+            if proposal.wins.any():
+                turn = torch.where(proposal.wins, proposal.turn, group.identity(1, proposal.turn))
+                estimate = estimate.moved(group.mul(take(turn, cut.label), estimate.rotations))
+                cut = replace(cut, score=take(estimate.score, cut.edges))
+        cut = _coarsen(cut)
+    return estimate, ambiguity

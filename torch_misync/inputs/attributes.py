@@ -1,0 +1,70 @@
+"""The optional attributes of a graph. This table drives their checks, their way from PyG, and their storage."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..graph import Listing
+from ..groups import Group
+from .tensors import check_shape
+
+
+class Attribute(NamedTuple):
+    """It has a row for each edge if its name says so, and else for each node."""
+
+    axes: tuple[int | str, ...] = ()  # Of one row; "dim" and "dof" are the group's.
+    kinds: str = "fiu"  # The dtypes that it may have, as NumPy names their kinds.
+    unknown: float = math.nan  # What a row holds that says nothing.
+
+    def row(self, group: Group) -> tuple[int, ...]:
+        """The shape of one row."""
+        return tuple(getattr(group, axis) if isinstance(axis, str) else axis for axis in self.axes)
+
+
+ATTRIBUTES = {
+    "edge_kappa": Attribute(kinds="fiub", unknown=1),
+    "edge_weight": Attribute(kinds="fiub", unknown=1),
+    "edge_trusted": Attribute(kinds="b", unknown=False),
+    "edge_translation": Attribute(("dim",)),
+    "edge_information": Attribute(("dof", "dof")),
+    "node_time": Attribute(),
+    "node_gravity": Attribute((3,)),
+    "node_prior": Attribute(("dim", "dim")),
+    "node_prior_kappa": Attribute(kinds="fiub"),
+    "node_frame": Attribute(kinds="iu", unknown=-1),
+    "node_mount": Attribute(("dim", "dim")),
+    "truth": Attribute(("dim", "dim")),
+}
+NODE_ATTRIBUTES = tuple(name for name in ATTRIBUTES if name.startswith("node_"))
+EVIDENCE = tuple(name for name in ATTRIBUTES if name not in ("edge_kappa", "edge_weight", "truth"))
+"""Those that a problem may have beside its graph."""
+
+Given = Mapping[str, Any]
+"""Unchecked attributes by name. One that is None counts as absent."""
+
+_REMEDIES = {"b": "a boolean mask", "iu": "integers, with -1 where there is none"}
+
+
+def check_attribute(listing: Listing, given: Given, name: str) -> Tensor | None:
+    """The attribute with its shape, dtype and device checked, or None. A vector may come as a column."""
+    if (values := given.get(name)) is None:
+        return None
+    attribute, graph = ATTRIBUTES[name], listing.graph
+    shape = len(listing.source) if name.startswith("edge_") else graph.num_nodes, *attribute.row(graph.group)
+    values = check_shape(values, name, shape, listing.rot)
+    kind = (
+        "b"
+        if values.dtype == torch.bool
+        else "c"
+        if values.is_complex()
+        else "f"
+        if values.is_floating_point()
+        else "i"
+    )
+    if kind not in attribute.kinds:
+        raise InputError(f"{name} has dtype {values.dtype}; give {_REMEDIES.get(attribute.kinds, 'real numbers')}")
+    return values

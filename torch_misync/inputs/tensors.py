@@ -1,0 +1,80 @@
+"""Checks on single tensors, and on rotation matrices."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..graph import Listing
+from ..groups import GROUPS, Group
+from ..linalg.precision import working_dtype
+from ..linalg.segments import chunks, join, where
+
+ROUNDING = 0.03  # Frobenius distance from a rotation that is put down to rounding; bfloat16 stays inside it.
+
+
+def check_tensor(value: Any, name: str, like: Tensor | None = None) -> None:
+    if not isinstance(value, Tensor):
+        raise InputError(f"{name} is {'missing' if value is None else f'a {type(value).__name__}'}; give a tensor")
+    if like is not None and value.device != like.device:
+        raise InputError(f"{name} is on {value.device}, not on {like.device}; move all tensors to one device")
+
+
+def check_shape(values: Any, name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """A tensor of this `shape` on the device of `like`. A vector may come as a column."""
+    check_tensor(values, name, like)
+    if values.shape != shape and not (len(shape) == 1 and values.shape == (*shape, 1)):
+        raise InputError(f"{name} has shape {tuple(values.shape)}; it needs shape {shape}")
+    return values.reshape(shape)
+
+
+def group_of_matrices(matrix: Tensor, name: str) -> Group:
+    check_tensor(matrix, name)
+    if matrix.dim() != 3 or matrix.shape[1] != matrix.shape[2] or matrix.shape[1] not in GROUPS:
+        shapes = " or ".join(f"(count, {dim}, {dim})" for dim in GROUPS)
+        raise InputError(f"{name} has shape {tuple(matrix.shape)}; give rotation matrices of shape {shapes}")
+    if not matrix.is_floating_point():
+        raise InputError(f"{name} has dtype {matrix.dtype}; convert it with .float() or .double()")
+    return GROUPS[matrix.shape[1]]
+
+
+def check_rotations(matrix: Tensor, name: str) -> tuple[Group, Tensor]:
+    """The group and spinors of matrices (K, d, d), in at least single precision."""
+    group = group_of_matrices(matrix, name)
+    matrix = matrix.to(working_dtype(matrix.dtype, matrix.device))
+    spinor = group.from_matrix(matrix)
+    for k in non_rotations(matrix, spinor)[:1].tolist():
+        raise InputError(f"{name}[{k}] {explain_non_rotation(matrix[k].detach())}")
+    return group, spinor
+
+
+@torch.no_grad()
+def non_rotations(matrix: Tensor, spinor: Tensor | None = None, rounding: float = ROUNDING) -> Tensor:
+    """The positions of the matrices that are further than `rounding` from their nearest rotations, `spinor`."""
+    group = GROUPS[matrix.shape[1]]
+    spinor = group.from_matrix(matrix) if spinor is None else spinor
+    squares = [(group.to_matrix(spinor[:, p]) - matrix[p]).square().sum((1, 2)) for p in chunks(len(matrix), 1 << 16)]
+    return where(~(join(squares) <= rounding**2))
+
+
+def explain_non_rotation(matrix: Tensor, in_graph: bool = False) -> str:
+    if not matrix.isfinite().all():
+        return "contains NaN or infinity; remove it or give a rotation"
+    determinant = float(torch.linalg.det(matrix))
+    if abs(determinant + 1) < 0.1:
+        return "is a reflection (determinant -1); make all frames right-handed"
+    hint = (
+        " or the layer's project=True (PyG's ToUndirected and coalesce add up repeated edges; use MirrorEdges)"
+        if in_graph
+        else ""
+    )
+    return f"is not a rotation (determinant {determinant:.3g}); project it with roma.special_procrustes{hint}"
+
+
+def check_node_rotations(listing: Listing, matrix: Tensor, name: str, count: int) -> Tensor:
+    group = listing.graph.group
+    if not isinstance(matrix, Tensor) or matrix.shape != (count, group.dim, group.dim):
+        found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
+        raise InputError(f"{name} must be a tensor of shape ({count}, {group.dim}, {group.dim}), not {found}")
+    return check_rotations(matrix.to(listing.rot), name)[1]

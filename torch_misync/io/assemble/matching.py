@@ -1,0 +1,105 @@
+"""Which nodes of two files are the same."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError
+from ..document import Document, NodeValues, Poses
+
+_SAME_TIME = 0.01  # Seconds, as in evo.
+_NANOSECONDS = 1e15  # A larger time counts them.
+
+
+def _pairs(first: list, second: list) -> list[tuple[int, int]]:
+    place = {key: k for k, key in enumerate(second) if key is not None}
+    return [(k, place[key]) for k, key in enumerate(first) if key in place]
+
+
+def _distinct(names: list[str | None]) -> bool:
+    given = [name for name in names if name is not None]
+    return len(set(given)) == len(given)
+
+
+def _by_name(first: list[str | None], second: list[str | None]) -> list[tuple[int, int]]:
+    """If no names agree, they are tried without their folders, as long as that leaves them distinct."""
+    bare = [[name and re.split(r"[/\\]", name)[-1] for name in names] for names in (first, second)]
+    return _pairs(first, second) or (_pairs(*bare) if all(map(_distinct, bare)) else [])
+
+
+def _by_time(first: np.ndarray, second: np.ndarray) -> list[tuple[int, int]]:
+    first, second = (np.where(abs(x) > _NANOSECONDS, x / 1e9, x) for x in (first, second))
+    order = np.flatnonzero(~np.isnan(second))
+    order = order[second[order].argsort()]
+    nearest = order[np.searchsorted((second[order][1:] + second[order][:-1]) / 2, first)]
+    return [(k, int(nearest[k])) for k in np.flatnonzero(abs(second[nearest] - first) <= _SAME_TIME).tolist()]
+
+
+def _in_order(first: list[int], second: list[int]) -> list[tuple[int, int]]:
+    mine, theirs = (sorted(range(len(ids)), key=ids.__getitem__) for ids in (first, second))
+    return list(zip(mine, theirs))
+
+
+def match(first: Document, mine: Poses, second: Document, theirs: Poses) -> tuple[list[tuple[int, int]], str]:
+    """The pairs of rows of `mine` and `theirs` that are one node, and by what they were matched."""
+    if first.names and second.names:
+        names = [first.names.get(n) for n in mine.ids], [second.names.get(n) for n in theirs.ids]
+        pairs = _by_name(*names) if all(map(_distinct, names)) else []
+        # Beside its ids, a table's names may be mere labels.
+        if pairs or not all(x.format in ("csv", "npz") and not x.only_names for x in (first, second)):
+            return pairs, "name"
+    by_id, timed = _pairs(mine.ids, theirs.ids), [x for x in (mine, theirs) if x.time is not None]
+    ids_agree = not (mine.by_row or theirs.by_row) and len(by_id) == min(len(mine.ids), len(theirs.ids))
+    if mine.time is not None and theirs.time is not None and not ids_agree:
+        pairs = _by_time(mine.time, theirs.time)
+        if pairs or mine.by_row == theirs.by_row or len(mine.ids) != len(theirs.ids):
+            return pairs, "time"
+    if len(mine.ids) == len(theirs.ids) and (mine.by_row or theirs.by_row or (timed and not by_id)):
+        return _in_order(mine.ids, theirs.ids), "order"
+    if any(x.by_row for x in timed):
+        raise InputError(
+            f"{first.source.name} and {second.source.name} differ in length, and only one has times; give the graph "
+            "a table of its nodes' times with --priors first"
+        )
+    return by_id, "id"
+
+
+def with_priors(graph: Document, priors: Document) -> Document:
+    """`graph` with what `priors` says of its nodes, in place of what it said of them itself."""
+    given, poses = dict(priors.node_values), priors.poses or priors.truth
+    if poses is not None and "node_prior" not in given:
+        given["node_prior"] = NodeValues(poses.ids, poses.rot)
+    if not given:
+        raise priors.source.error("has no rotations, gravity, rigs or times of nodes")
+    if priors.only_names and not graph.names:
+        raise priors.source.error(f"names its nodes, but those of {graph.source.name} have only ids; give ids")
+    ids, values, unmatched = graph.numbering[0].tolist(), dict(graph.node_values), set[int]()
+    for name, (listed, table) in given.items():
+        if len(set(listed)) < len(listed):
+            raise priors.source.error("lists a node twice; remove the repeat")
+        if table.ndim == 3 and table.shape[1] != graph.rot.shape[1]:
+            raise priors.source.error(f"is {table.shape[1]}-D, but {graph.source.name} is {graph.rot.shape[1]}-D")
+        rows = Poses(listed, table) if poses is None or listed is not poses.ids else poses
+        pairs, key = match(priors, rows, graph, Poses(ids, graph.rot, time=graph.stated_times()))
+        if not pairs:
+            raise priors.source.error(f"has no {key} in common with {graph.source.name}")
+        if key == "order":
+            priors.source.notices.append("the poses have no ids, and are matched to the nodes in order")
+        unmatched |= set(listed) - {listed[k] for k, _ in pairs}
+        values[name] = _overlaid(graph, name, NodeValues([ids[k] for _, k in pairs], table[[k for k, _ in pairs]]))
+    graph.source.notices += [f"in {priors.source.name}, {notice}" for notice in priors.source.notices]
+    if unmatched:
+        graph.source.notices.append(f"{len(unmatched)} nodes of {priors.source.name} are not in the graph")
+    return replace(graph, node_values=values)
+
+
+def _overlaid(graph: Document, name: str, new: NodeValues) -> NodeValues:
+    """The graph's own values of an attribute, with the `new` ones where those are known.
+
+    Times and rigs are replaced whole, as those of two sources cannot be compared.
+    """
+    if name not in graph.node_values or name in ("node_time", "node_frame", "node_mount"):
+        return new
+    old, added = graph.per_node(graph.node_values[name]), graph.per_node(new)
+    return NodeValues(graph.numbering[0].tolist(), np.where(np.isnan(added), old, added))

@@ -1,0 +1,1 @@
+"""Bytes, encodings and numbers: what every format needs of a file."""

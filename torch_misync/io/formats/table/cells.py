@@ -1,0 +1,170 @@
+"""CSV and TSV with a header: finding it, and reading its cells. reading.py says what the rows mean."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...files.convert import encode, number_names
+from ...files.source import Source, is_number
+from . import columns
+
+_TITLE_LINES = 200
+_COMMENT = re.compile(r"#(?!N/A|DIV/0|REF!|VALUE!|NAME\?|NUM!|#+[,;\t])")  # But not a spreadsheet's error cell.
+FORMULA = re.compile(r"'*[-=+@\t\r]")  # A spreadsheet would run such text, so it is written after an apostrophe.
+_UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "none", "null")
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int
+    delimiter: str
+    names: list[str]
+    ids: list[int]  # Two columns in a table of edges, one in a table of nodes. They may hold names.
+    rotation: columns.RotationColumns | None  # Only a table of priors may lack it.
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Any:
+    if delimiter == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _id_columns(names: list[str]) -> list[int] | None:
+    choices = columns.ENDS, columns.END_NAMES, columns.IDS[:1], columns.NAMES if "frame" in names else (), columns.IDS
+    return columns.find(names, tuple(choice for group in (*choices, columns.NAMES) for choice in group))
+
+
+def _is_tum_title(names: list[str]) -> bool:
+    return len(names) == 8 and names[0].startswith("t") and names[4:] == ["qx", "qy", "qz", "qw"]
+
+
+def find_header(source: Source) -> Header | None:
+    """The first line that names ids and a rotation. In a table of priors, gravity, a frame or a time will do."""
+    nearly = None
+    for number, line in enumerate(source.lines[:_TITLE_LINES]):
+        for delimiter in (d for d in ",;\t| " if d in line and len(line) < 1 << 16):
+            names = [columns.simplify(name) for name in next(_split([line.lstrip("#% ")], delimiter), [])]
+            ids = _id_columns(names)
+            rotation = columns.find_rotation(source, names, number) if ids else None
+            others = source.of_priors and columns.find(names, (*columns.GRAVITY, *columns.TIME, ("frame",)))
+            if ids and (rotation or (others and others != ids)):
+                for name in (names[k] for k in ids + (rotation.columns if rotation else [])):
+                    if names.count(name) > 1:
+                        raise source.error(f"has two columns called {name}; rename one", number)
+                return Header(number, delimiter, names, ids, rotation)
+            resembles = columns.find(names, columns.ENDS) or ("qw" in names and not _is_tum_title(names))
+            if nearly is None and delimiter != " " and resembles:
+                nearly = number
+    if nearly is not None:
+        raise source.error(f"the header is not understood; {columns.NAMES_HINT}", nearly)
+    return None
+
+
+class Table:
+    def __init__(self, source: Source, header: Header) -> None:
+        self.source, self.header = source, header
+        self.rows: list[list[str]] = []
+        self.at: list[int] = []  # The first line of each row,
+        self.until: list[int] = []  # and the line after its last.
+        width = max(k for k, name in enumerate(header.names) if name) + 1
+        title = source.lines[header.line]
+        body = ("" if _COMMENT.match(line) or line == title else line for line in source.lines[header.line + 1 :])
+        reader, end = _split((line + "\n" for line in body), header.delimiter), header.line + 1
+        try:
+            for row in reader:
+                start, end = end, header.line + 1 + reader.line_num
+                if not (row and row[0].strip()) and not "".join(row).strip():
+                    continue
+                if len(row) != width and (len(row) < width or "".join(row[len(header.names) :]).strip()):
+                    hint = "is the line cut off?" if len(row) < width else "are there unquoted decimal commas?"
+                    raise source.error(f"has {len(row)} fields where the header has {width}; {hint}", start)
+                self.rows.append(row)
+                self.at.append(start)
+                self.until.append(end)
+        except csv.Error as error:
+            raise source.error(f"is not valid CSV ({error}); check its quotes", end) from None
+
+    @cached_property
+    def decimal(self) -> str:
+        """A rotation's entries are small, so a mark in one is the decimal mark. Failing that, any comma is."""
+        small = self.header.rotation.columns if self.header.rotation else []
+        for mark in ",.":
+            if any(mark in row[k] for k in small for row in self.rows):
+                return mark
+        return "," if self.header.delimiter != "," and any("," in cell for row in self.rows for cell in row) else "."
+
+    def _convert(self, word: str) -> float:
+        word, grouping = word.strip(), "." if self.decimal == "," else ","
+        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{grouping} '\u202f]\d{{3}})+(\{self.decimal}\d*)?", word):
+            word = re.sub(f"[{grouping} '\u202f]", "", word)
+        if grouping in word:
+            raise ValueError(word)
+        return float(word.replace(",", "."))
+
+    def _cell(self, word: str, line: int, optional: bool) -> float:
+        if optional and word.strip().lower() in _UNKNOWN:
+            return np.nan
+        return self.source.number(word, line, self._convert)
+
+    def numbers(self, chosen: list[int], optional: bool = False) -> np.ndarray:
+        """(rows, chosen). If they are `optional`, a row may leave all of them empty, and gets NaN."""
+        values = np.empty((len(self.rows), len(chosen)))
+        for place, column in enumerate(chosen):
+            cells = [row[column] for row in self.rows]
+            try:
+                if self.decimal == ".":
+                    values[:, place] = list(map(float, cells))
+                    if np.isfinite(values[:, place]).all():
+                        continue
+            except ValueError:
+                pass
+            values[:, place] = [self._cell(word, line, optional) for word, line in zip(cells, self.at)]
+        for k in np.flatnonzero(np.isnan(values).any(1) & ~np.isnan(values).all(1))[:1]:
+            names = ", ".join(self.header.names[column] for column in chosen)
+            raise self.source.error(f"has only some of {names}; give all of them, or none", self.at[k])
+        return values
+
+    def texts(self, column: int) -> list[str]:
+        cells = (row[column] for row in self.rows)
+        return [cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell for cell in cells]
+
+    def _holds_names(self) -> bool:
+        """Whether the header says so, or no cell that should hold an id is a number."""
+        header = self.header
+        if header.ids in (columns.find(header.names, choices) for choices in (columns.END_NAMES, columns.NAMES)):
+            return True
+        cells = (row[column].replace(",", ".") for row in self.rows for column in header.ids)
+        return bool(self.rows) and not any(is_number(cell) or cell.startswith("#") for cell in cells)
+
+    def nodes(self) -> tuple[list[list[int]], dict[int, str], bool]:
+        """The ids in each column of ids, the names by id, and whether the table has only names."""
+        header = self.header
+        if not self._holds_names():
+            ids = [self.source.ids([row[column] for row in self.rows], self.at) for column in header.ids]
+            named = columns.find(header.names, columns.END_NAMES if len(ids) == 2 else columns.NAMES) or []
+            return ids, {n: x for keys, k in zip(ids, named) for n, x in zip(keys, self.texts(k)) if x}, False
+        names = [self.texts(column) for column in header.ids]
+        for line in (line for column in names for name, line in zip(column, self.at) if not name.strip()):
+            raise self.source.error("lacks a node's name; fill it in, or remove the row", line)
+        number = number_names(name for column in names for name in column)
+        return [[number[name] for name in column] for column in names], dict(enumerate(number)), True
+
+    def rewrite(self, rot: np.ndarray | None, keep: np.ndarray) -> bytes:
+        assert self.header.rotation is not None
+        lines: list[str | None] = list(self.source.lines)
+        values = None if rot is None else self.header.rotation.write(rot).tolist()
+        for k, (row, start, end) in enumerate(zip(self.rows, self.at, self.until)):
+            if not keep[k] or values is not None:
+                lines[start:end] = [None] * (end - start)
+            if keep[k] and values is not None:
+                new = {c: repr(x).replace(".", self.decimal) for c, x in zip(self.header.rotation.columns, values[k])}
+                text = io.StringIO()
+                csv.writer(text, delimiter=self.header.delimiter).writerow(new.get(c, x) for c, x in enumerate(row))
+                lines[start] = text.getvalue().removesuffix("\r\n")
+        return encode(lines)

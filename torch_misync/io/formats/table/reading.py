@@ -1,0 +1,107 @@
+"""What the rows of a table mean: edges, absolute poses, or what is known of single nodes."""
+
+import numpy as np
+
+from ...document import Document, NodeValues, Poses
+from ...files.convert import check_matrices
+from ...files.source import Source
+from . import columns
+from .cells import Header, Table, find_header
+
+_LEAST_SIGMA = 1e-6  # In degrees, for a prior that claims to be exact.
+
+
+def _column(table: Table, choices: tuple[tuple[str, ...], ...], optional: bool = False) -> np.ndarray | None:
+    found = columns.find(table.header.names, choices)
+    return table.numbers(found, optional)[:, 0] if found else None
+
+
+def _translation(table: Table, rotation: columns.RotationColumns, dim: int) -> np.ndarray | None:
+    found = columns.find_translation(table.header.names, dim, rotation.columns)
+    return table.numbers(found, optional=True) if found else None
+
+
+def _read_poses(source: Source, header: Header) -> Document:
+    assert header.rotation is not None
+    table = Table(source, header)
+    ids, names, only_names = table.nodes()
+    rot = header.rotation.read(source, table.numbers(header.rotation.columns), table.at)
+    translation = _translation(table, header.rotation, rot.shape[1])
+    if len(ids) == 1:
+        check_matrices(source, rot, table.at)
+        poses = Poses(ids[0], rot, translation, _column(table, (("component",),)))
+        return Document.of_poses(source, "csv", poses, names=names, only_names=only_names)
+    return Document(
+        source,
+        "csv",
+        (ids[0], ids[1]),
+        rot,
+        table.rewrite,
+        lines=table.at,
+        kappa=_column(table, columns.KAPPA),
+        weight=_column(table, columns.WEIGHT),
+        translation=translation,
+        names=names,
+        only_names=only_names,
+    )
+
+
+def _optional_rotations(table: Table, rotation: columns.RotationColumns) -> np.ndarray:
+    values = table.numbers(rotation.columns, optional=True)
+    given = np.flatnonzero(~np.isnan(values[:, 0]))
+    lines = [table.at[k] for k in given]
+    known = rotation.read(table.source, values[given], lines)
+    check_matrices(table.source, known, lines)
+    rot = np.full((len(values), *known.shape[1:]), np.nan)
+    rot[given] = known
+    return rot
+
+
+def _prior_kappa(table: Table) -> np.ndarray | None:
+    kappa, sigma = _column(table, columns.KAPPA, True), _column(table, (("sigmadeg",),), True)
+    for values in (x for x in (kappa, sigma) if x is not None):
+        for k in np.flatnonzero(values < 0)[:1]:
+            raise table.source.error("kappa and sigma_deg must not be negative", table.at[k])
+    return kappa if kappa is not None or sigma is None else 0.5 / np.radians(sigma.clip(_LEAST_SIGMA)) ** 2
+
+
+def _rigs(table: Table) -> dict[str, np.ndarray]:
+    source, header = table.source, table.header
+    names = [name.removeprefix("mount") if name.startswith("mount") else "" for name in header.names]
+    mount, has_frame = columns.find_rotation(source, names, header.line), "frame" in header.names
+    if mount is None and (not has_frame or header.names.index("frame") in header.ids):
+        return {}
+    if mount is None or not has_frame:
+        raise source.error("a rig needs the columns frame and mount_qw, mount_qx, mount_qy, mount_qz", header.line)
+    cells = np.char.strip(table.texts(header.names.index("frame")))
+    frames = np.unique(cells, return_inverse=True)[1]
+    rot = _optional_rotations(table, mount)
+    frames = np.where(np.isin(cells, ["", "-1"]), -1, frames)
+    return {} if np.isnan(rot).all() else {"node_frame": frames, "node_mount": rot}
+
+
+def _read_priors(source: Source, header: Header) -> Document:
+    """A table of nodes, whose empty cells are unknown."""
+    if len(header.ids) > 1:
+        raise source.error("is a table of edges; priors need one column of ids or names", header.line)
+    table, values = Table(source, header), dict[str, np.ndarray | None]()
+    (ids,), names, only_names = table.nodes()
+    if header.rotation is not None:
+        values |= {"node_prior": _optional_rotations(table, header.rotation), "node_prior_kappa": _prior_kappa(table)}
+    if gravity := columns.find(header.names, columns.GRAVITY):
+        values["node_gravity"] = down = table.numbers(gravity, optional=True)
+        for k in np.flatnonzero(~down.any(1))[:1]:
+            raise source.error("gravity is zero, which is no direction; leave it empty where unknown", table.at[k])
+    values |= {"node_time": _column(table, columns.TIME, True), **_rigs(table)}
+    given = {name: NodeValues(ids, x) for name, x in values.items() if x is not None and not np.isnan(x).all()}
+    return Document.of_poses(source, "csv", None, names=names, only_names=only_names, node_values=given)
+
+
+def matches(source: Source) -> bool:
+    return find_header(source) is not None
+
+
+def read(source: Source) -> Document:
+    header = find_header(source)
+    assert header is not None
+    return (_read_priors if source.of_priors else _read_poses)(source, header)

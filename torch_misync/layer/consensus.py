@@ -1,0 +1,154 @@
+"""What the layer returns, in the order of the user's edges."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, wraps
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..graph import Listing
+from ..groups.base import flatten
+from ..groups.maximum import CLEAR_LEAD
+from ..linalg.derivatives import not_compiled
+from ..linalg.segments import segment_any, segment_max, take, where
+from ..spectral import Settings, average, denoise
+
+
+def warn_unless_converged(converged: Tensor) -> None:
+    """For results that carry no flag of their own."""
+    if not converged.all():
+        warnings.warn(
+            "torch_misync: the eigensolver stopped short of its tolerance on a graph, whose rotations and gradients "
+            "are approximate. consensus(...).converged says which; raise `tolerance`, or use eigensolver='eigh'",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _lazy(compute: Callable[[Any], Tensor]) -> "cached_property[Tensor]":
+    """A result that is computed on first use, in the modes that the layer ran in, and not traced by `torch.compile`."""
+
+    @wraps(compute)
+    def in_first_modes(self: "Consensus") -> Tensor:
+        no_autocast = torch.autocast(self._index.device.type, enabled=False)
+        with torch.inference_mode(self._inference), torch.set_grad_enabled(self._grad), no_autocast:
+            return compute(self)
+
+    return cached_property(not_compiled(in_first_modes))
+
+
+class Consensus:
+    """The layer's result for N nodes and E edges in G graphs. All but `edge_rot` is computed on first use.
+
+    A self-loop comes back as the identity. An edge of no weight gets what the other edges say of it;
+    where they do not connect its ends it comes back as it was, or as the identity if it was padding.
+    Both that edge and a self-loop have zero confidence, features and blocks.
+
+    From `DenseMultiIrrepSync`, shapes start with (B, N, N) in place of (E), and with (B, N) in place of (N).
+    """
+
+    edge_rot: Tensor
+    """(E, d, d): the denoised rotations."""
+
+    def __init__(self, listing: Listing, settings: Settings, exact_gap: bool, dense: tuple[int, int] | None) -> None:
+        """Run the layer. `dense` is (B, N) if the edges are listed as a full array."""
+        graph, (i, j) = listing.graph, listing.index
+        self._listing, self._settings, self._lmax, self._dtype = listing, settings, settings.lmax, settings.dtype
+        self._node_shape = dense or (graph.num_nodes,)
+        self._edge_shape = (*dense, dense[1]) if dense else (len(i),)
+        self._edges = where(listing.joined(graph.component) & (i != j))
+        self._index = take(listing.index, self._edges)
+        self._embedding, self._peak = denoise(graph, settings, self._index, exact_gap)
+        unsolved = torch.where(i == j, graph.group.identity(1, listing.rot), listing.rot)
+        self._denoised = unsolved.index_copy(1, self._edges, self._peak.spinor)
+        if not graph.num_edges:  # Training loops expect a gradient, if only of zero.
+            self._denoised = self._denoised + self._zero()
+        self.edge_rot = graph.group.to_matrix(self._denoised).to(self._dtype).unflatten(0, self._edge_shape)
+        self._grad, self._inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+
+    def _zero(self) -> Tensor:
+        """Zero, as a function of every differentiable input."""
+        graph, settings = self._listing.graph, self._settings
+        inputs = graph.rot, graph.weight, graph.kappa, settings.scale, settings.order_weight
+        return 0 * torch.stack([x.sum().to(graph.rot) for x in inputs if isinstance(x, Tensor)]).sum()
+
+    def __repr__(self) -> str:
+        return f"Consensus(edges={len(self._listing.source)}, lmax={self._lmax})"
+
+    def _listed(self, values: Tensor, width: int) -> Tensor:
+        """From rows for the solved edges and orders to rows for all."""
+        values = torch.nn.functional.pad(values, (0, width - values.shape[1]))
+        listed = values.new_zeros(len(self._listing.source), width).index_copy(0, self._edges, values)
+        return listed.to(self._dtype).unflatten(0, self._edge_shape)
+
+    @_lazy
+    def rotations(self) -> Tensor:
+        """(N, d, d): the spectral average of the denoised edges. Each component's first node is the identity."""
+        graph, used = self._listing.graph, where(self._listing.source >= 0)
+        index, rot = take(self._listing.index, used), take(self._denoised, used)
+        denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None)
+        embedding = average(denoised, self._settings)
+        warn_unless_converged(embedding.converged)
+        rotations = graph.group.to_matrix(graph.fix_gauge(embedding.rotations))
+        if not graph.num_edges:
+            rotations = rotations + self._zero()
+        return rotations.to(self._dtype).unflatten(0, self._node_shape)
+
+    @_lazy
+    def edge_features(self) -> Tensor:
+        """(E, lmax), in [-1, 1]: how well each order agrees with the edge's measurement. Frame-invariant."""
+        measured = take(self._listing.rot, self._edges)
+        agreement = self._embedding.agreement(self._index, measured) * ~take(self._listing.padding, self._edges)
+        return self._listed(agreement.T, self._lmax)
+
+    @_lazy
+    def edge_confidence(self) -> Tensor:
+        """(E), in [0, 1]: how well the orders agree on `edge_rot`. It falls to 0 as gaps close or maxima tie."""
+        component = take(self._listing.graph.component, self._index[0])
+        agreement = self._embedding.agreement(self._index, self._peak.spinor)
+        height = (agreement * take(self._embedding.share * self._embedding.relative_gap, component)).sum(0)
+        lead = self._peak.margin / (CLEAR_LEAD * self._peak.height).clamp(min=1e-3)
+        unique = lead.clamp(0, 1) * (self._peak.sharpness / 0.05).clamp(0, 1)
+        return self._listed((height.clamp(0, 1) * unique)[:, None], 1)[..., 0]
+
+    @_lazy
+    def edge_irreps(self) -> Tensor:
+        """(E, Σ m²): the blocks Φ_i Φ_jᵀ, flattened by rows. Without noise they are D^ℓ(R_iᵀ R_j)."""
+        group = self._listing.graph.group
+        width = sum(group.irrep_size(k + 1) ** 2 for k in range(self._lmax))
+        return self._listed(flatten(self._embedding.series(self._index)), width)
+
+    @property
+    def irreps(self) -> Any:
+        """The e3nn `Irreps` of `edge_irreps`: each row of a block is one irrep in node j's frame. None for SO(2)."""
+        return self._listing.graph.group.e3nn_irreps(self._lmax)
+
+    @_lazy
+    def gaps(self) -> Tensor:
+        """(G, lmax): each order's spectral gap, the least over a graph's components; 0 where nothing was solved."""
+        graph = self._listing.graph
+        solved = torch.bincount(graph.edge_component, minlength=graph.num_components) > 0
+        least = segment_max(-self._embedding.gap[:, solved], graph.component_batch[solved], graph.num_graphs)
+        return torch.nn.functional.pad(least.abs().T, (0, self._lmax - len(least))).to(self._dtype)
+
+    @_lazy
+    def converged(self) -> Tensor:
+        """(G): false where the iterative eigensolver stopped short of its tolerance."""
+        graph = self._listing.graph
+        return ~segment_any(~self._embedding.converged, graph.component_batch, graph.num_graphs)
+
+    def series_at(self, edge: int, spinor: Tensor) -> Tensor:
+        """For `viz`, and not public: the series (K) whose maximum is this edge's `edge_rot`, at K spinors.
+
+        It is zero for an edge that was not solved.
+        """
+        graph, ends = self._listing.graph, self._listing.index[:, edge : edge + 1]
+        share = self._embedding.share[:, graph.component[ends[0, 0]]] * (self._edges == edge).any()
+        blocks = [block * part / block.shape[1] for block, part in zip(self._embedding.series(ends), share)]
+        coefficients = flatten(blocks)[0].to(spinor)
+        return torch.cat(
+            [flatten(graph.group.irreps(part, len(share))) @ coefficients for part in spinor.split(8192, 1)]
+        )

@@ -1,0 +1,30 @@
+"""What the user knows of single nodes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Known(NamedTuple):
+    """A spinor or a direction for each of some nodes."""
+
+    nodes: Tensor  # (K)
+    value: Tensor  # (·, K)
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """Each field is None if it is known of no node."""
+
+    fixed: Known | None = None
+    prior: Known | None = None
+    prior_kappa: Tensor | None = None  # (K) for the nodes of `prior`.
+    gravity: Known | None = None  # Unit vectors.
+    mount: Known | None = None
+    frame: Tensor | None = None  # (K) for the nodes of `mount`: numbers from 0, distinct between graphs.
+    initial: Known | None = None  # Only a start for the search.
+
+    @property
+    def is_empty(self) -> bool:
+        return all(x is None for x in (self.fixed, self.prior, self.gravity, self.mount))

@@ -1,0 +1,107 @@
+"""Diagnostics: how far an estimate can be believed."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...fit import Ambiguity, Estimate
+from ...fit.reweighting import noise_scale
+from ...linalg.segments import segment_argmax, segment_mean, take
+from ...linalg.topology import components
+from ...model import Noise, Problem
+
+_ELSEWHERE = math.radians(10)  # Answers closer than this count as the same.
+_ELSEWHERE_VARIANCES = 25  # Answers within this many σ² also count as the same.
+_CLEAN_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    evidence: Tensor  # Per graph: the log Bayes factor against pure noise.
+    significant: Tensor  # Per graph: better than chance.
+    sigma: Tensor  # Per graph: the noise of the accepted edges, free of the model's grid.
+    weakly_connected: Tensor  # Per node: not tied by cycles of accepted edges to its component's main part.
+    alternative_angle: Tensor  # Per node: see `Ambiguity`.
+    disputed: Tensor
+
+    @property
+    def ambiguous(self) -> Tensor:
+        """(N): whether a node has an alternative place that cannot be ruled out."""
+        return (self.alternative_angle > _ELSEWHERE) | self.disputed
+
+    def scatter(self, graphs: Tensor, nodes: Tensor, part: "Diagnostics") -> "Diagnostics":
+        """With `part` in place of the entries in the masks `graphs` (G) and `nodes` (N)."""
+        masks = graphs, graphs, graphs, nodes, nodes, nodes
+        return Diagnostics(*map(Tensor.masked_scatter, vars(self).values(), masks, vars(part).values()))
+
+    def where(self, keep: Tensor, batch: Tensor, other: "Diagnostics") -> "Diagnostics":
+        """This for the graphs in the mask `keep` (G), and `other` for the rest. `batch` (N) gives each node's graph."""
+        masks = keep, keep, keep, *[take(keep, batch)] * 3
+        return Diagnostics(*map(torch.where, masks, vars(self).values(), vars(other).values()))
+
+
+class Candidate(NamedTuple):
+    """A local optimum of the score."""
+
+    estimate: Estimate
+    diagnostics: Diagnostics
+
+    def where(self, keep: Tensor, other: "Candidate") -> "Candidate":
+        """This for the graphs in the mask `keep` (G), and `other` for the rest, under this one's objective."""
+        objective, graph = self.estimate.objective, self.estimate.problem.graph
+        none = torch.zeros_like(graph.weight, dtype=torch.bool)
+        mine, theirs = (none if x.uneven is None else x.uneven for x in (objective, other.estimate.objective))
+        objective = replace(objective, uneven=torch.where(take(keep, graph.edge_batch), mine, theirs))
+        estimate = replace(self.estimate.where(keep, other.estimate), objective=objective)
+        return Candidate(estimate, self.diagnostics.where(keep, graph.batch, other.diagnostics))
+
+
+def evidence(estimate: Estimate, redundancy: Tensor) -> Tensor:
+    """(G): the log Bayes factor of `estimate` against pure noise, by Laplace's approximation.
+
+    The entropy of the edges' `redundancy` (E) bounds the Laplacian's log-determinant.
+    """
+    problem, graph, model = estimate.problem, estimate.problem.graph, estimate.edge_noise
+    right = segment_mean(estimate.inlier_probability, graph.edge_batch, graph.num_graphs).clamp(1e-6, 1 - 1e-6)
+    right = take(right, graph.edge_batch)
+    likelihood = torch.logaddexp(right.log() + model.log_density(estimate.misfit), (1 - right).log())
+    entropy = torch.special.entr(redundancy) + torch.special.entr(1 - redundancy)
+    freedom = (1 - redundancy) * model.peak + graph.group.dof / 2 * entropy
+    return problem.per_graph((likelihood - freedom) * problem.sample_weight)
+
+
+def outside_main_part(problem: Problem, label: Tensor) -> Tensor:
+    """(N): the nodes whose part `label` (N) is not their component's largest, or the one with its fixed nodes."""
+    graph, size = problem.graph, take(torch.bincount(label), label)
+    if problem.anchors is not None:
+        size[problem.anchors] = graph.num_nodes + 1
+    return label != take(take(label, segment_argmax(size, graph.component, graph.num_components)), graph.component)
+
+
+def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Tensor:
+    """(N): the nodes that the estimates `a` and `b` place differently, by over `ELSEWHERE` and beyond the `noise`."""
+    graph, group = a.problem.graph, a.group
+    change = group.misfit(group.residual(a.rotations, graph.index, group.between(b.rotations, graph.index)))
+    limit = (_ELSEWHERE_VARIANCES * noise.variance).clamp(min=_ELSEWHERE**2)
+    same = change < take(limit, graph.edge_batch)
+    return outside_main_part(a.problem, components(graph.index[:, same], graph.num_nodes)[0])
+
+
+def diagnose(estimate: Estimate, redundancy: Tensor, ambiguity: Ambiguity) -> Diagnostics:
+    """The evidence, noise and doubts of `estimate`, from its `redundancy` (E) and the cluster move's `ambiguity`."""
+    problem, log_factor, parts = estimate.problem, evidence(estimate, redundancy), estimate.rigid_parts
+    # Trees and long thin loops can never show much. They pass if nothing in them disagrees.
+    clean = ~problem.any_edge(estimate.inlier_probability < 0.5) & (estimate.noise.variance <= _CLEAN_SIGMA**2)
+    alone = take(torch.bincount(parts.label), parts.label) == 1
+    weakly_connected = outside_main_part(problem, parts.label) | alone
+    return Diagnostics(
+        log_factor,
+        (log_factor > 0) | clean,
+        noise_scale(problem, estimate.inlier, estimate.misfit, redundancy, estimate.group.dof),
+        weakly_connected,
+        ambiguity.alternative_angle,
+        ambiguity.disputed,
+    )

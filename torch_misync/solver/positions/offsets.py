@@ -1,0 +1,82 @@
+"""The translations as a linear problem of their own."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...linalg.laplacian import Laplacian
+from ...linalg.segments import segment_mean, segment_quantile, take, where
+from ...linalg.sparse import difference, divergence
+from ...model import Problem
+
+PROPAGATION_SAMPLES = 4  # Simulated errors of the rotations. A rough figure of their effect is enough.
+_MOST_RELATIVE_VARIANCE = 400  # As far as κ, which is stated for the rotation, is taken to hold for the translation.
+_MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01, 0.01, 0.01)  # Under the misses in the steps to their least sum.
+_LEAST_VOTE = 1e-4  # Of the graph's best, in those steps. Keeps least squares well conditioned.
+
+TRACE = 1e-9  # The weight of an edge that is not accepted. It places what hangs on such edges alone.
+
+
+@dataclass(frozen=True)
+class Offsets:
+    """The edges with a translation, as a problem of their own."""
+
+    problem: Problem
+    edges: Tensor  # Their places in the whole problem.
+    vector: Tensor  # (d, E): p_j − p_i, in units of
+    unit: Tensor  # (G): each graph's typical translation.
+    sigma: Tensor  # (G): the noise of a typical edge's rotation.
+
+    @staticmethod
+    def of(problem: Problem, rotations: Tensor, wanted: Tensor, sigma: Tensor) -> "Offsets":
+        """For the `wanted` edges (E) that have a translation, under `rotations` (C, N) with the noise `sigma` (G)."""
+        assert problem.translation is not None
+        edges = where(wanted & ~problem.translation[:, 0].isnan())
+        graph, translation = problem.graph.select_edges(edges), problem.translation[edges].T
+        length = translation.detach().norm(dim=0)
+        unit = segment_quantile(length[length > 0], graph.edge_batch[length > 0], graph.num_graphs, 0.75).nan_to_num(1)
+        vector = graph.group.rotate(take(rotations, graph.index[0]), translation) / take(unit, graph.edge_batch)
+        return Offsets(problem.select_edges(graph, edges), edges, vector, unit, sigma)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """(E): over a typical translation's. It is larger on a long edge, and on one whose rotation is imprecise."""
+        stated = self.problem.relative_variance.detach().clamp(1, _MOST_RELATIVE_VARIANCE)
+        return torch.maximum(stated, self.vector.detach().square().sum(0))
+
+    @cached_property
+    def propagated_error(self) -> Tensor:
+        """(K, E): the errors of `vector` under a few simulated errors of the rotations, d rows for each."""
+        problem, graph = self.problem, self.problem.graph
+        weight = 1 / problem.relative_variance
+        laplacian, dof, samples = problem.laplacian.factor(weight), graph.group.dof, PROPAGATION_SAMPLES
+        noise = laplacian.probes(dof * samples) * (weight.sqrt() * take(self.sigma, graph.edge_batch))
+        turn = laplacian.solve(divergence(graph.index, noise, graph.num_nodes).T, 1e-2).T
+        turn = turn - take(segment_mean(turn, graph.component, graph.num_components), graph.component)
+        matrices = graph.group.to_matrix(graph.group.exp(turn.reshape(dof, -1))).unflatten(0, (samples, -1))
+        turned = (take(matrices.permute(0, 2, 3, 1).contiguous(), graph.index[0]) * self.vector).sum(2)
+        return (turned - self.vector).flatten(0, 1)
+
+    def force(self, weight: Tensor, positions: Tensor) -> Tensor:
+        """(d, N): the negative gradient of least squares under `weight` (E), at `positions` (d, N)."""
+        graph = self.problem.graph
+        return divergence(graph.index, self.error(positions) * -weight, graph.num_nodes)
+
+    def error(self, positions: Tensor) -> Tensor:
+        """(d, E): the residuals at `positions` (d, N)."""
+        return self.vector + difference(self.problem.graph.index, positions)
+
+    def fit(self, weight: Tensor, tolerance: float = 1e-6) -> tuple[Tensor, Laplacian]:
+        """Positions (d, N) by least squares under `weight` (E), and the Laplacian of that."""
+        laplacian = self.problem.laplacian.factor(weight)
+        return laplacian.integrate(self.vector, tolerance), laplacian
+
+    def least_absolute_misses(self, vote_weight: Tensor) -> Tensor:
+        """(E): the residuals' lengths at about the least Σ `vote_weight` (E) · length, by Weiszfeld's iteration."""
+        weight = vote_weight = vote_weight.clamp(min=_LEAST_VOTE)
+        for floor in _MISS_FLOORS:
+            miss = self.error(self.fit(weight, 1e-4)[0]).norm(dim=0)
+            weight = vote_weight / (miss + floor)
+        return miss

@@ -1,0 +1,1 @@
+"""Priors and gravity, whose noise and worth are only known once there is an answer."""

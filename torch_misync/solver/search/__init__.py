@@ -1,0 +1,1 @@
+"""The search for the right basin: starts, moves, and the choice among candidates."""

@@ -1,0 +1,95 @@
+"""Local search from one start: moves that raise the score, alternating with least squares and fits of the noise."""
+
+import torch
+from torch import Tensor
+
+from ...fit import Ambiguity, Estimate, move_clusters, refit_noise, reweight
+from ...linalg.segments import per_item
+from ...progress import announce
+from ..flags.diagnostics import Candidate, diagnose
+from ..strategy import Strategy
+from .contraction import contract_and_rejoin
+
+_ROUNDS, _FAST_ROUNDS = 16, 2  # Of moves, at most.
+_PASSES, _NARROWER = 3, 1.5  # The rounds start over, up to this often, when σ has fallen by this factor after them.
+_WIDER = 8  # On a path they also do when it has risen by this one.
+_LEAST_PROGRESS, _LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
+_REFIT_SHARE = 0.02  # The noise is fitted again after this share of the edges became satisfied.
+
+
+def improve(estimate: Estimate, strategy: Strategy) -> Candidate:
+    """Search locally from `estimate`, then fit the noise.
+
+    The moves judged edges by the old noise, so they run again if the new one is much narrower. On a path-like graph
+    they also do if it is far wider, which means that long cycles have been accepted but not yet closed.
+    """
+    active, ambiguity = torch.ones_like(estimate.noise.log_odds, dtype=torch.bool), Ambiguity.none(estimate)
+    for _ in range(_PASSES):
+        moved, ambiguity = _make_moves(estimate, ambiguity, active, strategy)
+        fitted, redundancy = refit_noise(moved)
+        estimate = fitted.where(active, moved)
+        ratio = (estimate.noise.variance / moved.noise.variance).sqrt()
+        active = active & ((ratio < 1 / _NARROWER) | (estimate.problem.path_like & (ratio > _WIDER)))
+        if not active.any():
+            break
+        estimate = reweight(estimate, 2).where(active, estimate)
+    return Candidate(estimate, diagnose(estimate, redundancy, ambiguity))
+
+
+def _make_moves(
+    estimate: Estimate, ambiguity: Ambiguity, active: Tensor, strategy: Strategy
+) -> tuple[Estimate, Ambiguity]:
+    """Rounds of both moves in the `active` graphs (G), until they stall. Also gives the last `ambiguity`."""
+    problem, contracting = estimate.problem, active & ("contraction" not in strategy.options.skip)
+    for taken in range(_FAST_ROUNDS if strategy.options.effort == "fast" else _ROUNDS):
+        announce(f"moving nodes, round {taken + 1}")
+        trial, contracting = _contract_while_it_helps(estimate, contracting & active, strategy)
+        if "cluster moves" not in strategy.options.skip:
+            trial, found = move_clusters(trial, strategy.vote_weight, strategy.cross_checks)
+            ambiguity = Ambiguity(
+                *(torch.where(per_item(active, problem.graph.batch), *pair) for pair in zip(found, ambiguity))
+            )
+        active = active & (problem.per_graph(strategy.vote_weight * (trial.score - estimate.score)) > 0)
+        if not active.any():
+            break
+        estimate, active = _accept(trial, estimate, active, strategy)
+        if not active.any():
+            break
+    return estimate, ambiguity
+
+
+def _accept(trial: Estimate, before: Estimate, active: Tensor, strategy: Strategy) -> tuple[Estimate, Tensor]:
+    """`trial` after least squares in the `active` graphs (G), with new noise after a large gain; and where to go on."""
+    small = strategy.steps_once & (_progress(trial, before, strategy) < _REFIT_SHARE * _inlier_count(before))
+    trial = reweight(trial, 1)
+    trial = trial if small.all() else trial.where(small, reweight(trial, 1))
+    estimate, progress = trial.where(active, before), _progress(trial, before, strategy)
+    active = active & (progress > _least_progress(estimate))
+    changed = active & (progress > _REFIT_SHARE * _inlier_count(estimate))
+    return refit_noise(estimate)[0].where(changed, estimate) if changed.any() else estimate, active
+
+
+def _contract_while_it_helps(estimate: Estimate, wanted: Tensor, strategy: Strategy) -> tuple[Estimate, Tensor]:
+    """The contraction move in the `wanted` graphs (G), and where to repeat it: where it helped, or on a path."""
+    if not wanted.any():
+        return estimate, wanted
+    trial = contract_and_rejoin(estimate, strategy.vote_weight).where(wanted, estimate)
+    helped = _progress(trial, estimate, strategy) > _least_progress(estimate)
+    return trial, wanted & (helped | estimate.problem.path_like | (strategy.options.effort == "thorough"))
+
+
+def _inlier_count(estimate: Estimate) -> Tensor:
+    """(G): the sum of the edges' scores."""
+    return estimate.problem.per_graph(estimate.score)
+
+
+def _least_progress(estimate: Estimate) -> Tensor:
+    """(G): the `_progress` that is worth another round."""
+    return _LEAST_PROGRESS + _LEAST_PROGRESS_SHARE * _inlier_count(estimate)
+
+
+def _progress(new: Estimate, old: Estimate, strategy: Strategy) -> Tensor:
+    """(G): how many more edges fit `new` than `old`."""
+    change = new.score - old.score
+    gain, turnover = old.problem.per_graph(torch.stack([change, change.abs()]))
+    return torch.where(strategy.counts_losses, turnover, gain)

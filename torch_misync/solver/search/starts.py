@@ -1,0 +1,50 @@
+"""Initial estimates."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...evidence import Rating
+from ...fit import Estimate, Objective
+from ...model import Merged, Problem
+from ...spectral import Settings, average, embed_coarsely
+
+_SPECTRAL_ODDS = 3  # The cycles' log-odds are clamped to this, so that the spectrum can still overrule them.
+
+
+def first_start(merged: Merged, problem: Problem, rating: Rating) -> Estimate:
+    """The user's initial rotations, or else those along the spanning forest of the best-rated edges.
+
+    `problem` is the one of `merged` that is searched.
+    """
+    if merged.knowledge.initial is None:
+        return Estimate.from_rating(problem, rating, problem.graph.chain(rating.preference))
+    rotations = _completed(problem, *merged.reduce(merged.knowledge.initial))
+    return Estimate.at(Objective(problem, rating.reliability.fit), rotations)
+
+
+def spectral_start(objective: Objective, order: int, log_odds: Tensor) -> Estimate:
+    """From the paper's method up to `order`, with the edges weighted by their cycles' `log_odds` (E)."""
+    problem = objective.problem
+    weight = log_odds.clamp(-_SPECTRAL_ODDS, _SPECTRAL_ODDS).sigmoid() * problem.tempered_weight.clamp(max=1)
+    return Estimate.at(objective, embed_coarsely(problem.graph, weight, order, problem.backend).chained_rotations())
+
+
+def least_squares_start(merged: Merged) -> Tensor:
+    """Spinors (C, N): the user's initial rotations, or else those of the spectral relaxation of least squares."""
+    problem = merged.searched
+    if merged.knowledge.initial is None:
+        return average(problem.graph, Settings(backend=problem.backend, tolerance=1e-3)).rotations
+    return _completed(problem, *merged.reduce(merged.knowledge.initial))
+
+
+def _completed(problem: Problem, rotations: Tensor, known: Tensor) -> Tensor:
+    """`rotations` (C, N) where they are `known` (N), with the other nodes chained to those."""
+    if known.all():
+        return rotations
+    graph = problem.graph
+    inside = known[graph.index].all(0)
+    rot = torch.where(inside, graph.group.between(rotations, graph.index), graph.rot)
+    preference = problem.prior_log_odds - problem.relative_variance.log() / 2
+    return replace(graph, rot=rot).chain(preference.masked_fill(inside, torch.inf))

@@ -1,0 +1,53 @@
+"""How the search treats each graph. This is the solver's one place that asks whether a graph is correlated."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..evidence import Rating
+from ..fit import Estimate
+from ..linalg.segments import take
+from .options import SolveOptions
+from .search.failure_rates import failure_rate_factor
+
+
+@dataclass(frozen=True)
+class Strategy:
+    options: SolveOptions
+
+    # For each edge:
+    vote_weight: Tensor  # Its weight in the score.
+    log_odds: Tensor  # That it is an inlier, from its cycles.
+    by_order: Tensor  # See `Reliability`,
+    strong: Tensor  # likewise.
+
+    # For each graph:
+    restarts_in_doubt: Tensor  # A significant answer with many doubtful nodes gets further starts.
+    steps_once: Tensor  # One step of least squares is enough after a small move.
+    counts_losses: Tensor  # Edges that a move lets go of count as progress too.
+    drops_misplaced: Tensor  # The search goes on without the edges whose translation is wrong.
+    cross_checks: Tensor  # The flags take further tests.
+
+    def select_graphs(self, chosen: Tensor, edges: Tensor) -> "Strategy":
+        """That of the graphs in the mask `chosen` (G), whose edges have the positions `edges`."""
+        _, *tensors = vars(self).values()
+        return Strategy(self.options, *(take(x, edges) for x in tensors[:4]), *(x[chosen] for x in tensors[4:]))
+
+
+def choose_strategy(start: Estimate, rating: Rating, options: SolveOptions) -> Strategy:
+    """From the `rating`, and from the edges that the first `start` rejects."""
+    correlated, vote_weight = rating.reliability.correlated, rating.vote_weight
+    if "failure rates" not in options.skip:
+        vote_weight = vote_weight * failure_rate_factor(start, rating.odometry)
+    return Strategy(
+        options,
+        vote_weight,
+        rating.cycles.log_odds,
+        rating.reliability.by_order,
+        rating.reliability.strong,
+        restarts_in_doubt=~correlated,  # Where wrong edges agree, the score limits the answer and the start does not,
+        steps_once=~correlated & ~start.problem.path_like,  # weights span decades, as cycles' lengths do on a path,
+        counts_losses=correlated,  # a right move may give up many edges for a few,
+        drops_misplaced=~correlated,  # positions are less sure than rotations,
+        cross_checks=correlated,  # and closed cycles prove little.
+    )
