@@ -1,5 +1,7 @@
 """Each stage of the search has generated graphs that fail without it."""
 
+from functools import partial
+
 import networkx as nx
 import pytest
 import torch
@@ -32,7 +34,7 @@ def grid(seed):
 # The graphs, and a share of nodes over 15° off that is kept with the stage and exceeded without it.
 CASES = {
     "cycles": (grid, 0.12),
-    "correlation": (scan, 0.05),
+    "correlation": (partial(scan, outliers=0.75), 0.05),
     "reliability": (scan, 0.05),
     "odometry": (robot_run, 0.25),
     "failure rates": (run_of_false_loops, 0.002),

@@ -5,6 +5,7 @@ repeat one mistake, and those outliers close their own cycles. What then marks a
 alike, so that they agree about most other views, right or wrong. That is their *triangle overlap*.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -49,6 +50,8 @@ STEEP_POWER = 6  # In a correlated graph vote weights are this power of reliabil
 _MILD_POWER = 0.3  # Elsewhere a plain count is best, and reliability only breaks ties.
 _FIT_POWER = 0.7  # For least squares in a correlated graph. Equal weights let near misses bend the answer.
 _MANY_WRONG = 0.15  # Below this share of wrong edges that power falls in proportion.
+# There the closures' peak comes from the best edges alone. The others have this many times its σ, up to this.
+_WEAK_EDGE_NOISE, _WEAK_EDGE_SIGMA = 10, math.radians(1)
 _WEAK_OVERLAP = (0.05, 0.15)  # A weak edge's overlap over the typical node's best, with and without the capture order.
 
 
@@ -60,12 +63,13 @@ class Reliability(NamedTuple):
     by_order: Tensor  # (2, E): further factors on `vote`, if the order of capture were trusted not at all, or fully.
     strong: Tensor  # (E): whether the edge overlaps well enough to vouch for its nodes.
     correlated: Tensor  # (G): whether wrong edges agree with each other.
+    least_variance: Tensor  # (G): a floor under the noise of the edges.
 
     @staticmethod
     def mild(graph: Graph, vote: Tensor) -> "Reliability":
         """For independent outliers."""
-        ones = torch.ones_like(vote)
-        return Reliability(vote, ones, ones.expand(2, -1), ones.bool(), ones.new_zeros(graph.num_graphs).bool())
+        ones, none = torch.ones_like(vote), vote.new_zeros(graph.num_graphs)
+        return Reliability(vote, ones, ones.expand(2, -1), ones.bool(), none.bool(), none)
 
 
 def _closeness(scaled_misfit: Tensor) -> Tensor:
@@ -179,7 +183,8 @@ def _steep(problem: Problem, quality: Tensor, overlap: Tensor, noise: Noise, mil
     fit_power = _FIT_POWER * ((-noise.log_odds).sigmoid() / _MANY_WRONG).clamp(max=1) * correlated
     fit = on_grid(take(fit_power, batch) * levels[0]).exp2()
     strong = ~steep | _well_overlapping(problem, overlap, problem.any_edge(levels[0] != levels[1]))
-    return Reliability(votes[0], fit, votes[1:] / votes[0], strong, correlated)
+    least_variance = (_WEAK_EDGE_NOISE**2 * noise.variance).clamp(max=_WEAK_EDGE_SIGMA**2) * correlated
+    return Reliability(votes[0], fit, votes[1:] / votes[0], strong, correlated, least_variance)
 
 
 def assess(problem: Problem, cycles: CycleEvidence) -> Reliability:

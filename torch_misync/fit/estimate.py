@@ -25,6 +25,17 @@ class Objective:
     reliability: Tensor | None = None  # (E): a factor on each edge's weight in least squares.
     uneven: Tensor | None = None  # (E): accepted edges whose noise the model does not describe.
     ruled_out: Tensor | None = None  # (E): edges that are wrong however well their rotations fit.
+    least_variance: Tensor | None = None  # (G): a floor under the fitted noise.
+
+    @staticmethod
+    def rated(problem: Problem, rating: Rating) -> "Objective":
+        return Objective(problem, rating.reliability.fit, least_variance=rating.reliability.least_variance)
+
+    def constrain(self, noise: Noise) -> Noise:
+        """The fitted `noise` as it is used: with the user's σ, or else above its floor."""
+        if self.least_variance is not None:
+            noise = replace(noise, variance=torch.maximum(noise.variance, self.least_variance))
+        return self.problem.constrain(noise)
 
     @cached_property
     def weight(self) -> Tensor:
@@ -53,7 +64,9 @@ class Objective:
         """That of the graphs in the mask `chosen` (G), and the positions here of its edges."""
         problem, edges = self.problem.select_graphs(chosen)
         found = self.reliability, self.uneven, self.ruled_out
-        return Objective(problem, *(None if x is None else x[edges] for x in found)), edges
+        reliability, uneven, ruled_out = (None if x is None else x[edges] for x in found)
+        least_variance = None if self.least_variance is None else self.least_variance[chosen]
+        return Objective(problem, reliability, uneven, ruled_out, least_variance), edges
 
 
 class Parts(NamedTuple):
@@ -81,17 +94,16 @@ class Estimate:
         spare = (1 - problem.sizes[0] / exact.clamp(min=1)).clamp(min=0)
         count = torch.where(misfit < _EXACT, take(spare, graph.edge_batch), 1)
         noise, _ = fit_noise(graph.group, misfit, problem.relative_variance, count, graph.edge_batch, graph.num_graphs)
-        return Estimate(objective, rotations, problem.constrain(noise))
+        return Estimate(objective, rotations, objective.constrain(noise))
 
     @staticmethod
     def from_rating(problem: Problem, rating: Rating, rotations: Tensor) -> "Estimate":
         """Weighted by the `rating`, and with its cycles' noise wherever they show one."""
-        objective, cycles = Objective(problem, rating.reliability.fit), rating.cycles
-        if cycles.informative.all():
-            return Estimate(objective, rotations, cycles.noise)
-        return Estimate(
-            objective, rotations, cycles.noise.where(cycles.informative, Estimate.at(objective, rotations).noise)
-        )
+        objective, cycles = Objective.rated(problem, rating), rating.cycles
+        noise = objective.constrain(cycles.noise)
+        if not cycles.informative.all():
+            noise = noise.where(cycles.informative, Estimate.at(objective, rotations).noise)
+        return Estimate(objective, rotations, noise)
 
     @property
     def problem(self) -> Problem:

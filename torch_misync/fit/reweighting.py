@@ -56,7 +56,7 @@ def refit_noise(estimate: Estimate, robust: bool = True) -> tuple[Estimate, Tens
     redundancy = laplacian.redundancy(4 if graph.num_edges > 4 * graph.num_nodes else 12)
     shrunk, count = problem.relative_variance * redundancy.clamp(min=1e-6), redundancy * problem.sample_weight
     noise, _ = fit_noise(graph.group, fitted.misfit, shrunk, count, graph.edge_batch, graph.num_graphs)
-    return replace(estimate, noise=problem.constrain(noise)), redundancy
+    return replace(estimate, noise=estimate.objective.constrain(noise)), redundancy
 
 
 def settle(start: Estimate) -> Estimate:

@@ -32,7 +32,7 @@ def _extended(full: Problem, searched: Objective) -> Objective:
     reliability, uneven, ruled_out = (None if x is None else pad(x, (0, extra)) for x in found)
     if reliability is not None:
         reliability = reliability.masked_fill(~full.is_kind(MEASURED), 1)
-    return Objective(full, reliability, uneven, ruled_out)
+    return Objective(full, reliability, uneven, ruled_out, searched.least_variance)
 
 
 def _upright(problem: Problem, estimate: Estimate, held: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def _fit_kind(fit: Fit, kind: int, belief: Tensor, redundancy: Tensor, robust: b
     squares, freedom = problem.per_graph(torch.stack([count * weight * seen / space.dof, count * share]))
     variance = torch.where(freedom > LEAST_FREEDOM, squares / freedom, noise.variance)
     noise = replace(noise, variance=variance.clamp(min=SMALLEST_SIGMA**2))
-    return problem.constrain(noise) if kind == MEASURED else noise
+    return fit.objective.constrain(noise) if kind == MEASURED else noise
 
 
 def _calibration_round(fit: Fit, belief: Tensor, robust: bool) -> tuple[Fit, Tensor]:

@@ -21,7 +21,7 @@ def first_start(merged: Merged, problem: Problem, rating: Rating) -> Estimate:
     if merged.knowledge.initial is None:
         return Estimate.from_rating(problem, rating, problem.graph.chain(rating.preference))
     rotations = _completed(problem, *merged.reduce(merged.knowledge.initial))
-    return Estimate.at(Objective(problem, rating.reliability.fit), rotations)
+    return Estimate.at(Objective.rated(problem, rating), rotations)
 
 
 def spectral_start(objective: Objective, order: int, log_odds: Tensor) -> Estimate:
