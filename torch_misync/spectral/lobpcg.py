@@ -27,6 +27,9 @@ class _Filter(NamedTuple):
 _SPARSE_FILTER = _Filter(2, 11, 0.15)
 _FULL_FILTER = _Filter(1, 8, 0.4)  # Full graphs have wide gaps.
 _BEST_RATE = 0.25  # On a spectrum without a clear gap, a step at best leaves this share of the residual.
+# The residual stalls or rises while eigenvalues that lie close sort themselves out. So it is judged by its mean rate
+# of fall, and not before this share of the budget is spent.
+_PATIENCE = 0.25
 
 
 @dataclass(frozen=True)
@@ -106,9 +109,10 @@ def _first_vectors(start: Tensor, operator: Operator) -> tuple[Tensor, Tensor]:
     return x, errors[0]
 
 
-def _losing(error: Tensor, previous: Tensor, target: Tensor, steps_left: int) -> Tensor:
-    """Whether `error` will miss `target` in the `steps_left`, if it goes on falling as it did from `previous`."""
-    return error * (error / previous).clamp(max=1) ** steps_left > target
+def _losing(error: Tensor, first: Tensor, target: Tensor, taken: int, budget: int) -> Tensor:
+    """Whether `error` will miss `target` within the `budget` of steps. It was `first` before the `taken` ones."""
+    rate = (error / first).clamp(max=1) ** (1 / taken) if taken > _PATIENCE * budget else _BEST_RATE
+    return error * rate ** (budget - taken) > target
 
 
 def lobpcg(operator: Operator, iteration: Iteration) -> Eigenpairs:
@@ -120,7 +124,7 @@ def lobpcg(operator: Operator, iteration: Iteration) -> Eigenpairs:
     image = operator(x)
     values, turn = _rayleigh_ritz(x, image, block + 1)
     x, image = x @ turn, image @ turn
-    step, previous = x[..., :0], None
+    step, first = x[..., :0], None
     members = arange(len(x), x)
     result = Eigenpairs(values.clone(), x[..., :block].clone(), torch.zeros_like(members, dtype=torch.bool))
     finished = result.converged.clone()
@@ -141,17 +145,16 @@ def lobpcg(operator: Operator, iteration: Iteration) -> Eigenpairs:
         gap_known = lengths.amax(1) <= (tolerance**0.5 * values.abs().amax(1)).clamp(min=floor)
         done = result.converged[members]
         finished |= done & (gap_known | (not iteration.exact_gap))
+        first = error if first is None else first
         if iteration.budget is not None:
-            previous = error / _BEST_RATE if previous is None else previous
-            finished |= ~done & _losing(error, previous, target, last - taken)
+            finished |= ~done & _losing(error, first, target, taken, last)
         if finished.all() or taken == last:
             break
-        previous = error
         if 4 * finished.sum() >= 3 * len(finished):
             going = ~finished
             operator = operator.select(going)
-            state = x, image, residual, step, members, finished, worst, previous
-            x, image, residual, step, members, finished, worst, previous = (part[going] for part in state)
+            state = x, image, residual, step, members, finished, worst, first
+            x, image, residual, step, members, finished, worst, first = (part[going] for part in state)
 
         # Directions are made orthogonal to x, and their image is computed anew: carried along, its error would grow.
         search = torch.cat([iteration.precondition(residual, members).nan_to_num_(0, 0, 0), step], 2)
