@@ -36,14 +36,18 @@ def multi_irrep_sync(
     edge_kappa: Tensor | None = None,
     num_nodes: int | None = None,
     batch: Tensor | None = None,
+    node_time: Tensor | None = None,
+    edge_translation: Tensor | None = None,
     **options: Any,
 ) -> Tensor:
     """Denoised rotations (E, d, d) from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
 
     `options` are `lmax`, `loss`, `eigensolver`, `iterations`, `scale`, `taper`, `backend`, `tolerance`, `project`,
-    and `order_weight`: a tensor (lmax) of factors on the orders in the consensus.
+    `refine`, and `order_weight`: a tensor (lmax) of factors on the orders in the consensus.
     """
-    problem = Measurements(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch)
+    problem = Measurements(
+        edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None, node_time, edge_translation
+    )
     return run_layer(problem, _settings(options), details=False).edge_rot
 
 
@@ -56,10 +60,14 @@ def consensus(
     num_nodes: int | None = None,
     batch: Tensor | None = None,
     num_graphs: int | None = None,
+    node_time: Tensor | None = None,
+    edge_translation: Tensor | None = None,
     **options: Any,
 ) -> Consensus:
     """Like `multi_irrep_sync`, with node rotations, confidence, features and gaps."""
-    problem = Measurements(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs)
+    problem = Measurements(
+        edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, node_time, edge_translation
+    )
     return run_layer(problem, _settings(options), details=True)
 
 

@@ -61,6 +61,10 @@ class Graph:
         kappa = None if self.kappa is None else self.kappa.detach()
         return replace(self, rot=self.rot.detach(), weight=self.weight.detach(), kappa=kappa)
 
+    def to(self, dtype: torch.dtype) -> "Graph":
+        kappa = None if self.kappa is None else self.kappa.to(dtype)
+        return replace(self, rot=self.rot.to(dtype), weight=self.weight.to(dtype), kappa=kappa)
+
     def select_edges(self, edges: Tensor) -> "Graph":
         return replace(
             self,

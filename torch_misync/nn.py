@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .errors import InputError
-from .inputs import tensors_of
+from .inputs import attributes_of, tensors_of
+from .inputs.attributes import RATING_ATTRIBUTES
 from .inputs.dense import dense_measurements
 from .inputs.listing import Measurements
 from .layer import Consensus
@@ -27,7 +28,7 @@ class _Layer(torch.nn.Module):
     """The options and parameters that both layers have. `MultiIrrepSync` describes them."""
 
     _version: ClassVar[int] = 1  # type: ignore[misc]  # Of the state dict; PyTorch stores it there.
-    project = False  # For modules that were pickled without it.
+    project = refine = False  # For modules that were pickled without them.
 
     def __init__(
         self,
@@ -43,6 +44,7 @@ class _Layer(torch.nn.Module):
         backend: str = "auto",
         tolerance: float | None = None,
         project: bool = False,
+        refine: bool = False,
     ) -> None:
         super().__init__()
         Settings(lmax, loss, eigensolver, iterations, scale, taper, None, backend, tolerance)
@@ -50,7 +52,7 @@ class _Layer(torch.nn.Module):
             raise InputError("learn_scale needs a number as scale, or none")
         self.lmax, self.loss, self.eigensolver, self.iterations = lmax, loss, eigensolver, iterations
         self.scale, self.taper, self.backend, self.tolerance = scale, taper, backend, tolerance
-        self.project = project
+        self.project, self.refine = project, refine
         self.log_order_weight = torch.nn.Parameter(torch.empty(lmax)) if learn_orders else None
         self.log_scale = torch.nn.Parameter(torch.empty(())) if learn_scale else None
         self.reset_parameters()
@@ -80,11 +82,13 @@ class _Layer(torch.nn.Module):
             self.backend,
             self.tolerance,
             self.project,
+            self.refine,
         )
 
     def extra_repr(self) -> str:
         learned = {"learn_orders": self.log_order_weight is not None, "learn_scale": self.log_scale is not None}
         options = {name: getattr(self, name) for name in LAYER_OPTIONS} | learned | {"project": self.project}
+        options |= {"refine": True} if self.refine else {}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
 
@@ -124,6 +128,8 @@ class MultiIrrepSync(_Layer):
         tolerance: The iterative eigensolver's residual over the spectral gap. The default suits the dtype.
         project: Take `edge_rot` as a network's raw output. Any finite matrices are projected onto rotations,
             and an edge may carry the same matrix as its reverse.
+        refine: Rate the edges by their cycles first, and polish the answer by a robust fit. That is far more accurate
+            on real graphs, and faster. It also reads `node_time` (N) and `edge_translation` (E, d), as `solve` does.
     """
 
     def forward(
@@ -135,10 +141,13 @@ class MultiIrrepSync(_Layer):
         edge_kappa: Tensor | None = None,
         num_nodes: int | None = None,
         batch: Tensor | None = None,
+        node_time: Tensor | None = None,
+        edge_translation: Tensor | None = None,
         data: "Data | None" = None,
     ) -> Tensor:
         """The denoised rotations (E, d, d)."""
-        problem = _measurements(data, edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch)
+        tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None, node_time, edge_translation
+        problem = _measurements(self.refine, data, *tensors)
         return self._run(problem, details=False).edge_rot
 
     def consensus(
@@ -150,19 +159,22 @@ class MultiIrrepSync(_Layer):
         edge_kappa: Tensor | None = None,
         num_nodes: int | None = None,
         batch: Tensor | None = None,
+        node_time: Tensor | None = None,
+        edge_translation: Tensor | None = None,
         data: "Data | None" = None,
     ) -> Consensus:
         """The denoised rotations with node rotations, confidence, features and spectral gaps."""
-        problem = _measurements(data, edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch)
+        tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None, node_time, edge_translation
+        problem = _measurements(self.refine, data, *tensors)
         return self._run(problem, details=True)
 
 
 @torch.compiler.disable
-def _measurements(data: "Data | None", *arguments: Any) -> Measurements:
+def _measurements(refine: bool, data: "Data | None", *arguments: Any) -> Measurements:
     """From either way of calling the layer. `arguments` are the fields of `Measurements`, or one `Data`."""
     given = [value for value in (data, *arguments) if value is not None]
     if len(given) == 1:
-        return Measurements(**tensors_of(given[0]))
+        return Measurements(**tensors_of(given[0]), **attributes_of(given[0], RATING_ATTRIBUTES if refine else ()))
     if data is not None or hasattr(arguments[0], "edge_index"):
         raise InputError("give the layer either a Data alone, or edge_index, edge_rot and the other tensors")
     return Measurements(*arguments)
@@ -174,15 +186,34 @@ class DenseMultiIrrepSync(_Layer):
     Shapes:
         input: `rot` (B, N, N, d, d), where `rot[b, i, j]` ≈ R_iᵀ R_j; optionally `weight` (B, N, N) and a boolean
             `mask` (B, N) of the nodes that exist. Entries (i, j) and (j, i) are two measurements. The diagonal,
-            the pairs of weight 0 and those of masked nodes are ignored, and may hold anything.
+            the pairs of weight 0 and those of masked nodes are ignored, and may hold anything. With
+            `refine` it also takes `node_time` (B, N) and `edge_translation` (B, N, N, d).
         output: (B, N, N, d, d), in which (j, i) is the transpose of (i, j) wherever edges connect the two. The
             diagonal and the pairs of masked nodes are the identity.
     """
 
-    def forward(self, rot: Tensor, weight: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        rot: Tensor,
+        weight: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        node_time: Tensor | None = None,
+        edge_translation: Tensor | None = None,
+    ) -> Tensor:
         """The denoised rotations (B, N, N, d, d)."""
-        return self._run(dense_measurements(rot, weight, mask), False, (rot.shape[0], rot.shape[1])).edge_rot
+        problem = dense_measurements(rot, weight, mask, node_time, edge_translation)
+        return self._run(problem, False, (rot.shape[0], rot.shape[1])).edge_rot
 
-    def consensus(self, rot: Tensor, weight: Tensor | None = None, mask: Tensor | None = None) -> Consensus:
+    def consensus(
+        self,
+        rot: Tensor,
+        weight: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        node_time: Tensor | None = None,
+        edge_translation: Tensor | None = None,
+    ) -> Consensus:
         """All results, with `rotations` of shape (B, N, d, d) and those per pair starting with (B, N, N)."""
-        return self._run(dense_measurements(rot, weight, mask), True, (rot.shape[0], rot.shape[1]))
+        problem = dense_measurements(rot, weight, mask, node_time, edge_translation)
+        return self._run(problem, True, (rot.shape[0], rot.shape[1]))

@@ -62,12 +62,12 @@ class DenoiseRotations(_Configured):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         settings = Settings(*arguments, **options)
-        self.options = _described(settings, LAYER_OPTIONS, ("project",), options)
+        self.options = _described(settings, LAYER_OPTIONS, ("project", "refine"), options)
 
     @torch.no_grad()
     def forward(self, data: Data) -> Data:
         consensus = MultiIrrepSync(**self.options).consensus(data)
-        warn_unless_converged(consensus.converged)
+        warn_unless_converged(consensus.converged, "refine" in self.options)
         data.edge_rot_raw = getattr(data, "edge_rot_raw", data.edge_rot)
         data.edge_rot, data.edge_confidence = consensus.edge_rot, consensus.edge_confidence
         return data

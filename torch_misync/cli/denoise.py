@@ -27,7 +27,7 @@ def run(args: Namespace) -> int:
         from ..nn import MultiIrrepSync
 
         with working("denoising"):
-            consensus = MultiIrrepSync(**shared.model_options(args)).consensus(data)
+            consensus = MultiIrrepSync(**shared.layer_options(args)).consensus(data)
         rot = consensus.edge_rot.numpy()
         figures = {"edges": len(rot), "median_confidence": float(consensus.edge_confidence.median())}
     else:

@@ -58,13 +58,16 @@ def _json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the figures as one JSON object")
 
 
-def _model(parser: argparse.ArgumentParser, method: str | None = None) -> None:
+def _model(parser: argparse.ArgumentParser, method: str | None = None, layer: bool = False) -> None:
     if method:
         text = f"the full solver, or one pass of MultiIrrepSync (default: {method})"
         parser.add_argument("--method", choices=("solve", "layer"), default=method, help=text)
     text = "default: the solver fits a noise model (auto), the layer uses cauchy"
     parser.add_argument("--loss", choices=("auto", *_LOSSES), default="auto", help=text)
     parser.add_argument("--lmax", type=_ranged(int, 1), metavar="L", help="highest order (default: solver 8, layer 5)")
+    text = "for the layer: rate the edges first, and polish the answer; far better on real graphs"
+    if method or layer:
+        parser.add_argument("--refine", action="store_true", help=text)
     text = "weigh the edges by a trained network: a checkpoint of configs/scans.yaml, or from EdgeTrustNet.save"
     parser.add_argument("--model", type=Path, metavar="FILE", help=text)
     text = "how long the solver searches on a hard graph (default: auto)"
@@ -76,8 +79,8 @@ def _noise(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument("--noise-deg", type=_ranged(float, 1e-6, 45), metavar="DEG", help=text)
 
 
-def _solver(parser: argparse.ArgumentParser, method: str | None = None) -> None:
-    _model(parser, method)
+def _solver(parser: argparse.ArgumentParser, method: str | None = None, layer: bool = False) -> None:
+    _model(parser, method, layer)
     _noise(parser, "estimated")
     parser.add_argument("--trust-odometry", action="store_true", help="never reject edges between consecutive ids")
 
@@ -163,7 +166,7 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--kind", choices=("graph", "residuals", "loss", "consensus"), default="graph", help=text)
     text = "for consensus: the edge's place in the file, from 0 (default: the one changed most)"
     sub.add_argument("--edge", type=_ranged(int, 0), metavar="K", help=text)
-    _solver(sub)
+    _solver(sub, layer=True)
 
     sub = command("preprocess", "denoise a folder of graphs into a PyG data set", "raw/ processed/ --workers 4")
     sub.add_argument("input", type=Path, metavar="IN_DIR", help="searched recursively, but for hidden files")

@@ -28,7 +28,7 @@ def run(args: Namespace) -> int:
         document, data = shared.read(args)
         if args.kind == "consensus":
             with working("denoising"):
-                figure = viz.plot_consensus(data, args.edge, MultiIrrepSync(**options))
+                figure = viz.plot_consensus(data, args.edge, MultiIrrepSync(**shared.layer_options(args)))
         else:
             solution, positions = shared.run_solver(args, document, data), None
             status = shared.status(solution)

@@ -11,11 +11,11 @@ from ..preprocess.executors import on_processes
 from ..preprocess.run import preprocess
 from ..preprocess.task import Recipe
 from .console import notify, report
-from .shared import model_options, reading, solver_options
+from .shared import layer_options, reading, solver_options
 
 
 def run(args: Namespace) -> int:
-    options = solver_options(args) if args.method == "solve" else model_options(args)
+    options = solver_options(args) if args.method == "solve" else layer_options(args)
     model = None if args.model is None else as_bytes(EdgeTrustNet.load(args.model))
     recipe = Recipe(args.method, options, reading(args), model)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

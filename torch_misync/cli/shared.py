@@ -96,7 +96,15 @@ def model_options(args: Namespace) -> dict[str, Any]:
     return ({} if args.loss == "auto" else {"loss": args.loss}) | ({} if args.lmax is None else {"lmax": args.lmax})
 
 
+def layer_options(args: Namespace) -> dict[str, Any]:
+    return model_options(args) | ({"refine": True} if args.refine else {})
+
+
 def solver_options(args: Namespace) -> dict[str, Any]:
+    if getattr(args, "refine", False):
+        raise InputError(
+            f"--refine is for the layer; add {'--method layer' if 'method' in args else '--kind consensus'}"
+        )
     return model_options(args) | ({} if args.effort == "auto" else {"effort": args.effort})
 
 

@@ -18,6 +18,7 @@ from .polish import Weigh, polish
 from .reweighting import noise_scale
 
 _COARSE_TOLERANCE = 0.03  # Of σ: a large graph may stop at steps this short.
+_GRADIENT_TOLERANCE = 4e-10  # Relative: enough to agree with finite differences.
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,10 @@ class Fit:
         rotations, settled = polish(self.problem, self.rotations, self.weigh(loss), tolerance, enough)
         return replace(self, rotations=rotations), ~segment_any(~settled, graph.component_batch, graph.num_graphs)
 
-    def with_gradient(self, tracked: Problem, loss: LossLike) -> Tensor:
+    def with_gradient(self, tracked: Problem, loss: LossLike, tolerance: float = _GRADIENT_TOLERANCE) -> Tensor:
         """The converged spinors (C, N), as a function of `tracked`: the problem before it was detached."""
         if not tracked.needs_gradient:
             return self.rotations
         problem = replace(self.problem, graph=tracked.graph, anisotropy=tracked.anisotropy)
         twin = replace(self, objective=replace(self.objective, problem=problem))
-        return attach_gradient(problem, twin.weigh(loss), self.problem, self.weigh(loss), self.rotations)
+        return attach_gradient(problem, twin.weigh(loss), self.problem, self.weigh(loss), self.rotations, tolerance)

@@ -16,13 +16,14 @@ from .polish import Weigh
 
 
 def attach_gradient(
-    tracked: Problem, weigh_tracked: Weigh, problem: Problem, weigh: Weigh, rotations: Tensor
+    tracked: Problem, weigh_tracked: Weigh, problem: Problem, weigh: Weigh, rotations: Tensor, tolerance: float
 ) -> Tensor:
     """Spinors `rotations` (C, N), unchanged, but with their derivative in the inputs of `tracked`.
 
     Args:
         tracked: The problem with its autograd history, and `weigh_tracked` its loss.
         problem: The same detached, and `weigh` its loss. The rotations are stationary for these.
+        tolerance: The gradient's relative error.
     """
     group = problem.graph.group
 
@@ -44,7 +45,7 @@ def attach_gradient(
             lambda x: laplacian.precondition(x) * free,
             rhs.T * free,
             lambda a, b: laplacian.dot(a, b).sum(-1, keepdim=True),
-            torch.finfo(rhs.dtype).eps ** 0.6,
+            tolerance,
             MAX_STEPS,
         )
         return solved.or_warn("the gradient of the solution").T

@@ -65,8 +65,8 @@ class Group(Space):
         """The trace of the irrep at a rotation by `angle`, over the irrep's size."""
 
     @abstractmethod
-    def base_rotations(self, spacing: float) -> Tensor:
-        """Spinors that take the `main_axis` to evenly spread directions, about `spacing` radians apart."""
+    def base_rotations(self, spacing: float) -> tuple[Tensor, Tensor]:
+        """Spinors that take the `main_axis` to directions about `spacing` radians apart, and quadrature weights."""
 
     # Algebra
 

@@ -1,4 +1,4 @@
-"""The highest values of Fourier series on a grid over the group.
+"""Fourier series on a grid over the group: their highest values, and the integrals of their exponentials.
 
 The grid is a product of evenly spread base rotations and of turns about one axis. Along those turns a series is a
 short trigonometric sum, and each entry of an irrep has one frequency. That makes it several times cheaper than
@@ -6,10 +6,12 @@ a table of the irreps at every point.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from ..linalg.segments import chunks, constant, join, take, where
 from .base import Group, flatten
@@ -24,6 +26,7 @@ class _Tables(NamedTuple):
     entries: list[Tensor]  # Per frequency: the entries of the flattened irreps that have it,
     amplitudes: list[Tensor]  # and their cosine and sine amplitudes at each base rotation (2 B, entries).
     waves: Tensor  # (F, 2 (lmax + 1)): those cosines and sines at each turn.
+    log_weight: Tensor  # (B, 1): of each point on a base rotation, in a mean over the group.
 
 
 def _circle(group: Group, count: int, lmax: int) -> tuple[Tensor, Tensor]:
@@ -35,9 +38,8 @@ def _circle(group: Group, count: int, lmax: int) -> tuple[Tensor, Tensor]:
 
 
 @constant
-def _tables(group: Group, lmax: int, dtype: torch.dtype, device: torch.device) -> _Tables:
-    spacing = _SPACING / (lmax + 1)
-    base, (samples, waves) = group.base_rotations(spacing), _circle(group, 2 * lmax + 1, lmax)
+def _tables(group: Group, lmax: int, spacing: float, dtype: torch.dtype, device: torch.device) -> _Tables:
+    (base, weight), (samples, waves) = group.base_rotations(spacing), _circle(group, 2 * lmax + 1, lmax)
     width = sum(group.irrep_size(order) ** 2 for order in range(1, lmax + 1))
     sampled = base.new_empty(len(waves), base.shape[1], width)  # Filled in place: at high orders it takes gigabytes.
     for row, turn in zip(sampled, samples.T):
@@ -49,28 +51,51 @@ def _tables(group: Group, lmax: int, dtype: torch.dtype, device: torch.device) -
         entries.append(present.to(device))
         amplitudes.append(take(amplitude, present).to(device, dtype))
     turns, waves = _circle(group, math.ceil(2 * math.pi / spacing), lmax)
-    return _Tables(
-        base.to(device, dtype), turns.to(device, dtype), entries, amplitudes, waves.flatten(1).to(device, dtype)
-    )
+    log_weight = (weight[:, None] / len(waves)).log()
+    base, turns, waves, log_weight = (x.to(device, dtype) for x in (base, turns, waves.flatten(1), log_weight))
+    return _Tables(base, turns, entries, amplitudes, waves, log_weight)
 
 
-def table_bytes(group: Group, lmax: int, entries: int) -> float:
-    """The memory that building the tables takes, for irreps with this many entries in all."""
-    bases = group.volume / (2 * math.pi) * ((lmax + 1) / _SPACING) ** (group.dof - 1)
+def table_bytes(group: Group, lmax: int, entries: int, spacing: float | None = None) -> float:
+    """The memory that building the tables takes, for irreps with this many `entries`; by default for the search."""
+    bases = group.volume / (2 * math.pi) / (spacing or _SPACING / (lmax + 1)) ** (group.dof - 1)
     return 8 * bases * (2 * lmax + 1) * entries
+
+
+def _values(tables: _Tables, coefficients: Tensor) -> Tensor:
+    """(F, B, K): the series with these `coefficients` (K, Σ m²) at each turn of each base rotation."""
+    columns = coefficients.T.contiguous()
+    amplitudes = [table @ columns.index_select(0, rows) for table, rows in zip(tables.amplitudes, tables.entries)]
+    values = tables.waves @ torch.stack(amplitudes).view(tables.waves.shape[1], -1)
+    return values.view(len(values), tables.base.shape[1], -1)
+
+
+def _parts(tables: _Tables, count: int) -> Iterator[slice]:
+    """Slices of `count` series whose values on the grid stay in cache."""
+    return chunks(count, max(1, (1 << 20) // (tables.base.shape[1] * tables.turns.shape[1])))
+
+
+def log_mean_exp(group: Group, coefficients: Tensor, lmax: int, spacing: float) -> Tensor:
+    """(K): the logarithm of the mean over the group of exp(f), for each series f in `coefficients` (K, Σ m²).
+
+    The grid's points are `spacing` radians apart. The backward pass evaluates the grid again, rather than keep it.
+    """
+    tables = _tables(group, lmax, spacing, coefficients.dtype, coefficients.device)
+
+    def of_part(part: Tensor) -> Tensor:
+        return (_values(tables, part) + tables.log_weight).logsumexp((0, 1))
+
+    parts = [coefficients[part] for part in _parts(tables, len(coefficients))]
+    return join([checkpoint(of_part, part, use_reentrant=False, preserve_rng_state=False) for part in parts])
 
 
 def highest_points(group: Group, coefficients: Tensor, lmax: int, count: int) -> tuple[Tensor, Tensor]:
     """Up to `count` high points of each series (K, Σ m²): their values (K, count) and spinors (K, count, 1 + dof)."""
-    tables = _tables(group, lmax, coefficients.dtype, coefficients.device)
+    tables = _tables(group, lmax, _SPACING / (lmax + 1), coefficients.dtype, coefficients.device)
     bases, turns = tables.base.shape[1], tables.turns.shape[1]
     found = []
-    for part in chunks(len(coefficients), (1 << 20) // (bases * turns)):
-        columns = coefficients[part].T.contiguous()
-        amplitudes = columns.new_empty(lmax + 1, 2 * bases, columns.shape[1])
-        for table, entries, out in zip(tables.amplitudes, tables.entries, amplitudes):
-            torch.mm(table, columns.index_select(0, entries), out=out)
-        values = (tables.waves @ amplitudes.view(2 * (lmax + 1), -1)).view(turns, bases, -1)
+    for part in _parts(tables, len(coefficients)):
+        values = _values(tables, coefficients[part])
         # The highest turns of the bases that reach highest. Few bases must give several turns each.
         base = values.amax(0).T.contiguous().topk(min(count, bases), sorted=False).indices
         along = values.permute(2, 1, 0).gather(1, base[..., None].expand(-1, -1, turns))

@@ -43,5 +43,5 @@ class SO2(Group):
     def angle_density(self, angle: Tensor) -> Tensor:
         return torch.full_like(angle, 1 / math.pi)
 
-    def base_rotations(self, spacing: float) -> Tensor:
-        return torch.tensor([[1], [0]], dtype=torch.float64)
+    def base_rotations(self, spacing: float) -> tuple[Tensor, Tensor]:
+        return torch.tensor([[1], [0]], dtype=torch.float64), torch.ones(1, dtype=torch.float64)

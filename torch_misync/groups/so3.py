@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.segments import chunks
+from ..linalg.segments import chunks, expand_runs
 from .base import Group
 
 _CACHED_BYTES = 1 << 21  # Of Wigner entries at a time, to keep temporaries in cache.
@@ -89,9 +90,11 @@ class SO3(Group):
     def angle_density(self, angle: Tensor) -> Tensor:
         return 2 * torch.sin(angle / 2).square() / math.pi
 
-    def base_rotations(self, spacing: float) -> Tensor:
-        """The directions are a Fibonacci spiral."""
-        count = math.ceil(4 * math.pi / spacing**2)
-        step = torch.arange(count, dtype=torch.float64) + 0.5
-        polar, azimuth = torch.acos(1 - 2 * step / count), step * math.pi * (3 - math.sqrt(5))
-        return self.exp(polar * torch.stack([azimuth.cos(), torch.zeros_like(step), azimuth.sin()]))
+    def base_rotations(self, spacing: float) -> tuple[Tensor, Tensor]:
+        """The directions lie on rings at the Gauss-Legendre latitudes."""
+        height, weight = map(torch.from_numpy, np.polynomial.legendre.leggauss(math.ceil(math.pi / spacing)))
+        size = (2 * math.pi / spacing * (1 - height.square()).sqrt()).ceil().long() + 1
+        ring, place = expand_runs(size)
+        azimuth = 2 * math.pi * place.double() / size[ring]
+        axis = torch.stack([azimuth.cos(), torch.zeros_like(azimuth), azimuth.sin()])
+        return self.exp(height.acos()[ring] * axis), (weight / size / 2)[ring]

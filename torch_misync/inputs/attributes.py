@@ -42,6 +42,8 @@ ATTRIBUTES = {
 NODE_ATTRIBUTES = tuple(name for name in ATTRIBUTES if name.startswith("node_"))
 EVIDENCE = tuple(name for name in ATTRIBUTES if name not in ("edge_kappa", "edge_weight", "truth"))
 """Those that a problem may have beside its graph."""
+RATING_ATTRIBUTES = ("node_time", "edge_translation")
+"""Those that the layer reads, under `refine`."""
 
 Given = Mapping[str, Any]
 """Unchecked attributes by name. One that is None counts as absent."""

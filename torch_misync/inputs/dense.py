@@ -10,7 +10,9 @@ from ..linalg.segments import arange
 from .listing import Measurements
 
 
-def dense_measurements(rot: Tensor, weight: Tensor | None, mask: Tensor | None) -> Measurements:
+def dense_measurements(
+    rot: Tensor, weight: Tensor | None, mask: Tensor | None, time: Tensor | None, translation: Tensor | None
+) -> Measurements:
     """Entry (b, i, j) becomes edge (b N + i) N + j, from node b N + i to node b N + j."""
     if not isinstance(rot, Tensor) or rot.dim() != 5 or rot.shape[1] != rot.shape[2] or rot.shape[3] != rot.shape[4]:
         raise InputError(f"rot must be a tensor of shape (B, N, N, d, d), not {_describe(rot)}")
@@ -23,6 +25,10 @@ def dense_measurements(rot: Tensor, weight: Tensor | None, mask: Tensor | None) 
         used = used & mask[:, :, None] & mask[:, None]
     if weight is not None:
         _check(weight, "weight", rot, 3)
+    if time is not None:
+        _check(time, "node_time", rot, 2)
+    if translation is not None:
+        _check(translation, "edge_translation", rot, 4)
     identity = torch.eye(rot.shape[3], dtype=rot.dtype, device=rot.device)
     nodes = arange(graphs * size, rot).view(graphs, size)
     return Measurements(
@@ -31,6 +37,8 @@ def dense_measurements(rot: Tensor, weight: Tensor | None, mask: Tensor | None) 
         edge_weight=(used if weight is None else weight.masked_fill(~used, 0)).flatten(),
         batch=arange(graphs, rot).repeat_interleave(size),
         num_graphs=graphs,
+        node_time=None if time is None else time.flatten(),
+        edge_translation=None if translation is None else translation.flatten(0, 2),
     )
 
 

@@ -12,6 +12,7 @@ from ..groups import GROUPS
 from ..groups.projection import nearest_rotations
 from ..linalg.precision import working_dtype
 from ..linalg.segments import arange, renumber, take, where
+from .attributes import RATING_ATTRIBUTES
 from .mirrors import merge_mirrors
 from .tensors import ROUNDING, check_shape, check_tensor, explain_non_rotation, group_of_matrices, non_rotations
 
@@ -21,7 +22,7 @@ _HALF_PRECISION_ROUNDING = 0.87
 
 
 class Measurements(NamedTuple):
-    """The layer's input, unchecked: the first arguments of `check_graph`."""
+    """The layer's input, unchecked: the first arguments of `check_graph`, and the attributes that `refine` reads."""
 
     edge_index: Tensor
     edge_rot: Tensor
@@ -30,6 +31,17 @@ class Measurements(NamedTuple):
     num_nodes: int | None = None
     batch: Tensor | None = None
     num_graphs: int | None = None
+    node_time: Tensor | None = None
+    edge_translation: Tensor | None = None
+
+    @property
+    def graph(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if name not in RATING_ATTRIBUTES}
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """Those that are given."""
+        return {name: value for name in RATING_ATTRIBUTES if (value := getattr(self, name)) is not None}
 
 
 def _edge_spinors(matrix: Tensor, index: Tensor, removed: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
@@ -102,10 +114,12 @@ def check_graph(
     dtype: torch.dtype | None = None,
     project: bool = False,
     merge: bool = True,
+    on_copies: str = "raise",
 ) -> Listing:
     """Check a problem and bring it into the package's form, in `dtype` if given.
 
     With `project`, any finite matrices pass as `edge_rot`. Without `merge`, mirrored listings stay two measurements.
+    `on_copies` is that of `mirrored_pairs`.
     """
     index, batch = check_index(edge_index, num_nodes, batch)
     check_tensor(edge_rot, "edge_rot", index)
@@ -124,7 +138,7 @@ def check_graph(
         num_graphs = max(num_graphs or 1, int(batch.max()) + 1 if len(batch) else 1)
         graph, source = Graph(group, index, rot, weight, kappa, batch, num_graphs), arange(len(matrix), index)
         if merge:
-            graph, source = merge_mirrors(graph, padding, predicted=project)
+            graph, source = merge_mirrors(graph, padding, on_copies)
     return Listing(*_without_unusable(graph, source), index, rot, padding)
 
 

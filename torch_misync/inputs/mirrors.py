@@ -32,11 +32,11 @@ def _match(pair: Tensor, backward: Tensor, rot: Tensor, group: Group) -> tuple[T
     return first[same], second[same]
 
 
-def mirrored_pairs(graph: Graph, padding: Tensor, predicted: bool = False) -> tuple[Tensor, Tensor]:
+def mirrored_pairs(graph: Graph, padding: Tensor, on_copies: str = "raise") -> tuple[Tensor, Tensor]:
     """The earlier and the later listing of each measurement that is listed in both directions.
 
-    Edges marked as `padding` have no mirror. Reverse edges that were copied, not transposed, are refused,
-    or only warned of if they are `predicted`.
+    Edges marked as `padding` have no mirror. `on_copies` says what to do if reverse edges were copied, not
+    transposed: "raise", "warn" or "ignore".
     """
     group, (i, j) = graph.group, graph.index
     backward = i > j
@@ -49,8 +49,8 @@ def mirrored_pairs(graph: Graph, padding: Tensor, predicted: bool = False) -> tu
         return both, both
     pair, backward, rot = pair[both], backward[both], take(graph.rot.detach(), both)
     first, second = _match(pair, backward, group.inv_where(backward, rot), group)
-    if 2 * len(first) < len(both):
-        _report_copies(graph, both[_match(pair, backward, rot, group)[0]], predicted)
+    if 2 * len(first) < len(both) and on_copies != "ignore":
+        _report_copies(graph, both[_match(pair, backward, rot, group)[0]], predicted=on_copies == "warn")
     return both[first], both[second]
 
 
@@ -76,9 +76,9 @@ def _report_copies(graph: Graph, copied: Tensor, predicted: bool) -> None:
         )
 
 
-def merge_mirrors(graph: Graph, padding: Tensor, predicted: bool) -> tuple[Graph, Tensor]:
+def merge_mirrors(graph: Graph, padding: Tensor, on_copies: str) -> tuple[Graph, Tensor]:
     """Average the two listings of a measurement, so that gradients reach both. Also gives each listing's new place."""
-    first, second = mirrored_pairs(graph, padding, predicted)
+    first, second = mirrored_pairs(graph, padding, on_copies)
     edges = arange(graph.num_edges, first)
     if not len(first):
         return graph, edges

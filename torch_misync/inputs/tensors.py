@@ -78,3 +78,13 @@ def check_node_rotations(listing: Listing, matrix: Tensor, name: str, count: int
         found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
         raise InputError(f"{name} must be a tensor of shape ({count}, {group.dim}, {group.dim}), not {found}")
     return check_rotations(matrix.to(listing.rot), name)[1]
+
+
+def check_queries(rot: Tensor, edges: tuple[int, ...], dim: int) -> Tensor:
+    """(E or 1, K, d, d) from the argument of `log_prob`, for a consensus whose edges have the shape `edges`."""
+    axes, matrix = len(edges), (dim, dim)
+    fits = rot.shape[:axes] in (edges, (1,) * axes) and rot.shape[-2:] == matrix and rot.dim() - axes in (2, 3)
+    if not fits:
+        lead = ", ".join(map(str, edges))
+        raise InputError(f"rot has shape {tuple(rot.shape)}; give ({lead}, {dim}, {dim}) or ({lead}, K, {dim}, {dim})")
+    return rot.reshape(rot.shape[:axes].numel(), rot.shape[axes:-2].numel(), *matrix)

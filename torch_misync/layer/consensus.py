@@ -4,40 +4,52 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..graph import Listing
 from ..groups.base import flatten
-from ..groups.maximum import CLEAR_LEAD
+from ..groups.maximum import CLEAR_LEAD, Peak
+from ..inputs.tensors import check_queries, check_rotations, check_tensor
 from ..linalg.derivatives import not_compiled
 from ..linalg.segments import segment_any, segment_max, take, where
 from ..spectral import Settings, average, denoise
+from ..spectral.embedding import Embedding
+from .density import log_density
+from .refinement import Refined
+
+T = TypeVar("T")
 
 
-def warn_unless_converged(converged: Tensor) -> None:
-    """For results that carry no flag of their own."""
+def warn_unless_converged(converged: Tensor, polished: bool = False) -> None:
+    """For results that carry no flag of their own. They are the eigensolver's, unless they were `polished`."""
     if not converged.all():
+        what, remedy = "the eigensolver", "; raise `tolerance`, or use eigensolver='eigh'"
         warnings.warn(
-            "torch_misync: the eigensolver stopped short of its tolerance on a graph, whose rotations and gradients "
-            "are approximate. consensus(...).converged says which; raise `tolerance`, or use eigensolver='eigh'",
+            f"torch_misync: {'the polish' if polished else what} stopped short of its tolerance on a graph, whose "
+            f"rotations and gradients are approximate. consensus(...).converged says which{'' if polished else remedy}",
             RuntimeWarning,
             stacklevel=2,
         )
 
 
-def _lazy(compute: Callable[[Any], Tensor]) -> "cached_property[Tensor]":
-    """A result that is computed on first use, in the modes that the layer ran in, and not traced by `torch.compile`."""
+def _in_first_modes(method: Callable[..., T]) -> Callable[..., T]:
+    """Run a method in the modes that the layer ran in, and not traced by `torch.compile`."""
 
-    @wraps(compute)
-    def in_first_modes(self: "Consensus") -> Tensor:
+    @wraps(method)
+    def restored(self: "Consensus", *args: Any, **kwargs: Any) -> T:
         no_autocast = torch.autocast(self._index.device.type, enabled=False)
         with torch.inference_mode(self._inference), torch.set_grad_enabled(self._grad), no_autocast:
-            return compute(self)
+            return method(self, *args, **kwargs)
 
-    return cached_property(not_compiled(in_first_modes))
+    return not_compiled(restored)
+
+
+def _lazy(compute: Callable[[Any], T]) -> "cached_property[T]":
+    """A result that is computed on first use."""
+    return cached_property(_in_first_modes(compute))
 
 
 class Consensus:
@@ -53,21 +65,47 @@ class Consensus:
     edge_rot: Tensor
     """(E, d, d): the denoised rotations."""
 
-    def __init__(self, listing: Listing, settings: Settings, exact_gap: bool, dense: tuple[int, int] | None) -> None:
-        """Run the layer. `dense` is (B, N) if the edges are listed as a full array."""
+    def __init__(
+        self,
+        listing: Listing,
+        settings: Settings,
+        exact_gap: bool,
+        dense: tuple[int, int] | None,
+        refined: Refined | None = None,
+    ) -> None:
+        """Run the paper's method, or take the `refined` answer. `dense` is (B, N) if the edges are a full array."""
         graph, (i, j) = listing.graph, listing.index
         self._listing, self._settings, self._lmax, self._dtype = listing, settings, settings.lmax, settings.dtype
+        self._exact_gap, self._refined = exact_gap, refined
+        self._grad, self._inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
         self._node_shape = dense or (graph.num_nodes,)
         self._edge_shape = (*dense, dense[1]) if dense else (len(i),)
         self._edges = where(listing.joined(graph.component) & (i != j))
         self._index = take(listing.index, self._edges)
-        self._embedding, self._peak = denoise(graph, settings, self._index, exact_gap)
+        self._solved = self._peak.spinor if refined is None else graph.group.between(refined.rotations, self._index)
         unsolved = torch.where(i == j, graph.group.identity(1, listing.rot), listing.rot)
-        self._denoised = unsolved.index_copy(1, self._edges, self._peak.spinor)
+        self._denoised = unsolved.index_copy(1, self._edges, self._solved)
         if not graph.num_edges:  # Training loops expect a gradient, if only of zero.
             self._denoised = self._denoised + self._zero()
         self.edge_rot = graph.group.to_matrix(self._denoised).to(self._dtype).unflatten(0, self._edge_shape)
-        self._grad, self._inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+
+    @_lazy
+    def _synchronized(self) -> tuple[Embedding, Peak]:
+        """The paper's method. A refined answer needs it in full only for its further results, and those no peaks."""
+        if self._refined is None:
+            return denoise(self._listing.graph, self._settings, self._index, self._exact_gap)
+        graph, start = self._refined.rated, self._refined.rotations.detach()
+        found = denoise(graph, self._settings, self._index[:, :0], self._exact_gap, start.to(graph.rot))
+        warn_unless_converged(found[0].converged)
+        return found
+
+    @property
+    def _embedding(self) -> Embedding:
+        return self._synchronized[0]
+
+    @_lazy
+    def _peak(self) -> Peak:
+        return self._synchronized[1] if self._refined is None else self._embedding.maximum(self._index)
 
     def _zero(self) -> Tensor:
         """Zero, as a function of every differentiable input."""
@@ -86,16 +124,46 @@ class Consensus:
 
     @_lazy
     def rotations(self) -> Tensor:
-        """(N, d, d): the spectral average of the denoised edges. Each component's first node is the identity."""
+        """(N, d, d): the polished rotations, or the denoised edges' spectral average. First nodes are the identity."""
+        graph = self._listing.graph
+        spinors = self._spectral_average() if self._refined is None else self._refined.rotations
+        rotations = graph.group.to_matrix(graph.fix_gauge(spinors))
+        if not graph.num_edges:
+            rotations = rotations + self._zero()
+        return rotations.to(self._dtype).unflatten(0, self._node_shape)
+
+    def _spectral_average(self) -> Tensor:
+        """Spinors (C, N) from the denoised edges, unweighted."""
         graph, used = self._listing.graph, where(self._listing.source >= 0)
         index, rot = take(self._listing.index, used), take(self._denoised, used)
         denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None)
         embedding = average(denoised, self._settings)
         warn_unless_converged(embedding.converged)
-        rotations = graph.group.to_matrix(graph.fix_gauge(embedding.rotations))
-        if not graph.num_edges:
-            rotations = rotations + self._zero()
-        return rotations.to(self._dtype).unflatten(0, self._node_shape)
+        return embedding.rotations
+
+    @_in_first_modes
+    def log_prob(self, rot: Tensor, temperature: float = 1.0) -> Tensor:
+        """The log-density of rotations under each edge's consensus, against the uniform distribution on the group.
+
+        It is the series that the paper's method maximises, scaled and normalised. Every edge's rotation and weight
+        get a gradient from it, also where `refine` has rejected the edge. An edge that was not solved gives 0.
+
+        Args:
+            rot: (E, d, d), which gives (E); or K for each edge, (E, K, d, d), which gives (E, K). With a length of
+                1 in place of E, the same K rotations serve every edge.
+            temperature: It divides the series. At 1 and order 3, an ideal peak is about 10° wide on each axis. The
+                cost grows as `temperature`^−1.5.
+        """
+        embedding, group, count = self._embedding, self._listing.graph.group, len(self._listing.source)
+        check_tensor(rot, "rot", self._index)
+        per_edge = check_queries(rot, self._edge_shape, group.dim)
+        shared, queries = len(per_edge) != count, per_edge.shape[1]
+        used = per_edge if shared else per_edge.index_select(0, self._edges)
+        spinor = check_rotations(used.flatten(0, 1), "rot")[1].to(embedding.share)
+        blocks = embedding.weighted_series(self._index)
+        found = log_density(group, blocks, spinor.unflatten(1, used.shape[:2]), temperature)
+        listed = self._listed(found, queries).view(*self._edge_shape, *rot.shape[len(self._edge_shape) : -2])
+        return listed if self._listing.graph.num_edges else listed + self._zero().to(listed)
 
     @_lazy
     def edge_features(self) -> Tensor:
@@ -108,7 +176,7 @@ class Consensus:
     def edge_confidence(self) -> Tensor:
         """(E), in [0, 1]: how well the orders agree on `edge_rot`. It falls to 0 as gaps close or maxima tie."""
         component = take(self._listing.graph.component, self._index[0])
-        agreement = self._embedding.agreement(self._index, self._peak.spinor)
+        agreement = self._embedding.agreement(self._index, self._solved)
         height = (agreement * take(self._embedding.share * self._embedding.relative_gap, component)).sum(0)
         lead = self._peak.margin / (CLEAR_LEAD * self._peak.height).clamp(min=1e-3)
         unique = lead.clamp(0, 1) * (self._peak.sharpness / 0.05).clamp(0, 1)
@@ -136,8 +204,10 @@ class Consensus:
 
     @_lazy
     def converged(self) -> Tensor:
-        """(G): false where the iterative eigensolver stopped short of its tolerance."""
+        """(G): false where the iterative eigensolver, or with `refine` the polish, stopped short of its tolerance."""
         graph = self._listing.graph
+        if self._refined is not None:
+            return self._refined.settled
         return ~segment_any(~self._embedding.converged, graph.component_batch, graph.num_graphs)
 
     def series_at(self, edge: int, spinor: Tensor) -> Tensor:
@@ -146,9 +216,6 @@ class Consensus:
         It is zero for an edge that was not solved.
         """
         graph, ends = self._listing.graph, self._listing.index[:, edge : edge + 1]
-        share = self._embedding.share[:, graph.component[ends[0, 0]]] * (self._edges == edge).any()
-        blocks = [block * part / block.shape[1] for block, part in zip(self._embedding.series(ends), share)]
-        coefficients = flatten(blocks)[0].to(spinor)
-        return torch.cat(
-            [flatten(graph.group.irreps(part, len(share))) @ coefficients for part in spinor.split(8192, 1)]
-        )
+        coefficients = flatten(self._embedding.weighted_series(ends))[0].to(spinor) * (self._edges == edge).any()
+        orders = len(self._embedding.phi)
+        return torch.cat([flatten(graph.group.irreps(part, orders)) @ coefficients for part in spinor.split(8192, 1)])

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import torch
 
-from ..inputs import check_graph
+from ..errors import InputError
+from ..inputs import check_graph, check_problem
 from ..inputs.listing import Measurements
 from ..linalg.derivatives import not_compiled, refuse_transforms
 from ..spectral import Settings
 from .consensus import Consensus, warn_unless_converged
+from .refinement import refine
 
 
 @not_compiled
@@ -21,9 +23,20 @@ def run_layer(
     """
     refuse_transforms(problem)
     settings = replace(settings, dtype=getattr(problem.edge_rot, "dtype", torch.float64))
-    listing = check_graph(*problem, project=settings.project, merge=dense is None)
+    for name in () if settings.refine else problem.attributes:
+        raise InputError(f"only refine=True reads {name}; set that, or leave it out")
+    listing = check_graph(
+        **problem.graph,
+        dtype=torch.float64 if settings.refine else None,
+        project=settings.project,
+        merge=dense is None or settings.refine,  # An edge must not vouch for itself through its mirror.
+        on_copies="ignore" if dense else "warn" if settings.project else "raise",
+    )
     with torch.autocast(listing.rot.device.type, enabled=False):
-        found = Consensus(listing, settings, details, dense)
+        refined = None
+        if settings.refine:
+            refined = refine(check_problem(listing, problem.attributes, settings.backend), settings)
+        found = Consensus(listing, settings, details, dense, refined)
     if not details:
-        warn_unless_converged(found.converged)
+        warn_unless_converged(found.converged, settings.refine)
     return found

@@ -17,7 +17,7 @@ class Strategy:
 
     # For each edge:
     vote_weight: Tensor  # Its weight in the score.
-    log_odds: Tensor  # That it is an inlier, from its cycles.
+    spectral_weight: Tensor  # In a spectral start.
     by_order: Tensor  # See `Reliability`,
     strong: Tensor  # likewise.
 
@@ -42,7 +42,7 @@ def choose_strategy(start: Estimate, rating: Rating, options: SolveOptions) -> S
     return Strategy(
         options,
         vote_weight,
-        rating.cycles.log_odds,
+        rating.spectral_weight,
         rating.reliability.by_order,
         rating.reliability.strong,
         restarts_in_doubt=~correlated,  # Where wrong edges agree, the score limits the answer and the start does not,

@@ -16,7 +16,7 @@ from ..linalg.segments import take
 from ..linalg.sparse import degrees, divergence
 from .cost import dense_bytes, step_budget
 from .laplacian import ConnectionLaplacian
-from .lobpcg import Eigenpairs, Iteration
+from .lobpcg import MAX_STEPS, Eigenpairs, Iteration
 from .operator import CEILING, Layout, Operator, Preconditioner
 from .polar import rough_rotations
 from .settings import Settings
@@ -139,6 +139,8 @@ class _PaddedBatch:
         if self.settings.eigensolver != "auto":
             return 0 if self.settings.eigensolver == "eigh" else None
         steps = step_budget(self.layout, self.graph.group.irrep_size(order), self.graph.weight)
+        if self.settings.max_steps is not None:
+            return 0 if steps is not None and steps <= self.settings.max_steps else None
         return 0 if steps is not None and steps <= 2 * self.lost_budget else steps
 
     def solve(self, laplacian: ConnectionLaplacian, warm_start: Tensor | None, rough: bool) -> Eigenpairs:
@@ -156,7 +158,8 @@ class _PaddedBatch:
             operator = operator.to(working_dtype(torch.float32, coupling.device))
         precondition = self._preconditioner(laplacian, warm_start, operator.coupling.dtype)
         start = precondition.to_start.mT.reshape(bucket.count, -1, operator.block)
-        iteration = Iteration(precondition, start, tolerance, self.exact_gap and not rough, budget)
+        exact_gap, max_steps = self.exact_gap and not rough, self.settings.max_steps or MAX_STEPS
+        iteration = Iteration(precondition, start, tolerance, exact_gap, budget, max_steps)
         pairs, dense = lowest_eigenpairs(operator, iteration)
         if budget is not None and 2 * int(dense.sum()) > bucket.count:
             self.lost_budget = max(self.lost_budget, budget)

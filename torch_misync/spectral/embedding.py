@@ -54,9 +54,17 @@ class Embedding:
         """At each order, the blocks Φ_i Φ_jᵀ (K, m, m) of the pairs in `index` (2, K)."""
         return _products(self.phi, self.phi, index)
 
+    def weighted_series(self, index: Tensor) -> list[Tensor]:
+        """`series` times each order's share over m: the function that is maximised, whose ideal peak is 1."""
+        return _products(self._weighted(self.phi), self.phi, index)
+
+    def _weighted(self, blocks: list[Tensor]) -> list[Tensor]:
+        shares = take(self.share, self.graph.component)
+        return [block * (share / block.shape[1])[:, None, None] for block, share in zip(blocks, shares)]
+
     def agreement(self, index: Tensor, spinor: Tensor) -> Tensor:
         """(orders, K), in [-1, 1]: ⟨D^ℓ(g), Φ_i Φ_jᵀ⟩ / m, for pairs `index` (2, K) and their `spinor` g (C, K)."""
-        found = []
+        found, spinor = [], spinor.to(self.share)
         for part in self._parts(index.shape[1]):
             pairs = zip(self.graph.group.irreps(spinor[:, part], len(self.share)), self.series(index[:, part]))
             found.append(torch.stack([(at * block).sum((1, 2)) / block.shape[1] for at, block in pairs]))
@@ -67,9 +75,7 @@ class Embedding:
         graph, group, found = self.graph, self.graph.group, []
         # Seen from the warm start, most peaks are next to the identity, where the search starts.
         right = [turn.bmm(phi) for turn, phi in zip(group.evaluate_irreps(self.warm_start, len(self.phi)), self.phi)]
-        left = [
-            phi * (part / phi.shape[1])[:, None, None] for phi, part in zip(right, take(self.share, graph.component))
-        ]
+        left = self._weighted(right)
         pairs, pair = merge_parallel(index, graph.num_nodes)
         for part in self._parts(pairs.shape[1]):
             ends = pairs[:, part]

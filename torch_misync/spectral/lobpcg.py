@@ -41,6 +41,7 @@ class Iteration:
     tolerance: float  # Of each residual, over the smaller of its largest value so far and the gap.
     exact_gap: bool  # Go on until the next eigenvalue has settled too; the vectors are the same either way.
     budget: int | None = None  # With a dense solver to fall back on: give up what needs more steps than this.
+    max_steps: int = MAX_STEPS
 
 
 class Eigenpairs(NamedTuple):
@@ -118,7 +119,7 @@ def _losing(error: Tensor, first: Tensor, target: Tensor, taken: int, budget: in
 def lobpcg(operator: Operator, iteration: Iteration) -> Eigenpairs:
     """The m lowest eigenpairs of each component's `operator`. They are finite and orthonormal even if unconverged."""
     block, tolerance = iteration.start.shape[2], iteration.tolerance
-    last = min(iteration.budget or MAX_STEPS, MAX_STEPS)
+    last = iteration.budget or iteration.max_steps
     floor = 50 * torch.finfo(iteration.start.dtype).eps
     x, worst = _first_vectors(iteration.start, operator)
     image = operator(x)

@@ -28,7 +28,9 @@ class Settings:
     backend: str = "auto"
     tolerance: float | None = None
     project: bool = False
+    refine: bool = False
     dtype: torch.dtype = torch.float64  # Of the input, which sets the default tolerance.
+    max_steps: int | None = None  # Of LOBPCG at each order, where a rough answer in bounded time is wanted.
 
     def __post_init__(self) -> None:
         refuse_transforms([self.scale, self.order_weight])

@@ -35,14 +35,16 @@ def synchronize(graph: Graph, weights: Weights, eigensolver: Eigensolver, pairs:
     return embedding, embedding.maximum(pairs)  # argmax_g Σ_ℓ m_ℓ ⟨D^ℓ(g), Φ_i^ℓ Φ_j^ℓᵀ⟩
 
 
-def denoise(graph: Graph, settings: Settings, pairs: Tensor, exact_gap: bool = False) -> tuple[Embedding, Peak]:
+def denoise(
+    graph: Graph, settings: Settings, pairs: Tensor, exact_gap: bool = False, warm_start: Tensor | None = None
+) -> tuple[Embedding, Peak]:
     """`synchronize` for `pairs` (2, K), `settings.iterations` times, with the edges reweighted between the passes.
 
-    With `exact_gap` the eigengaps converge too.
+    With `exact_gap` the eigengaps converge too. Spinors `warm_start` (C, N) of a rough answer save time.
     """
     what = f"lmax={settings.lmax} on {graph.num_nodes:,} nodes and {graph.num_edges:,} edges"
     require_memory(_estimate_memory(graph, settings.lmax), graph.rot.device, what, "lower lmax or the batch size")
-    by_loss, trust, warm_start = order_weights(graph, settings), graph.weight, None
+    by_loss, trust = order_weights(graph, settings), graph.weight
     for remaining in reversed(range(settings.iterations)):
         weights = by_loss._replace(edge=by_loss.edge * _scaled(graph, trust))
         eigensolver = Eigensolver(graph, settings, weights.orders, exact_gap and not remaining, warm_start)

@@ -62,7 +62,7 @@ def restart(best: Candidate, strategy: Strategy) -> tuple[Candidate, Tensor]:
             break
         announce(f"a spectral start at order {order}")
         part, edges = best.estimate.objective.select_graphs(chosen)
-        start = settle(spectral_start(part, order, strategy.log_odds[edges]))
+        start = settle(spectral_start(part, order, strategy.spectral_weight[edges]))
         new = on_whole_batch(improve(start, strategy.select_graphs(chosen, edges)), chosen, best)
         best, gained = keep_better(best, new, chosen, strategy.vote_weight)
         highest[chosen] = order

@@ -10,8 +10,6 @@ from ...fit import Estimate, Objective
 from ...model import Merged, Problem
 from ...spectral import Settings, average, embed_coarsely
 
-_SPECTRAL_ODDS = 3  # The cycles' log-odds are clamped to this, so that the spectrum can still overrule them.
-
 
 def first_start(merged: Merged, problem: Problem, rating: Rating) -> Estimate:
     """The user's initial rotations, or else those along the spanning forest of the best-rated edges.
@@ -24,10 +22,10 @@ def first_start(merged: Merged, problem: Problem, rating: Rating) -> Estimate:
     return Estimate.at(Objective.rated(problem, rating), rotations)
 
 
-def spectral_start(objective: Objective, order: int, log_odds: Tensor) -> Estimate:
-    """From the paper's method up to `order`, with the edges weighted by their cycles' `log_odds` (E)."""
+def spectral_start(objective: Objective, order: int, rated: Tensor) -> Estimate:
+    """From the paper's method up to `order`, under the rating's `spectral_weight`, `rated` (E)."""
     problem = objective.problem
-    weight = log_odds.clamp(-_SPECTRAL_ODDS, _SPECTRAL_ODDS).sigmoid() * problem.tempered_weight.clamp(max=1)
+    weight = rated * problem.tempered_weight.clamp(max=1)
     return Estimate.at(objective, embed_coarsely(problem.graph, weight, order, problem.backend).chained_rotations())
 
 

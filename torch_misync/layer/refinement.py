@@ -1,0 +1,63 @@
+"""`refine=True`: rate the edges, run the paper's method for a start, and polish that by the solver's fit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..evidence import Rating, rate_edges
+from ..fit import Estimate, Fit, move_clusters, refit_noise, reweight, settle
+from ..graph import Graph
+from ..linalg.compiled import compiled_kernels
+from ..linalg.precision import working_dtype
+from ..model import Problem
+from ..spectral import Settings, denoise
+from ..spectral.eigensolver import COARSE_TOLERANCE
+
+_START_STEPS = 1  # Of LOBPCG at each order, after its filter. More gain nothing: a start only has to find the basin.
+_ROUNDS = 4  # Of the cluster move, at most. Real graphs come to rest within these.
+# The fit's last step in radians, and the relative error of its gradient. Finite differences need the first pair.
+_EXACT_TOLERANCES, _ROUGH_TOLERANCES = (1e-12, 1e-10), (1e-6, 1e-4)
+
+
+class Refined(NamedTuple):
+    rated: Graph  # Under the rating's weights, in the dtype of the spectral method.
+    rotations: Tensor  # Spinors (C, N), in any gauge.
+    settled: Tensor  # (G): whether the fit converged.
+
+
+def refine(tracked: Problem, settings: Settings) -> Refined:
+    """Solve the problem, which is in float64. Of the steps to `rotations`, only the last fit is differentiated."""
+    problem, device = tracked.detach(), tracked.graph.rot.device
+    with torch.no_grad(), compiled_kernels(problem.backend, device):
+        rating = rate_edges(problem)
+    rated = replace(tracked.graph, weight=tracked.graph.weight * rating.spectral_weight)
+    rated = rated.to(working_dtype(settings.dtype, device))
+    start = _spectral_start(rated.detach(), problem.graph.chain(rating.preference), settings)
+    exact = tracked.needs_gradient and settings.dtype == torch.float64
+    tolerance, gradient_tolerance = _EXACT_TOLERANCES if exact else _ROUGH_TOLERANCES
+    with torch.no_grad(), compiled_kernels(problem.backend, device):
+        estimate = _move_nodes(settle(Estimate.from_rating(problem, rating, start)), rating)
+        fit, settled = Fit.of(estimate).converge("auto", tolerance, exact)
+    return Refined(rated, fit.with_gradient(tracked, "auto", gradient_tolerance), settled)
+
+
+@torch.no_grad()
+def _spectral_start(graph: Graph, guess: Tensor, settings: Settings) -> Tensor:
+    """Spinors (C, N) like `guess`, from the paper's method in a bounded number of steps, with one maximum per node."""
+    rough = replace(settings, tolerance=COARSE_TOLERANCE, max_steps=_START_STEPS)
+    embedding, _ = denoise(graph, rough, graph.index[:, :0], warm_start=guess.to(graph.rot))
+    return graph.group.normalize(embedding.chained_rotations().to(guess))
+
+
+def _move_nodes(estimate: Estimate, rating: Rating) -> Estimate:
+    """`estimate` after its nodes and clusters have tried the rotations that their rejected edges propose."""
+    problem = estimate.problem
+    for _ in range(_ROUNDS):
+        trial = move_clusters(estimate, rating.vote_weight)[0]
+        gained = problem.per_graph(rating.vote_weight * (trial.score - estimate.score)) > 0
+        if not gained.any():
+            break
+        estimate = refit_noise(reweight(trial, 2))[0].where(gained, estimate)
+    return refit_noise(estimate)[0]
