@@ -7,7 +7,7 @@ from pathlib import Path
 
 _SUITES = {
     "speed": "the solver's time beside COLMAP and Theia, at each effort, and its calls",
-    "layer": "the layer's cost",
+    "layer": "the layer's cost; with --data, its accuracy beside the solvers",
     "scale": "graphs of up to a million edges",
     "paper": "the paper's experiments, beside the baselines; driven by --config",
     "real": "public graphs, beside the peers; needs --data",

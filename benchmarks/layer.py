@@ -1,18 +1,61 @@
-"""The layer's cost."""
+"""The layer's accuracy beside the solvers, and its cost."""
 
+import copy
+import statistics
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
-from torch_geometric.data import Batch
+from torch_geometric.data import Batch, Data
 
-from torch_misync import MultiIrrepSync
+from torch_misync import MultiIrrepSync, solve
 from torch_misync.analysis import evaluate
 from torch_misync.groups import group_of
 
-from .common import corrupt, dense, public, race, seconds, small_world, table
+from . import peers
+from .common import corrupt, dense, errors_deg, public, race, seconds, small_world, table
+
+_REAL = (
+    *("graphs/ellis_island", "photos/madrid", "photos/castle_p30"),
+    *("scans/scannet/*", "scans/redwood/*", "scans/3dmatch/*", "scans/cofinet/*", "scans/symmetric/*"),
+)
+
+
+def _training_step(layer: MultiIrrepSync, data: Data) -> None:
+    data = copy.copy(data)
+    data.edge_weight = torch.ones_like(data.edge_rot[:, 0, 0], requires_grad=True)
+    (layer(data) - data.edge_rot).square().sum().backward()
+
+
+def _accuracy_rows(args: Namespace) -> Iterator[list[str]]:
+    """On real graphs in float32, in the order of capture."""
+    plain, refined = MultiIrrepSync(), MultiIrrepSync(lmax=3, refine=True)
+    methods: list[Callable[[Data], Tensor]] = [
+        lambda data: plain.consensus(data).rotations,
+        lambda data: refined.consensus(data).rotations,
+        lambda data: solve(data).rotations,
+    ]
+    for pattern in _REAL:
+        if not (given := list(public(args.data, pattern).values())):
+            continue
+        graphs = [data.clone().apply(_single).to(args.device) for data in given]
+        cells = [_cell(method, graphs) for method in methods] + [_cell(peers.colmap, given)]
+        step = statistics.mean(race(partial(_training_step, refined, data))[0] for data in graphs)
+        yield [pattern.split("/")[1], *cells, f"{step:.2f} s"]
+
+
+def _single(values: Tensor) -> Tensor:
+    return values.float() if values.is_floating_point() else values
+
+
+def _cell(method: Callable[[Data], Tensor], graphs: list[Data]) -> str:
+    """The mean error of one graph, or the share of nodes over 10° off in a collection; and the time per graph."""
+    errors = [errors_deg(method(data).double(), data) for data in graphs]
+    took = statistics.mean(seconds(partial(method, data)) for data in graphs)
+    off = statistics.mean(float((error > 10).double().mean()) for error in errors)
+    return (f"{100 * off:.1f}%" if errors[1:] else f"{errors[0].mean():.2f}°") + f" ({took:.2f} s)"
 
 
 def _layer_rows(args: Namespace) -> Iterator[list[str]]:
@@ -67,6 +110,8 @@ def _large_rows(args: Namespace) -> Iterator[list[str]]:
 
 
 def run(args: Namespace) -> None:
+    header = ["graphs", "plain layer", "refined layer", "`solve`", "COLMAP", "refined training step"]
+    table("The layer on real graphs", header, _accuracy_rows(args))
     table("Layer", ["comparison", f"first ({args.device})", "second", "speed-up"], _layer_rows(args))
     header = ["graphs × nodes", "20% wrong", "over `eigh`", "pure noise", "over `eigh`"]
     table("Training step", header, _step_rows(args))

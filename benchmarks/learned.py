@@ -22,7 +22,7 @@ from training.trust import EdgeTrust
 from .common import public, summarize, table
 
 _COLLECTIONS = ("scannet", "redwood", "3dmatch", "cofinet")
-_LAYER = MultiIrrepSync(lmax=5)
+_LAYER, _REFINED = MultiIrrepSync(lmax=5), MultiIrrepSync(lmax=3, refine=True)
 
 
 def _far_percent(method: Callable[[Data], Tensor], graphs: list[Data]) -> float:
@@ -35,13 +35,18 @@ def _layer_with(network: EdgeTrustNet) -> Callable[[Data], Tensor]:
     return lambda data: through(_LAYER, data, network(data))
 
 
-def _solve_with(network: EdgeTrustNet) -> Callable[[Data], Tensor]:
-    def method(data: Data) -> Tensor:
-        weighted = copy.copy(data)
-        weighted.edge_weight = network(data)
-        return solve(weighted).edge_rot
+def _weighted(data: Data, network: EdgeTrustNet) -> Data:
+    weighted = copy.copy(data)
+    weighted.edge_weight = network(data)
+    return weighted
 
-    return method
+
+def _refined_with(network: EdgeTrustNet) -> Callable[[Data], Tensor]:
+    return lambda data: _REFINED(_weighted(data, network))
+
+
+def _solve_with(network: EdgeTrustNet) -> Callable[[Data], Tensor]:
+    return lambda data: solve(_weighted(data, network)).edge_rot
 
 
 def _methods(checkpoints: list[Path]) -> dict[str, list[Callable[[Data], Tensor]]]:
@@ -49,6 +54,7 @@ def _methods(checkpoints: list[Path]) -> dict[str, list[Callable[[Data], Tensor]
     methods: dict[str, list[Callable[[Data], Tensor]]] = {
         "the layer, formula": [_layer_with(EdgeTrustNet())],
         "`solve`": [lambda data: solve(data).edge_rot],
+        "the refined layer": [_REFINED],
     }
     orders = [torch.load(path, weights_only=True)["hyper_parameters"]["train_lmax"] for path in checkpoints]
     for path, order in zip(checkpoints, orders):
@@ -56,6 +62,7 @@ def _methods(checkpoints: list[Path]) -> dict[str, list[Callable[[Data], Tensor]
         methods.setdefault(f"the layer, trained through order {order}", []).append(_layer_with(network))
         if order == max(orders):
             methods.setdefault("`solve`, learned weights", []).append(_solve_with(network))
+            methods.setdefault("the refined layer, learned weights", []).append(_refined_with(network))
     return methods
 
 

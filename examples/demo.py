@@ -16,7 +16,8 @@ def main() -> dict[str, float]:
     i, j = data.edge_index
     stages = {
         "as measured": data.edge_rot,
-        "after MultiIrrepSync": MultiIrrepSync()(data),
+        "after the plain layer": MultiIrrepSync()(data),
+        "after the refined layer": MultiIrrepSync(lmax=3, refine=True)(data),
         "after solve": solution.edge_rot,
     }
     truth = data.truth[i].mT @ data.truth[j]
@@ -24,8 +25,8 @@ def main() -> dict[str, float]:
 
     print(f"{data.num_nodes} nodes, {data.num_edges} edges with 2° of noise, {data.edge_outlier.sum()} of them wrong")
     for name, error in errors.items():
-        print(f"mean edge error {name + ':':22}{error:5.1f}°")
-    print(f"mean node error after solve:          {evaluate(solution.rotations, data.truth).mean_deg:5.1f}°")
+        print(f"mean edge error {name + ':':25}{error:5.1f}°")
+    print(f"mean node error after solve:             {evaluate(solution.rotations, data.truth).mean_deg:5.1f}°")
     print(
         f"rejected {(~solution.edge_inlier).sum()} edges, {(~solution.edge_inlier & data.edge_outlier).sum()} rightly"
     )

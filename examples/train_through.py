@@ -2,7 +2,8 @@
 
 Each edge has a noisy score that hints at whether it is wrong. A small network turns scores into
 weights, the layer cleans the edges, and a convolution carries each node's view of gravity to its
-neighbours along them. The only supervision is each node's true direction of gravity.
+neighbours along them. The loss is on each node's true direction of gravity, and on the
+log-probability of the true relative rotations, which alone reaches the edges that the layer rejects.
 """
 
 import networkx as nx
@@ -17,26 +18,27 @@ from torch_misync.datasets import synthetic
 def main(steps: int = 40) -> list[float]:
     generator = torch.manual_seed(0)
     graphs = [nx.connected_watts_strogatz_graph(20, 6, 0.3, seed=seed) for seed in range(6)]
-    batch = Batch.from_data_list([synthetic(g, generator=generator, outliers=0.3, dtype=torch.float32) for g in graphs])
+    batch = Batch.from_data_list([synthetic(g, generator=generator, outliers=0.5, dtype=torch.float32) for g in graphs])
     score = batch.edge_outlier[:, None] + 0.3 * torch.randn(batch.num_edges, 2)
-    gravity = batch.truth[:, 2]
+    gravity, (first, second) = batch.truth[:, 2], batch.truth[batch.edge_index]
 
     trust = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.ReLU(), torch.nn.Linear(16, 1), torch.nn.Sigmoid())
-    layer = MultiIrrepSync(lmax=3)
+    layer = MultiIrrepSync(lmax=3, refine=True)
     conv = NNConv(3, 3, torch.nn.Identity(), aggr="mean", root_weight=False, bias=False)
-    optimizer, losses = torch.optim.Adam(trust.parameters(), 0.03), []
+    optimizer, errors = torch.optim.Adam(trust.parameters(), 0.03), []
     for _ in range(steps):
         batch.edge_weight = trust(score)[:, 0]
-        edge_rot = layer(batch)
+        consensus = layer.consensus(batch)
+        edge_rot = consensus.edge_rot
         both_ways = torch.cat([batch.edge_index, batch.edge_index.flip(0)], 1)
         heard = conv(gravity, both_ways, torch.cat([edge_rot, edge_rot.mT]).flatten(1))
-        loss = (heard - gravity).norm(dim=1).mean()
+        loss = (heard - gravity).norm(dim=1).mean() - consensus.log_prob(first.mT @ second).mean()
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-        losses.append(loss.item())
-    print(f"loss: {losses[0]:.3f} at first, {losses[-1]:.3f} after {steps} steps")
-    return losses
+        errors.append(float((heard.detach() - gravity).norm(dim=1).mean()))
+    print(f"error in gravity: {errors[0]:.3f} at first, {errors[-1]:.3f} after {steps} steps")
+    return errors
 
 
 if __name__ == "__main__":

@@ -9,7 +9,8 @@ def run(name):
 
 def test_the_demo_cleans_its_graph():
     errors = run("demo.py")
-    assert errors["after solve"] < errors["after MultiIrrepSync"] < errors["as measured"] / 10
+    assert max(errors["after solve"], errors["after the refined layer"]) < errors["after the plain layer"]
+    assert errors["after the plain layer"] < errors["as measured"] / 10
 
 
 def test_a_network_before_the_layer_learns():

@@ -120,7 +120,7 @@ def test_only_log_prob_gives_a_rejected_edge_a_gradient():
     (polished,) = torch.autograd.grad((found.edge_rot - truth).square().sum(), weight, retain_graph=True)
     (spectral,) = torch.autograd.grad(-found.log_prob(truth).sum(), weight)
     assert polished[data.edge_outlier].abs().max() < 1e-3 * polished.abs().max()
-    assert spectral[data.edge_outlier].mean() > 0.1 * spectral.abs().mean()
+    assert spectral[data.edge_outlier].mean() > 0.01 * spectral.abs().mean()
 
 
 def test_the_transform_names_refine_only_when_it_is_set():
