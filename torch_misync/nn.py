@@ -1,6 +1,7 @@
 """The layer, for edge lists and for dense arrays, and the network that weighs its edges."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -9,10 +10,11 @@ from torch import Tensor
 from .errors import InputError
 from .inputs import attributes_of, tensors_of
 from .inputs.attributes import RATING_ATTRIBUTES
-from .inputs.dense import dense_measurements
+from .inputs.dense import dense_measurements, static_measurements
 from .inputs.listing import Measurements
 from .layer import Consensus
 from .layer.run import run_layer
+from .layer.static_run import StaticConsensus, StaticTables
 from .learned.network import EdgeTrustNet
 from .losses import LossLike, resolve_loss
 from .spectral import Settings
@@ -190,7 +192,26 @@ class DenseMultiIrrepSync(_Layer):
             `refine` it also takes `node_time` (B, N) and `edge_translation` (B, N, N, d).
         output: (B, N, N, d, d), in which (j, i) is the transpose of (i, j) wherever edges connect the two. The
             diagonal and the pairs of masked nodes are the identity.
+
+    Args:
+        static: Run a fixed sequence of tensor operations that never waits for the device. The layer then works under
+            `torch.compile(fullgraph=True)`, `torch.export`, `vmap` and `torch.func`, and has second derivatives.
+            It suits up to about 50 views. It cannot refuse values: a pair counts as missing if its rotation or weight
+            is not finite, or its weight is negative. `Consensus.residual` tells whether its steps were enough.
     """
+
+    def __init__(self, *arguments: Any, static: bool = False, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        if static:
+            _refuse_unless_static(self)
+            self._tables = StaticTables(replace(self._settings(), order_weight=None))
+
+    @property
+    def static(self) -> bool:
+        return "_tables" in self._modules
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + ", static=True" * self.static
 
     def forward(
         self,
@@ -202,8 +223,7 @@ class DenseMultiIrrepSync(_Layer):
         edge_translation: Tensor | None = None,
     ) -> Tensor:
         """The denoised rotations (B, N, N, d, d)."""
-        problem = dense_measurements(rot, weight, mask, node_time, edge_translation)
-        return self._run(problem, False, (rot.shape[0], rot.shape[1])).edge_rot
+        return self._run_dense(rot, weight, mask, node_time, edge_translation, details=False).edge_rot
 
     def consensus(
         self,
@@ -215,5 +235,37 @@ class DenseMultiIrrepSync(_Layer):
         edge_translation: Tensor | None = None,
     ) -> Consensus:
         """All results, with `rotations` of shape (B, N, d, d) and those per pair starting with (B, N, N)."""
-        problem = dense_measurements(rot, weight, mask, node_time, edge_translation)
-        return self._run(problem, True, (rot.shape[0], rot.shape[1]))
+        return self._run_dense(rot, weight, mask, node_time, edge_translation, details=True)
+
+    def _run_dense(
+        self,
+        rot: Tensor,
+        weight: Tensor | None,
+        mask: Tensor | None,
+        time: Tensor | None,
+        translation: Tensor | None,
+        details: bool,
+    ) -> Consensus:
+        if not self.static:
+            problem = dense_measurements(rot, weight, mask, time, translation)
+            return self._run(problem, details, (rot.shape[0], rot.shape[1]))
+        if time is not None or translation is not None:
+            raise InputError("static=True reads neither node_time nor edge_translation; put what they say into weight")
+        if self.lmax != self._tables.lmax:
+            raise InputError("the lmax of a static layer cannot be changed; make a new layer")
+        order_weight = None if self.log_order_weight is None else self.log_order_weight.exp()
+        rot, weight = static_measurements(rot, weight, mask)
+        return StaticConsensus(self._tables, rot, weight, order_weight, self.project, self.refine)
+
+
+def _refuse_unless_static(layer: _Layer) -> None:
+    """Raise for the options that a fixed sequence of steps cannot follow."""
+    given = {
+        "eigensolver": layer.eigensolver != "auto",
+        "iterations": layer.iterations != 1,
+        "tolerance": layer.tolerance is not None,
+        "learn_scale": layer.log_scale is not None,
+        "scale='kappa'": isinstance(layer.scale, str),
+    }
+    for name in (name for name, is_given in given.items() if is_given):
+        raise InputError(f"static=True takes fixed steps, and has no use for {name}; leave one of the two out")

@@ -82,6 +82,10 @@ class Group(Space):
         """The curvature of the order's `character` at the identity."""
         return float(self.generator_table(order)[0].square().sum()) / self.irrep_size(order)
 
+    def width(self, lmax: int) -> int:
+        """Σ m²: the entries of the irreps of orders 1 to `lmax`."""
+        return sum(self.irrep_size(order) ** 2 for order in range(1, lmax + 1))
+
     def identity(self, count: int, like: Tensor) -> Tensor:
         spinor = like.new_zeros(1 + self.dof, count)
         spinor[0] = 1

@@ -32,11 +32,11 @@ class Peak(NamedTuple):
         """A rotation-invariant stand-in for the least curvature: the harmonic mean of its eigenvalues."""
         dof, floor = len(self.curvature), torch.full_like(self.height, 1e-6)
         axes = torch.eye(dof, dtype=floor.dtype, device=floor.device)[..., None].expand_as(self.curvature)
-        return dof / torch.stack([_solve_floored(self.curvature, x, floor)[k] for k, x in enumerate(axes)]).sum(0)
+        return dof / torch.stack([solve_floored(self.curvature, x, floor)[k] for k, x in enumerate(axes)]).sum(0)
 
 
 @constant
-def _derivatives(group: Group, order: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def derivative_table(group: Group, order: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """(m², 1 + dof + dof²): the irrep's value, slope and negated curvature at the identity."""
     first = group.generator_table(order)
     second = first[:, None] @ first
@@ -49,13 +49,13 @@ def _length(vector: Tensor) -> Tensor:
     return vector.square().sum(0).sqrt()
 
 
-def _solve_floored(matrix: Tensor, rhs: Tensor, floor: Tensor) -> Tensor:
+def solve_floored(matrix: Tensor, rhs: Tensor, floor: Tensor) -> Tensor:
     """Solve symmetric systems (n, n, K) by elimination with pivots raised to `floor`: always an ascent direction."""
     pivot = torch.maximum(matrix[0, 0], floor)
     if len(rhs) == 1:
         return rhs / pivot
     ratio = matrix[0, 1:] / pivot
-    rest = _solve_floored(matrix[1:, 1:] - ratio[:, None] * matrix[0, 1:], rhs[1:] - ratio * rhs[0], floor)
+    rest = solve_floored(matrix[1:, 1:] - ratio[:, None] * matrix[0, 1:], rhs[1:] - ratio * rhs[0], floor)
     return torch.cat([(rhs[0] / pivot - (ratio * rest).sum(0))[None], rest])
 
 
@@ -78,12 +78,12 @@ class _Series(NamedTuple):
         total = spinor.new_zeros(spinor.shape[1], 1 + group.dof + group.dof**2)
         pairs = zip(group.evaluate_irreps(spinor, self.lmax), group.unflatten_irreps(self.coefficients, self.lmax))
         for order, (at, block) in enumerate(pairs, 1):
-            total.addmm_(torch.bmm(at.mT, block).flatten(1), _derivatives(group, order, at.dtype, at.device))
+            total.addmm_(torch.bmm(at.mT, block).flatten(1), derivative_table(group, order, at.dtype, at.device))
         return total.T.contiguous()
 
     def expand_at_identity(self) -> Tensor:
         like = self.coefficients
-        tables = [_derivatives(self.group, order, like.dtype, like.device) for order in range(1, self.lmax + 1)]
+        tables = [derivative_table(self.group, order, like.dtype, like.device) for order in range(1, self.lmax + 1)]
         return torch.cat(tables).T @ like.T
 
     def split(self, expansion: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,7 +112,7 @@ class _Series(NamedTuple):
         radius, short = _FIRST_RADIUS * width, _SHORT_STEP[spinor.dtype]
         for _ in range(_MAX_STEPS):
             slope, curvature = self.split(here)
-            step = _solve_floored(curvature, slope, (_length(slope) / radius).clamp(min=1e-3 / width.square()))
+            step = solve_floored(curvature, slope, (_length(slope) / radius).clamp(min=1e-3 / width.square()))
             length = _length(step)
             step = step * (radius / length).clamp(max=1)
             length, gain = torch.minimum(length, radius), (slope * step).sum(0) / 2
@@ -179,7 +179,7 @@ class _Implicit(torch.autograd.Function):
     def backward(ctx: Any, saved: tuple[Tensor, ...], grad: Tensor) -> tuple[Tensor | None, ...]:
         (spinor, curvature, floor), group = saved, ctx.group
         pull = group.mul(group.inv(spinor), grad)[1:] / 2
-        turn = _solve_floored(curvature, pull, floor)
+        turn = solve_floored(curvature, pull, floor)
         # Nothing moves further than the flattest peak allowed for would let it.
         limit = pull.abs().sum(0) / floor
         turn = torch.clamp(turn, -limit, limit).T

@@ -1,4 +1,4 @@
-"""From dense (B, N, N) predictions to an edge list. Private."""
+"""Dense (B, N, N) predictions: their checks, and their way to an edge list."""
 
 from typing import Any
 
@@ -8,16 +8,16 @@ from torch import Tensor
 from ..errors import InputError
 from ..linalg.segments import arange
 from .listing import Measurements
+from .tensors import group_of_matrices
+
+_MOST_STATIC_VIEWS = 200  # The static rating then takes over half a gigabyte for each scene.
 
 
-def dense_measurements(
-    rot: Tensor, weight: Tensor | None, mask: Tensor | None, time: Tensor | None, translation: Tensor | None
-) -> Measurements:
-    """Entry (b, i, j) becomes edge (b N + i) N + j, from node b N + i to node b N + j."""
+def _used_pairs(rot: Tensor, weight: Tensor | None, mask: Tensor | None) -> Tensor:
+    """(B, N, N): the pairs of distinct nodes that exist. It checks the shapes of all three."""
     if not isinstance(rot, Tensor) or rot.dim() != 5 or rot.shape[1] != rot.shape[2] or rot.shape[3] != rot.shape[4]:
         raise InputError(f"rot must be a tensor of shape (B, N, N, d, d), not {_describe(rot)}")
-    graphs, size = rot.shape[:2]
-    used = ~torch.eye(size, dtype=torch.bool, device=rot.device).expand(graphs, -1, -1)
+    used = ~torch.eye(rot.shape[1], dtype=torch.bool, device=rot.device).expand(rot.shape[0], -1, -1)
     if mask is not None:
         _check(mask, "mask", rot, 2)
         if mask.dtype != torch.bool:
@@ -25,6 +25,35 @@ def dense_measurements(
         used = used & mask[:, :, None] & mask[:, None]
     if weight is not None:
         _check(weight, "weight", rot, 3)
+    return used
+
+
+def static_measurements(rot: Tensor, weight: Tensor | None, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`rot` and `weight` with every unusable pair at the identity and the weight 0. No value is looked at by the host.
+
+    The weight has the dtype to compute in.
+    """
+    used = _used_pairs(rot, weight, mask)
+    group_of_matrices(rot.flatten(0, 2), "rot")
+    if not 0 < rot.shape[1] <= _MOST_STATIC_VIEWS:
+        raise InputError(
+            f"static=True takes 1 to {_MOST_STATIC_VIEWS} views, not {rot.shape[1]}, as its memory grows with their "
+            "cube; beyond about 50, static=False is the better choice"
+        )
+    used, dtype = used & rot.isfinite().flatten(-2).all(-1), torch.promote_types(rot.dtype, torch.float32)
+    weight = used.to(dtype) if weight is None else weight.to(dtype)
+    identity = torch.eye(rot.shape[3], dtype=rot.dtype, device=rot.device)
+    return torch.where(used[..., None, None], rot, identity), torch.where(
+        used & (weight > 0) & weight.isfinite(), weight, 0
+    )
+
+
+def dense_measurements(
+    rot: Tensor, weight: Tensor | None, mask: Tensor | None, time: Tensor | None, translation: Tensor | None
+) -> Measurements:
+    """Entry (b, i, j) becomes edge (b N + i) N + j, from node b N + i to node b N + j."""
+    used = _used_pairs(rot, weight, mask)
+    graphs, size = rot.shape[:2]
     if time is not None:
         _check(time, "node_time", rot, 2)
     if translation is not None:

@@ -185,8 +185,7 @@ class Consensus:
     @_lazy
     def edge_irreps(self) -> Tensor:
         """(E, Σ m²): the blocks Φ_i Φ_jᵀ, flattened by rows. Without noise they are D^ℓ(R_iᵀ R_j)."""
-        group = self._listing.graph.group
-        width = sum(group.irrep_size(k + 1) ** 2 for k in range(self._lmax))
+        width = self._listing.graph.group.width(self._lmax)
         return self._listed(flatten(self._embedding.series(self._index)), width)
 
     @property

@@ -41,7 +41,7 @@ def _right_handed(graph: Graph, blocks: Tensor) -> Tensor:
     return blocks * sign
 
 
-def _steps() -> Iterator[tuple[float, float]]:
+def newton_schulz_steps() -> Iterator[tuple[float, float]]:
     """The coefficients of each step X ← a X + b X Xᵀ X."""
     low = _LEAST_SINGULAR_VALUE
     for _ in range(_STEPS):
@@ -60,7 +60,7 @@ class _NewtonSchulz(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, blocks: Tensor) -> Tensor:
         iterates, squares = [blocks], []
-        for a, b in _steps():
+        for a, b in newton_schulz_steps():
             x = iterates[-1]
             squares.append(x.bmm(x.mT))
             iterates.append(torch.baddbmm(x, squares[-1], x, beta=a, alpha=b))
@@ -70,7 +70,7 @@ class _NewtonSchulz(torch.autograd.Function):
     @staticmethod
     @first_order
     def backward(ctx: Any, saved: tuple[Tensor, ...], grad: Tensor) -> tuple[Tensor]:
-        steps = list(zip(_steps(), saved, saved[len(saved) // 2 :]))
+        steps = list(zip(newton_schulz_steps(), saved, saved[len(saved) // 2 :]))
         for (a, b), square, x in reversed(steps):
             mixed = grad.bmm(x.mT)
             grad = torch.baddbmm(grad, square, grad, beta=a, alpha=b).baddbmm_(mixed + mixed.mT, x, alpha=b)

@@ -7,9 +7,12 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..graph import Graph, relative
+from ..groups import Group
 from ..linalg.segments import segment_mean, take
 from ..losses import resolve_loss
 from .settings import Settings
+
+LEAST_ORDER_WEIGHT = 1e-11  # Of the largest. Less is the rounding of an order at which the loss vanishes.
 
 
 class Weights(NamedTuple):
@@ -47,7 +50,7 @@ def order_weights(graph: Graph, settings: Settings) -> Weights:
     fourier = resolve_loss(settings.loss).fourier_weights(graph.group, loss_scale(graph, settings), settings.lmax)
     fourier = fourier.expand(-1, graph.num_edges)
     level = segment_mean(fourier, graph.edge_component, graph.num_components)
-    active = level > 1e-11 * level.amax(0)
+    active = level > LEAST_ORDER_WEIGHT * level.amax(0)
     if not take(active.any(0), graph.edge_component).all():
         raise InputError(f"the loss has no positive Fourier weight up to order {settings.lmax}; it must grow with x")
     weights = fourier / take(torch.where(active, level, 1), graph.edge_component)
@@ -56,16 +59,17 @@ def order_weights(graph: Graph, settings: Settings) -> Weights:
     tilted = 1 + 0.5 * (weights - 1) / (weights + 1)
     weights = torch.where(take(robust, graph.edge_component), tilted, weights.clamp(min=1e-12))
     orders = max((k + 1 for k, used in enumerate(active.any(1).tolist()) if used), default=1)
-    return Weights(weights[:orders], active[:orders], _shares(graph, settings, active[:orders]), robust)
+    share = order_shares(graph.group, settings, active[:orders], graph.weight)
+    return Weights(weights[:orders], active[:orders], share, robust)
 
 
-def _shares(graph: Graph, settings: Settings, active: Tensor) -> Tensor:
+def order_shares(group: Group, settings: Settings, active: Tensor, like: Tensor) -> Tensor:
     """(orders, components): the weights m² of the `active` orders, normalised to a sum of 1.
 
     The inverse Fourier transform gives each order the factor m, and `Embedding.maximum` divides its share by m.
     """
     orders = range(1, len(active) + 1)
-    share = graph.weight.new_tensor([graph.group.irrep_size(order) ** 2 for order in orders])
+    share = like.new_tensor([group.irrep_size(order) ** 2 for order in orders])
     if settings.taper is not None:
         share = share * share.new_tensor([1 - order / (settings.lmax + 1) for order in orders])
     if settings.order_weight is not None:
