@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # CPU wheel index to avoid it. A CPU wheel that pip already finds is preferred without it.
 TORCH_INDEX ?=
 
-.PHONY: demo test test-lowest coverage lint bench
+.PHONY: demo test test-lowest coverage lint bench gpu
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
@@ -33,6 +33,12 @@ lint: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks speed
+
+# The tests that use a CUDA device, and the speed tables on it.
+gpu: .venv/.dev
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'this build of PyTorch sees no CUDA device'"
+	$(BIN)/python -m pytest --quiet -k cuda
+	for suite in static layer speed; do $(BIN)/python -m benchmarks $$suite --device cuda || exit 1; done
 
 .venv/.base: setup.cfg torch_misync/linalg/kernels.c constraints.txt
 	$(PYTHON) -m venv .venv

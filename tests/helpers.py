@@ -7,6 +7,7 @@ from pathlib import Path
 import networkx as nx
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch_geometric.data import Data
 
 from torch_misync.analysis import node_errors
@@ -134,3 +135,18 @@ def corridors(dim, seed=0):
     translation[-4:] = 0
     translation += 0.02 * torch.randn(translation.shape, generator=rng(seed + 1), dtype=torch.float64)
     return changed(data, position=position, edge_translation=translation, node_time=torch.arange(120))
+
+
+class RoundedProducts(TorchDispatchMode):
+    """Rounds the float32 factors of matrix products to TF32's ten bits."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__.rstrip("_") in ("mm", "bmm", "addmm", "baddbmm"):
+            args = (*args[:-2], *map(self.rounded, args[-2:]))
+        return func(*args, **(kwargs or {}))
+
+    @staticmethod
+    def rounded(x):
+        if x.dtype != torch.float32 or x.layout != torch.strided:
+            return x
+        return ((x.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)

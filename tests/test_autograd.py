@@ -3,7 +3,7 @@
 import networkx as nx
 import pytest
 import torch
-from helpers import close, problem, small_world
+from helpers import RoundedProducts, close, problem, small_world
 from torch.autograd import forward_ad
 from torch.autograd import functional as by_autograd
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -64,8 +64,9 @@ REFUSED = {
 @pytest.mark.parametrize("name", REFUSED)
 def test_what_cannot_work_is_refused(entry, name):
     call, message = REFUSED[name]
-    with pytest.raises(NotImplementedError, match=message):
+    with pytest.raises(NotImplementedError, match=message) as raised:
         call(entry)
+    assert "static=True" in str(raised.value)
 
 
 def test_second_derivatives_in_the_weights_are_refused():
@@ -81,21 +82,6 @@ def test_the_other_ways_to_a_gradient_agree(entry):
     close(by_autograd.vjp(scalar(entry), ROT)[1], expected, 1e-12)
     close(by_autograd.jacobian(scalar(entry), ROT), expected, 1e-12)
     close(gradient(lambda rot: checkpoint(scalar(entry), rot, use_reentrant=False)), expected, 1e-12)
-
-
-class RoundedProducts(TorchDispatchMode):
-    """Rounds the float32 factors of matrix products to TF32's ten bits."""
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.overloadpacket.__name__.rstrip("_") in ("mm", "bmm", "addmm", "baddbmm"):
-            args = (*args[:-2], *map(self.rounded, args[-2:]))
-        return func(*args, **(kwargs or {}))
-
-    @staticmethod
-    def rounded(x):
-        if x.dtype != torch.float32 or x.layout != torch.strided:
-            return x
-        return ((x.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 
 def single_precision_step(eigensolver):

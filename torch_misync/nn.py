@@ -16,6 +16,7 @@ from .layer import Consensus
 from .layer.run import run_layer
 from .layer.static_run import StaticConsensus, StaticTables
 from .learned.network import EdgeTrustNet
+from .linalg.derivatives import never_compiled
 from .losses import LossLike, resolve_loss
 from .spectral import Settings
 from .spectral.settings import LAYER_OPTIONS
@@ -68,7 +69,7 @@ class _Layer(torch.nn.Module):
     def _run(self, problem: Measurements, details: bool, dense: tuple[int, int] | None = None) -> Consensus:
         return run_layer(problem, self._settings(), details, dense)
 
-    @torch.compiler.disable
+    @never_compiled
     def _settings(self) -> Settings:
         """From the attributes as they are now, and the learned parameters."""
         scale = self.scale if self.log_scale is None else self.log_scale.exp()
@@ -171,7 +172,7 @@ class MultiIrrepSync(_Layer):
         return self._run(problem, details=True)
 
 
-@torch.compiler.disable
+@never_compiled
 def _measurements(refine: bool, data: "Data | None", *arguments: Any) -> Measurements:
     """From either way of calling the layer. `arguments` are the fields of `Measurements`, or one `Data`."""
     given = [value for value in (data, *arguments) if value is not None]

@@ -31,6 +31,8 @@ def _gauges(estimate: Tensor, truth: Tensor, component: Tensor | None) -> tuple[
     if not isinstance(estimate, Tensor) or not isinstance(truth, Tensor) or estimate.shape != truth.shape:
         raise InputError("the estimate and the reference must be tensors of one shape, (N, d, d)")
     group, mine = check_rotations(estimate.detach().double(), "the estimate")
+    truth = truth.to(estimate.device)
+    component = component.to(estimate.device) if isinstance(component, Tensor) else component
     known = truth.isfinite().flatten(1).all(1)
     if not known.any():
         raise InputError("the reference has no rotations to compare with")

@@ -3,7 +3,7 @@
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ from ..solver import Solution
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
+S = TypeVar("S")
+
 EXACT_NODES = 2000
 
 
@@ -35,6 +37,14 @@ def listing_of(data: "Data", dim: int | None = None) -> Listing:
     with torch.no_grad():
         listing = check_graph(**tensors_of(data), dtype=torch.float64)
     return replace(listing, graph=listing.graph.detach(), rot=listing.rot.detach())
+
+
+def beside(data: "Data", solution: S) -> S:
+    """`solution` on the device of `data`, if it is a `Solution`."""
+    index = getattr(data, "edge_index", None)
+    return (
+        cast(S, solution.to(index.device)) if isinstance(solution, Solution) and isinstance(index, Tensor) else solution
+    )
 
 
 def per_measurement(listing: Listing, values: Tensor, solution: Solution) -> Tensor:
@@ -54,7 +64,7 @@ class Network:
     @staticmethod
     def of(data: "Data", solution: Solution | None, dim: int) -> "Network":
         """From the accepted edges and the estimated noise, or without a solution from `edge_kappa` as it stands."""
-        listing = listing_of(data, dim)
+        listing, solution = listing_of(data, dim), beside(data, solution)
         graph = check_problem(listing, attributes_of(data, ["edge_information"])).graph.detach()
         if solution is None:
             if graph.kappa is None:

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from ..errors import InputError, check_positive
 from ..graph import Listing, name_edge
-from ..linalg.segments import fill_with_median, segment_any, segment_max, segment_sum, take, where
+from ..linalg.segments import chunks, fill_with_median, join, segment_any, segment_max, segment_sum, take, where
 from ..model import Problem
 from .attributes import Given, check_attribute
 
 _LEAST_INFORMATION = 1e-7  # On any axis, as a share of the trace. Keeps least squares well conditioned.
-
 _INFORMATION_ROUNDING = 0.02  # Of the largest entry.
+_EIGEN_BATCH = 4096  # cuSOLVER is reported to fail on batches of tens of thousands.
 
 
 def _check_noise_scale(listing: Listing, noise_scale: float | Tensor) -> Tensor:
@@ -74,12 +74,17 @@ def _check_translation(listing: Listing, translation: Tensor) -> Tensor:
     return _mean_over_listings(listing, used, translation[used], reverse)
 
 
+def _least_eigenvalues(matrix: Tensor) -> Tensor:
+    """(K), of symmetric matrices (K, m, m)."""
+    return join([torch.linalg.eigvalsh(matrix[part])[:, 0] for part in chunks(len(matrix), _EIGEN_BATCH)])
+
+
 def _check_semidefinite(listing: Listing, used: Tensor, matrix: Tensor) -> None:
     """`matrix` holds the information of the `used` listings. Rounding as in half precision passes."""
     size = matrix.abs().amax((1, 2))
     for k in used[(matrix - matrix.mT).abs().amax((1, 2)) > _INFORMATION_ROUNDING * size][:1].tolist():
         raise InputError(f"edge_information of {name_edge(listing.index, k)} is not symmetric; fill both triangles")
-    for k in used[torch.linalg.eigvalsh(matrix)[:, 0] < -_INFORMATION_ROUNDING * size][:1].tolist():
+    for k in used[_least_eigenvalues(matrix) < -_INFORMATION_ROUNDING * size][:1].tolist():
         raise InputError(
             f"edge_information of {name_edge(listing.index, k)} has a negative eigenvalue; "
             "give the inverse of a covariance, or NaN where it is unknown"
@@ -89,7 +94,7 @@ def _check_semidefinite(listing: Listing, used: Tensor, matrix: Tensor) -> None:
 def _definite(matrix: Tensor) -> Tensor:
     """Symmetric matrices (K, m, m), raised so that no axis has under `LEAST_INFORMATION` of their trace."""
     matrix = (matrix + matrix.mT) / 2
-    least = torch.linalg.eigvalsh(matrix)[:, 0]
+    least = _least_eigenvalues(matrix)
     lacking = (_LEAST_INFORMATION * matrix.diagonal(0, 1, 2).sum(1) - least).clamp(min=0)
     return matrix + torch.diag_embed(lacking[:, None].expand(-1, matrix.shape[1]))
 

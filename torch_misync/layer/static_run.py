@@ -99,8 +99,8 @@ class StaticConsensus(Consensus):
         group, rating = self._group, rate(self._group, self._measured, weight)
         self._weight = weight * rating**SPECTRAL_POWER
         phi, _ = self._synchronize(self._measured.detach(), self._weight.detach(), rough=True)
-        anchor = anchors(self._weight, self._joined)[..., None, None]
-        start = group.best_grid_point([a.take_along_dim(anchor, 1) @ b.mT for a, b in zip(self._weighted(phi), phi)])
+        anchor = anchors(self._weight, self._joined)
+        start = group.best_grid_point([_of_views(a, anchor) @ b.mT for a, b in zip(self._weighted(phi), phi)])
         self._polished, self.residual = polish(group, self._measured, weight * rating, start)
         return group.between(self._polished)
 
@@ -126,9 +126,9 @@ class StaticConsensus(Consensus):
             if self._polished is None:
                 measured = (self._weight > 0).to(self._weight.dtype)
                 phi, _ = synchronize(group.to_matrix(self._denoised), measured, first, rough=False)
-                spinor = group.from_matrix(phi.take_along_dim(first[..., None, None], 1) @ phi.mT, project=True)
+                spinor = group.from_matrix(_of_views(phi, first) @ phi.mT, project=True)
             else:
-                spinor = group.mul(group.inv(self._polished.take_along_dim(first[None], 2)), self._polished)
+                spinor = group.mul(group.inv(self._polished.gather(2, first.expand_as(self._polished))), self._polished)
             return group.to_matrix(spinor).to(self._dtype)
 
     @property
@@ -194,3 +194,8 @@ def _pairs(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     i, j = torch.triu_indices(views, views, device=like.device)
     place = i.new_zeros(views, views).index_put((i, j), torch.arange(i.shape[0], device=like.device))
     return i, j, torch.maximum(place, place.mT)
+
+
+def _of_views(blocks: Tensor, view: Tensor) -> Tensor:
+    """For each view, the entry of `blocks` (B, N, m, m) that `view` (B, N) names."""
+    return blocks.gather(1, view[..., None, None].expand_as(blocks))

@@ -99,7 +99,7 @@ def segment_argmax(values: Tensor, label: Tensor, count: int) -> Tensor:
 
 def segment_quantile(values: Tensor, label: Tensor, count: int, share: float) -> Tensor:
     """The value of each segment that `share` (under 1) of its values lie below; NaN for an empty segment."""
-    if count == 1 and values.shape[0]:
+    if count == 1 and values.shape[0] and values.is_cpu:  # On CUDA, deterministic mode may refuse `kthvalue`.
         return values.kthvalue(int(share * values.shape[0]) + 1, keepdim=True).values
     order = values.argsort()
     ordered = torch.cat([values[order[label[order].argsort(stable=True)]], values.new_full((1,), torch.nan)])
