@@ -17,7 +17,7 @@ LEVELS = [
     "fit",
     "solver",
     "inputs",
-    "layer",
+    "layer fourier",
     "functional",
     "pyg",
     "io analysis",

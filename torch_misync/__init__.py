@@ -23,7 +23,7 @@ _HOMES = {
     "read_graph": "io",
     "solve": "pyg",
 }
-_MODULES = ("analysis", "datasets", "functional", "io", "losses", "nn", "transforms", "viz")
+_MODULES = ("analysis", "datasets", "fourier", "functional", "io", "losses", "nn", "transforms", "viz")
 
 
 def __getattr__(name: str) -> Any:

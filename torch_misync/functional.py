@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .errors import InputError
 from .evidence import count_cycles
 from .inputs import check_graph, check_knowledge, check_problem
+from .inputs.ambiguous import check_hypotheses
 from .inputs.attributes import EVIDENCE
 from .inputs.listing import Measurements
+from .inputs.pyg import THROUGH_THE_LAYER
 from .layer import Consensus
 from .layer.run import run_layer
 from .linalg.derivatives import not_compiled, refuse_transforms
@@ -30,7 +33,7 @@ def _settings(options: dict[str, Any]) -> Settings:
 
 def multi_irrep_sync(
     edge_index: Tensor,
-    edge_rot: Tensor,
+    edge_rot: Tensor | None = None,
     *,
     edge_weight: Tensor | None = None,
     edge_kappa: Tensor | None = None,
@@ -38,6 +41,7 @@ def multi_irrep_sync(
     batch: Tensor | None = None,
     node_time: Tensor | None = None,
     edge_translation: Tensor | None = None,
+    edge_fourier: Tensor | None = None,
     **options: Any,
 ) -> Tensor:
     """Denoised rotations (E, d, d) from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
@@ -46,14 +50,14 @@ def multi_irrep_sync(
     `refine`, and `order_weight`: a tensor (lmax) of factors on the orders in the consensus.
     """
     problem = Measurements(
-        edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None, node_time, edge_translation
+        edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None, node_time, edge_translation, edge_fourier
     )
     return run_layer(problem, _settings(options), details=False).edge_rot
 
 
 def consensus(
     edge_index: Tensor,
-    edge_rot: Tensor,
+    edge_rot: Tensor | None = None,
     *,
     edge_weight: Tensor | None = None,
     edge_kappa: Tensor | None = None,
@@ -62,11 +66,21 @@ def consensus(
     num_graphs: int | None = None,
     node_time: Tensor | None = None,
     edge_translation: Tensor | None = None,
+    edge_fourier: Tensor | None = None,
     **options: Any,
 ) -> Consensus:
     """Like `multi_irrep_sync`, with node rotations, confidence, features and gaps."""
     problem = Measurements(
-        edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, node_time, edge_translation
+        edge_index,
+        edge_rot,
+        edge_weight,
+        edge_kappa,
+        num_nodes,
+        batch,
+        num_graphs,
+        node_time,
+        edge_translation,
+        edge_fourier,
     )
     return run_layer(problem, _settings(options), details=True)
 
@@ -94,7 +108,7 @@ def cycle_features(
 @lean_without_gradients
 def solve(
     edge_index: Tensor,
-    edge_rot: Tensor,
+    edge_rot: Tensor | None = None,
     *,
     edge_weight: Tensor | None = None,
     edge_kappa: Tensor | None = None,
@@ -107,15 +121,21 @@ def solve(
 
     The further attributes that `torch_misync.solve` reads from a `Data` are keywords here, beside its `options`.
     """
+    if options.pop("edge_fourier", None) is not None:
+        raise InputError(THROUGH_THE_LAYER)
     given = {name: options.pop(name, None) for name in EVIDENCE}
     chosen = SolveOptions(**options)
     if chosen.trusted is not None:
         given["edge_trusted"] = chosen.trusted
     refuse_transforms([edge_index, edge_rot, edge_weight, edge_kappa, *given.values()])
     refuse_transforms(chosen.fixed if isinstance(chosen.fixed, tuple | list) else ())
-    listing = check_graph(edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, num_graphs, torch.float64)
-    size = listing.graph.num_edges + listing.graph.num_nodes
-    require_memory(_SOLVER_BYTES * size, edge_rot.device, "solving this graph", "raise the limit, or split the graph")
+    sizes = {"num_nodes": num_nodes, "batch": batch, "num_graphs": num_graphs}
+    listing = check_hypotheses(edge_index, edge_rot, edge_weight, edge_kappa, **sizes, dtype=torch.float64)
+    if listing.hypotheses > 1 and chosen.final_loss == "quadratic":
+        raise InputError("loss='quadratic' rejects nothing, and so cannot choose among hypotheses; leave it out")
+    assert edge_rot is not None
+    size, device = listing.graph.num_edges + listing.graph.num_nodes, edge_rot.device
+    require_memory(_SOLVER_BYTES * size, device, "solving this graph", "raise the limit, or split the graph")
     initial = chosen.initial.rotations if isinstance(chosen.initial, Solution) else chosen.initial
     with torch.autocast(edge_rot.device.type, enabled=False):
         problem = check_problem(listing, given, chosen.backend, chosen.noise_scale)

@@ -1,5 +1,7 @@
 """A graph of distinct measurements, and its edges as the user listed them. Private."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +11,7 @@ from torch import Tensor
 from .groups import Group
 from .linalg import kernels
 from .linalg.compiled import with_twin
-from .linalg.segments import renumber, segment_max, segment_mean, take, where
+from .linalg.segments import arange, renumber, segment_max, segment_mean, take, where
 from .linalg.topology import components, euler_tour, first_nodes, spanning_forest
 
 
@@ -19,11 +21,12 @@ class Graph:
 
     group: Group
     index: Tensor  # (2, E)
-    rot: Tensor  # Spinors of R_iᵀ R_j.
+    rot: Tensor  # Spinors of R_iᵀ R_j. With `series` they are rough modes, and only seed iterations.
     weight: Tensor  # (E) trust
     kappa: Tensor | None  # (E) precision
     batch: Tensor  # (N) the graph of each node
     num_graphs: int
+    series: Tensor | None = None  # (Σ m², E): the Fourier coefficients of edges that are distributions.
 
     @property
     def num_nodes(self) -> int:
@@ -57,22 +60,24 @@ class Graph:
     def component_batch(self) -> Tensor:
         return segment_max(self.batch, self.component, self.num_components)
 
+    def blocks(self) -> list[Tensor]:
+        """`series` as (E, m, m) for each of its orders."""
+        assert self.series is not None
+        return self.group.unflatten_irreps(self.series.T, self.group.orders_in(len(self.series)))
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Graph":
+        """With a `change` to each real array of the edges."""
+        kappa, series = (None if x is None else change(x) for x in (self.kappa, self.series))
+        return replace(self, rot=change(self.rot), weight=change(self.weight), kappa=kappa, series=series)
+
     def detach(self) -> "Graph":
-        kappa = None if self.kappa is None else self.kappa.detach()
-        return replace(self, rot=self.rot.detach(), weight=self.weight.detach(), kappa=kappa)
+        return self._map(Tensor.detach)
 
     def to(self, dtype: torch.dtype) -> "Graph":
-        kappa = None if self.kappa is None else self.kappa.to(dtype)
-        return replace(self, rot=self.rot.to(dtype), weight=self.weight.to(dtype), kappa=kappa)
+        return self._map(lambda x: x.to(dtype))
 
     def select_edges(self, edges: Tensor) -> "Graph":
-        return replace(
-            self,
-            index=take(self.index, edges),
-            rot=take(self.rot, edges),
-            weight=take(self.weight, edges),
-            kappa=None if self.kappa is None else take(self.kappa, edges),
-        )
+        return replace(self._map(lambda x: take(x, edges)), index=take(self.index, edges))
 
     def select_graphs(self, chosen: Tensor) -> tuple["Graph", Tensor]:
         """The batch of the graphs in a mask, and the positions here of its edges."""
@@ -108,10 +113,26 @@ class Listing:
     index: Tensor  # (2, listed)
     rot: Tensor  # Spinors of the listed edges.
     padding: Tensor  # Edges of no weight that held no rotation. In `rot` they are the identity.
+    hypotheses: int = 0  # If not 0, each of the user's edges is listed as so many in a row.
 
     def to_input_order(self, values: Tensor, fill: float) -> Tensor:
         """From a value per measurement to a value per listed edge."""
         return torch.cat([values, values.new_full((1, *values.shape[1:]), fill)])[self.source]
+
+    def choose(self, miss: Tensor, accepted: Tensor) -> tuple[Tensor, Tensor]:
+        """For each of the user's edges: the row of its best hypothesis, and the number of that, or −1 if it is wrong.
+
+        The best is an `accepted` one, or else the one of the least angle `miss`. Both have a value for each row.
+        """
+        rank = miss.detach() + math.tau * (~accepted).int() + 2 * math.tau * (self.source < 0).int()
+        best = rank.view(-1, self.hypotheses).argmin(1)
+        rows = best + self.hypotheses * arange(len(best), best)
+        return rows, torch.where(take(accepted & (self.source >= 0), rows), best, -1)
+
+    def select_rows(self, rows: Tensor) -> "Listing":
+        """With one of the hypotheses of each edge."""
+        source, index, rot, padding = (take(x, rows) for x in (self.source, self.index, self.rot, self.padding))
+        return Listing(self.graph, source, index, rot, padding)
 
     def joined(self, component: Tensor) -> Tensor:
         """Which listed edges have both ends in one component."""

@@ -10,11 +10,11 @@ from torch import Tensor
 from .errors import InputError
 from .inputs import attributes_of, tensors_of
 from .inputs.attributes import RATING_ATTRIBUTES
-from .inputs.dense import dense_measurements, static_measurements
+from .inputs.dense import Dense, dense_measurements, static_measurements
 from .inputs.listing import Measurements
 from .layer import Consensus
-from .layer.run import run_layer
-from .layer.static_run import StaticConsensus, StaticTables
+from .layer.run import refuse_for_series, run_layer
+from .layer.static import StaticConsensus, StaticTables
 from .learned.network import EdgeTrustNet
 from .linalg.derivatives import never_compiled
 from .losses import LossLike, resolve_loss
@@ -112,7 +112,9 @@ class MultiIrrepSync(_Layer):
 
     Shapes:
         input: `edge_index` (2, E), `edge_rot` (E, d, d) with d = 2 or 3, and optionally `edge_weight` (E)
-            and `edge_kappa` (E). Edges of weight 0 may hold anything in `edge_rot`, NaN included.
+            and `edge_kappa` (E). Edges of weight 0 may hold anything in `edge_rot`, NaN included. For K
+            hypotheses on each edge, `edge_rot` is (E, K, d, d) and `edge_weight` (E, K). For distributions,
+            `edge_fourier` (E, Σ m²) takes the place of `edge_rot`: see `torch_misync.fourier`.
         output: the denoised rotations (E, d, d), in the order, dtype and device of `edge_rot`.
 
     Args:
@@ -146,11 +148,12 @@ class MultiIrrepSync(_Layer):
         batch: Tensor | None = None,
         node_time: Tensor | None = None,
         edge_translation: Tensor | None = None,
+        edge_fourier: Tensor | None = None,
         data: "Data | None" = None,
     ) -> Tensor:
         """The denoised rotations (E, d, d)."""
-        tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None, node_time, edge_translation
-        problem = _measurements(self.refine, data, *tensors)
+        tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None
+        problem = _measurements(self.refine, data, *tensors, node_time, edge_translation, edge_fourier)
         return self._run(problem, details=False).edge_rot
 
     def consensus(
@@ -164,11 +167,12 @@ class MultiIrrepSync(_Layer):
         batch: Tensor | None = None,
         node_time: Tensor | None = None,
         edge_translation: Tensor | None = None,
+        edge_fourier: Tensor | None = None,
         data: "Data | None" = None,
     ) -> Consensus:
         """The denoised rotations with node rotations, confidence, features and spectral gaps."""
-        tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None, node_time, edge_translation
-        problem = _measurements(self.refine, data, *tensors)
+        tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None
+        problem = _measurements(self.refine, data, *tensors, node_time, edge_translation, edge_fourier)
         return self._run(problem, details=True)
 
 
@@ -177,7 +181,9 @@ def _measurements(refine: bool, data: "Data | None", *arguments: Any) -> Measure
     """From either way of calling the layer. `arguments` are the fields of `Measurements`, or one `Data`."""
     given = [value for value in (data, *arguments) if value is not None]
     if len(given) == 1:
-        return Measurements(**tensors_of(given[0]), **attributes_of(given[0], RATING_ATTRIBUTES if refine else ()))
+        tensors = tensors_of(given[0], fourier=True)
+        rated = refine and "edge_fourier" not in tensors
+        return Measurements(**tensors, **attributes_of(given[0], RATING_ATTRIBUTES if rated else ()))
     if data is not None or hasattr(arguments[0], "edge_index"):
         raise InputError("give the layer either a Data alone, or edge_index, edge_rot and the other tensors")
     return Measurements(*arguments)
@@ -190,7 +196,8 @@ class DenseMultiIrrepSync(_Layer):
         input: `rot` (B, N, N, d, d), where `rot[b, i, j]` ≈ R_iᵀ R_j; optionally `weight` (B, N, N) and a boolean
             `mask` (B, N) of the nodes that exist. Entries (i, j) and (j, i) are two measurements. The diagonal,
             the pairs of weight 0 and those of masked nodes are ignored, and may hold anything. With
-            `refine` it also takes `node_time` (B, N) and `edge_translation` (B, N, N, d).
+            `refine` it also takes `node_time` (B, N) and `edge_translation` (B, N, N, d). Hypotheses are `rot`
+            (B, N, N, K, d, d) with `weight` (B, N, N, K), and distributions `edge_fourier` (B, N, N, Σ m²).
         output: (B, N, N, d, d), in which (j, i) is the transpose of (i, j) wherever edges connect the two. The
             diagonal and the pairs of masked nodes are the identity.
 
@@ -216,47 +223,42 @@ class DenseMultiIrrepSync(_Layer):
 
     def forward(
         self,
-        rot: Tensor,
+        rot: Tensor | None = None,
         weight: Tensor | None = None,
         mask: Tensor | None = None,
         *,
         node_time: Tensor | None = None,
         edge_translation: Tensor | None = None,
+        edge_fourier: Tensor | None = None,
     ) -> Tensor:
         """The denoised rotations (B, N, N, d, d)."""
-        return self._run_dense(rot, weight, mask, node_time, edge_translation, details=False).edge_rot
+        return self._run_dense(
+            Dense(rot, weight, mask, node_time, edge_translation, edge_fourier), details=False
+        ).edge_rot
 
     def consensus(
         self,
-        rot: Tensor,
+        rot: Tensor | None = None,
         weight: Tensor | None = None,
         mask: Tensor | None = None,
         *,
         node_time: Tensor | None = None,
         edge_translation: Tensor | None = None,
+        edge_fourier: Tensor | None = None,
     ) -> Consensus:
         """All results, with `rotations` of shape (B, N, d, d) and those per pair starting with (B, N, N)."""
-        return self._run_dense(rot, weight, mask, node_time, edge_translation, details=True)
+        return self._run_dense(Dense(rot, weight, mask, node_time, edge_translation, edge_fourier), details=True)
 
-    def _run_dense(
-        self,
-        rot: Tensor,
-        weight: Tensor | None,
-        mask: Tensor | None,
-        time: Tensor | None,
-        translation: Tensor | None,
-        details: bool,
-    ) -> Consensus:
+    def _run_dense(self, dense: Dense, details: bool) -> Consensus:
         if not self.static:
-            problem = dense_measurements(rot, weight, mask, time, translation)
-            return self._run(problem, details, (rot.shape[0], rot.shape[1]))
-        if time is not None or translation is not None:
-            raise InputError("static=True reads neither node_time nor edge_translation; put what they say into weight")
+            return self._run(dense_measurements(dense), details, (dense.values.shape[0], dense.values.shape[1]))
         if self.lmax != self._tables.lmax:
             raise InputError("the lmax of a static layer cannot be changed; make a new layer")
+        values, weight = static_measurements(dense)
+        if dense.edge_fourier is not None:
+            refuse_for_series(self, [])
         order_weight = None if self.log_order_weight is None else self.log_order_weight.exp()
-        rot, weight = static_measurements(rot, weight, mask)
-        return StaticConsensus(self._tables, rot, weight, order_weight, self.project, self.refine)
+        return StaticConsensus(self._tables, values, weight, order_weight, self.project, self.refine)
 
 
 def _refuse_unless_static(layer: _Layer) -> None:

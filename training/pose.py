@@ -23,10 +23,10 @@ def _nearest_rotation(matrix: Tensor) -> Tensor:
 class PointEncoder(torch.nn.Module):
     """One equivariant convolution over each point's neighbours: an invariant descriptor, and vectors that turn."""
 
-    def __init__(self, width: int, channels: int = 6, neighbours: int = 8, vectors: int = 2) -> None:
+    def __init__(self, width: int, channels: int = 6, neighbours: int = 8, vectors: int = 2, lmax: int = 2) -> None:
         super().__init__()
         self.neighbours, self.channels = neighbours, channels
-        self.harmonics = o3.Irreps.spherical_harmonics(2)
+        self.harmonics = o3.Irreps.spherical_harmonics(lmax)
         hidden = o3.Irreps([(channels, irrep) for _, irrep in self.harmonics])
         self.radial = mlp(COLOURS + 1, width, channels * len(self.harmonics))
         self.square = o3.FullyConnectedTensorProduct(hidden, hidden, f"{width}x0e")
@@ -34,7 +34,8 @@ class PointEncoder(torch.nn.Module):
         self.describe = mlp(width + channels + COLOURS, width, width)
         self.keep_colour = torch.nn.Linear(COLOURS, width)
 
-    def forward(self, cloud: Tensor, colour: Tensor) -> tuple[Tensor, Tensor]:
+    def convolve(self, cloud: Tensor, colour: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Each point's descriptor, and for each order from 0 its features (views, points, channels, 2ℓ + 1)."""
         near = torch.cdist(cloud, cloud).topk(self.neighbours + 1, largest=False).indices[..., 1:]
         view = torch.arange(len(cloud), device=cloud.device)[:, None, None]
         offset = cloud[view, near] - cloud[:, :, None]
@@ -42,9 +43,21 @@ class PointEncoder(torch.nn.Module):
         weights = self.radial(torch.cat([colour[view, near], 3 * distance], -1)) * (-distance.square() / 0.2).exp()
         harmonics = o3.spherical_harmonics(self.harmonics, offset, normalize=True, normalization="component")
         pairs = zip(weights.split(self.channels, -1), self.harmonics.slices())
-        hidden = torch.cat([(weight.mT @ harmonics[..., part]).flatten(2) for weight, part in pairs], -1)
+        features = [weight.mT @ harmonics[..., part] for weight, part in pairs]
+        hidden = torch.cat([x.flatten(2) for x in features], -1)
         invariants = torch.cat([self.square(hidden, hidden), hidden[..., : self.channels], colour], -1)
-        return self.describe(invariants) + self.keep_colour(colour), self.vectors(hidden).unflatten(-1, (-1, 3))
+        return self.describe(invariants) + self.keep_colour(colour), features
+
+    def forward(self, cloud: Tensor, colour: Tensor) -> tuple[Tensor, Tensor]:
+        descriptor, features = self.convolve(cloud, colour)
+        return descriptor, self.vectors(torch.cat([x.flatten(2) for x in features], -1)).unflatten(-1, (-1, 3))
+
+
+def soft_matches(mine: Tensor, theirs: Tensor, unmatched: Tensor) -> Tensor:
+    """(E, points, points), from two views' descriptors: a softmax along each side, with a score for no match."""
+    score = 2 * mine @ theirs.mT - mine.square().sum(2)[..., None] - theirs.square().sum(2)[:, None]
+    totals = sum(torch.logaddexp(score.logsumexp(axis, keepdim=True), unmatched) for axis in (1, 2))
+    return (2 * score - totals).clamp(min=-20).exp()
 
 
 class Registration(torch.nn.Module):
@@ -58,12 +71,7 @@ class Registration(torch.nn.Module):
     def forward(self, data: Data) -> tuple[Tensor, Tensor]:
         descriptor, vectors = self.encoder(data.cloud, data.colour)
         (mine, theirs), (here, there), (u, v) = (x[data.edge_index] for x in (descriptor, data.cloud, vectors))
-        score = 2 * mine @ theirs.mT - mine.square().sum(2)[..., None] - theirs.square().sum(2)[:, None]
-        match = (
-            (2 * score - sum(torch.logaddexp(score.logsumexp(axis, keepdim=True), self.unmatched) for axis in (1, 2)))
-            .clamp(min=-20)
-            .exp()
-        )
+        match = soft_matches(mine, theirs, self.unmatched)
         mass = match.sum((1, 2), keepdim=True)
         match = match / mass
         rows, columns = match.sum(2, keepdim=True), match.sum(1)[..., None]

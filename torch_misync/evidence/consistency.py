@@ -147,7 +147,7 @@ def _contradiction(problem: Problem, cycles: Cycles, closures: Closures, noise: 
 def weigh_cycles(problem: Problem) -> CycleEvidence:
     """What a bounded sample of short cycles says of the edges of `problem`."""
     graph = problem.graph
-    cycles = find_cycles(graph)
+    cycles = find_cycles(graph) if problem.rivals is None else find_cycles(graph).without_rivals(problem.rivals)
     closures = Closures.of_cycles(problem, cycles)
     noise, informative, copied = closure_noise(problem, closures)
     prior = problem.prior_log_odds + take(noise.log_odds.clamp(max=MOST_PRIOR_ODDS), graph.edge_batch)

@@ -38,6 +38,12 @@ class Cycles(NamedTuple):
         """(K): each cycle's number of edges, in a graph of `num_edges`."""
         return (self.edges < num_edges).sum(0)
 
+    def without_rivals(self, rivals: Tensor) -> "Cycles":
+        """Without those of two hypotheses of one edge, which say nothing of each other. See `Problem.rivals`."""
+        label = self.gather(rivals)
+        kept = where((self.lengths(len(rivals)) > 2) | (label[1] != label[3]) | (label[1] < 0))
+        return Cycles(take(self.edges, kept), take(self.misfit, kept))
+
     def total(self, values: Tensor) -> Tensor:
         """(K): the sum of `values` (E) around each cycle."""
         return self.gather(values).sum(0)

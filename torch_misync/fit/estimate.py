@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..evidence import Rating
 from ..groups import Group
-from ..linalg.segments import take, where
+from ..linalg.segments import arange, segment_argmax, take, where
 from ..linalg.topology import bridges, components
 from ..model import Noise, Problem, fit_noise
 from .score import soft_inlier
@@ -125,6 +125,17 @@ class Estimate:
             return self if kept else other
         rotations = torch.where(take(keep, self.problem.graph.batch), self.rotations, other.rotations)
         return Estimate(self.objective, rotations, self.noise.where(keep, other.noise))
+
+    def exclusive(self) -> "Estimate":
+        """With all but the likeliest hypothesis of each edge ruled out."""
+        rivals, objective = self.problem.rivals, self.objective
+        if rivals is None or not len(rivals):
+            return self
+        merit = self.edge_noise.log_odds + self.edge_noise.log_density(self.misfit) + self.problem.relative_weight.log()
+        best = take(segment_argmax(merit, rivals + 1, int(rivals.max()) + 2), rivals + 1)
+        beaten = (rivals >= 0) & (best != arange(len(rivals), rivals))
+        ruled_out = beaten if objective.ruled_out is None else beaten | objective.ruled_out
+        return replace(self, objective=replace(objective, ruled_out=ruled_out))
 
     @cached_property
     def residual(self) -> Tensor:

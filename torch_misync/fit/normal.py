@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..groups.series import majorant
 from ..linalg.blocks import BlockLaplacian
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import per_item, segment_max, take
 from ..linalg.sparse import divergence
 from ..model import MEASURED, Problem
+from .series import expand
 
 
 class Linearization(NamedTuple):
@@ -28,6 +30,10 @@ class Linearization(NamedTuple):
 def linearize(problem: Problem, rotations: Tensor) -> Linearization:
     """The edges' errors and their derivatives at the spinors `rotations` (C, N)."""
     graph, group = problem.graph, problem.graph.group
+    if graph.series is not None:  # The misfit is 2 (1 − f), with f scaled to a curvature of 1 at most.
+        value, slope, curvature = expand(graph, rotations)
+        bound = problem.curvature_bound
+        return Linearization(2 - 2 * value / bound, slope / bound, majorant(curvature / bound[:, None, None]))
     residual = graph.residual(rotations)
     if problem.anisotropy is None:
         return Linearization(group.misfit(residual), group.gradient(residual), None)
@@ -52,7 +58,7 @@ def factor(problem: Problem, weight: Tensor) -> Laplacian:
 
 def normal_matrix(problem: Problem, at: Linearization, weight: Tensor) -> Laplacian | BlockLaplacian:
     """The Gauss-Newton matrix `at` the present rotations, under `weight` (E) and the edges' information matrices."""
-    if at.metric is None:
+    if problem.anisotropy is None or at.metric is None:
         return factor(problem, weight)
     return problem.block_laplacian.factor(weight[:, None, None] * at.metric, weight_floor(problem, weight))
 

@@ -22,8 +22,8 @@ CHUNK = 1 << 15  # Spinors at a time, to keep temporaries in cache.
 
 
 def flatten(blocks: list[Tensor]) -> Tensor:
-    """Rows (K, Σ m²) from blocks (K, m, m) of several orders."""
-    return torch.cat([block.flatten(1) for block in blocks], 1)
+    """Rows (..., Σ m²) from blocks (..., m, m) of several orders."""
+    return torch.cat([block.flatten(-2) for block in blocks], -1)
 
 
 class Group(Space):
@@ -85,6 +85,18 @@ class Group(Space):
     def width(self, lmax: int) -> int:
         """Σ m²: the entries of the irreps of orders 1 to `lmax`."""
         return sum(self.irrep_size(order) ** 2 for order in range(1, lmax + 1))
+
+    def orders_in(self, width: int) -> int:
+        """The inverse of `width`; 0 if no order has it."""
+        orders = total = 0
+        while total < width:
+            orders += 1
+            total += self.irrep_size(orders) ** 2
+        return orders if total == width else 0
+
+    def effective(self, block: Tensor) -> Tensor:
+        """The part of Fourier coefficients (..., m, m) that the irrep can meet."""
+        return block
 
     def identity(self, count: int, like: Tensor) -> Tensor:
         spinor = like.new_zeros(1 + self.dof, count)
@@ -218,9 +230,9 @@ class Group(Space):
         return list(_Irreps.apply(spinor, self, lmax))
 
     def unflatten_irreps(self, flat: Tensor, lmax: int) -> list[Tensor]:
-        """Views (K, m, m) of the blocks of orders 1 to `lmax` in rows (K, Σ m²)."""
+        """Views (..., m, m) of the blocks of orders 1 to `lmax` in rows (..., Σ m²)."""
         sizes = [self.irrep_size(order) for order in range(1, lmax + 1)]
-        return [part.unflatten(1, (m, m)) for m, part in zip(sizes, flat.split([m * m for m in sizes], 1))]
+        return [part.unflatten(-1, (m, m)) for m, part in zip(sizes, flat.split([m * m for m in sizes], -1))]
 
     # Noise
 

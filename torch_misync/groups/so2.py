@@ -31,6 +31,11 @@ class SO2(Group):
             powers.append(self.mul(powers[-1], spinor))
         return [self.to_matrix(power) for power in powers]
 
+    def effective(self, block: Tensor) -> Tensor:
+        """A multiple of a rotation."""
+        (a, b), (c, d) = (row.unbind(-1) for row in block.unbind(-2))
+        return torch.stack([a + d, b - c, c - b, a + d], -1).unflatten(-1, (2, 2)) / 2
+
     def irrep_size(self, order: int) -> int:
         return 2
 

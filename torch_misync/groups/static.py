@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..linalg.segments import constant
 from . import Group, group_of
+from .base import flatten
 from .grid import Grid, make_grid, search_spacing
 from .maximum import derivative_table, solve_floored
 
@@ -72,7 +73,7 @@ class StaticGroup(torch.nn.Module):
         group, where = group_of(dim), (torch.float64, torch.device("cpu"))
         self.dim, self.dof, self.lmax, self.orders = dim, group.dof, lmax, range(1, lmax + 1)
         self.sizes = [group.irrep_size(order) for order in self.orders]
-        self.stiffness = group.stiffness(lmax)
+        self.stiffness = [group.stiffness(order) for order in self.orders]
         size, matrix = 1 + group.dof, group.table("matrix", *where)
         left = group.table("product", *where).view(size, size, size).mT.flatten(0, 1)
         tables = {"inverse": group.table("inverse", *where)}
@@ -148,18 +149,15 @@ class StaticGroup(torch.nn.Module):
             blocks.append(entries.reshape(*spinor.shape[1:], size, size))
         return blocks
 
-    def expand(self, series: list[Tensor], spinor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, slope (dof, ...) and negated curvature (dof, dof, ...) of Σ_ℓ ⟨D^ℓ(g), `series`^ℓ⟩ at `spinor`.
-
-        They are for turns on its right.
-        """
-        seen = torch.cat([(at.mT @ block).flatten(-2) for at, block in zip(self.irreps(spinor), series)], -1)
-        total = (seen @ self.tables.get("derivatives", seen)).movedim(-1, 0)
+    def expand(self, series: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, slope (dof, ...) and negated curvature (dof, dof, ...) of Σ_ℓ ⟨D^ℓ(g), `series`^ℓ⟩ at g = I."""
+        flat = flatten(series)
+        total = (flat @ self.tables.get("derivatives", flat)).movedim(-1, 0)
         return total[0], total[1 : 1 + self.dof], total[1 + self.dof :].unflatten(0, (self.dof, self.dof))
 
     def best_grid_point(self, series: list[Tensor]) -> Tensor:
         """Spinors (C, ...) near the maximum of Σ_ℓ ⟨D^ℓ(g), `series`^ℓ⟩, for blocks (..., m, m). No gradient."""
-        coefficients = torch.cat([block.detach().flatten(-2) for block in series], -1)
+        coefficients = flatten(series).detach()
         grid = self.search.grid(coefficients)
         values = grid.values(coefficients.flatten(0, -2))
         base = values.amax(0).T.contiguous().argmax(1)
@@ -170,8 +168,9 @@ class StaticGroup(torch.nn.Module):
         """`best_grid_point`, moved to the peak by Newton's method. The ideal height of that must be 1."""
         spinor, detached = self.best_grid_point(series), [block.detach() for block in series]
         for left in reversed(range(_NEWTON_STEPS)):
-            _, slope, curvature = self.expand(series if left < _DIFFERENTIATED_STEPS else detached, spinor)
+            pairs = zip(self.irreps(spinor), series if left < _DIFFERENTIATED_STEPS else detached)
+            _, slope, curvature = self.expand([at.mT @ block for at, block in pairs])
             # A flat or convex place gets a step of about a peak's width.
-            floor = (self.stiffness * (slope * slope).sum(0).detach()).sqrt().clamp(min=1e-3 * self.stiffness)
+            floor = (self.stiffness[-1] * (slope * slope).sum(0).detach()).sqrt().clamp(min=1e-3 * self.stiffness[-1])
             spinor = self.mul(spinor, self.from_step(solve_floored(curvature, slope, floor)))
         return spinor

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..graph import Listing
 from ..groups import Group
-from .tensors import check_shape
+from .tensors import check_shape, per_hypothesis
 
 
 class Attribute(NamedTuple):
@@ -56,8 +56,10 @@ def check_attribute(listing: Listing, given: Given, name: str) -> Tensor | None:
     if (values := given.get(name)) is None:
         return None
     attribute, graph = ATTRIBUTES[name], listing.graph
-    shape = len(listing.source) if name.startswith("edge_") else graph.num_nodes, *attribute.row(graph.group)
-    values = check_shape(values, name, shape, listing.rot)
+    row, count = attribute.row(graph.group), len(listing.source) if name.startswith("edge_") else graph.num_nodes
+    if name.startswith("edge_") and listing.hypotheses:
+        values = per_hypothesis(values, name, (count // listing.hypotheses, listing.hypotheses), row)
+    values = check_shape(values, name, (count, *row), listing.rot)
     kind = (
         "b"
         if values.dtype == torch.bool

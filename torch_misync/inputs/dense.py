@@ -1,6 +1,6 @@
 """Dense (B, N, N) predictions: their checks, and their way to an edge list."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,58 +13,89 @@ from .tensors import group_of_matrices
 _MOST_STATIC_VIEWS = 200  # The static rating then takes over half a gigabyte for each scene.
 
 
-def _used_pairs(rot: Tensor, weight: Tensor | None, mask: Tensor | None) -> Tensor:
-    """(B, N, N): the pairs of distinct nodes that exist. It checks the shapes of all three."""
-    if not isinstance(rot, Tensor) or rot.dim() != 5 or rot.shape[1] != rot.shape[2] or rot.shape[3] != rot.shape[4]:
-        raise InputError(f"rot must be a tensor of shape (B, N, N, d, d), not {_describe(rot)}")
-    used = ~torch.eye(rot.shape[1], dtype=torch.bool, device=rot.device).expand(rot.shape[0], -1, -1)
-    if mask is not None:
-        _check(mask, "mask", rot, 2)
-        if mask.dtype != torch.bool:
-            raise InputError(f"mask has dtype {mask.dtype}; give a boolean tensor that is true for the real nodes")
-        used = used & mask[:, :, None] & mask[:, None]
-    if weight is not None:
-        _check(weight, "weight", rot, 3)
-    return used
+class Dense(NamedTuple):
+    """The dense layer's input, unchecked."""
+
+    rot: Tensor | None
+    weight: Tensor | None
+    mask: Tensor | None
+    node_time: Tensor | None
+    edge_translation: Tensor | None
+    edge_fourier: Tensor | None
+
+    @property
+    def values(self) -> Tensor:
+        """`rot` or `edge_fourier`, with its shape checked."""
+        rot, series = self.rot, self.edge_fourier
+        if series is None:
+            square = isinstance(rot, Tensor) and rot.dim() in (5, 6) and rot.shape[1] == rot.shape[2]
+            if rot is None or not square or rot.shape[-1] != rot.shape[-2] or not rot.shape[3]:
+                raise InputError(f"rot must be a tensor (B, N, N, d, d) or (B, N, N, K, d, d), not {_describe(rot)}")
+            return rot
+        if rot is not None:
+            raise InputError("give either rot or edge_fourier, not both")
+        if not isinstance(series, Tensor) or series.dim() != 4 or series.shape[1] != series.shape[2]:
+            raise InputError(f"edge_fourier must be a tensor of shape (B, N, N, Σ m²), not {_describe(series)}")
+        return series
+
+    def used(self) -> Tensor:
+        """In the shape of `weight`: the pairs of distinct nodes that exist. It checks `mask` and `weight`."""
+        values, mask = self.values, self.mask
+        used = ~torch.eye(values.shape[1], dtype=torch.bool, device=values.device).expand(values.shape[0], -1, -1)
+        if mask is not None:
+            _check(mask, "mask", values, 2)
+            if mask.dtype != torch.bool:
+                raise InputError(f"mask has dtype {mask.dtype}; give a boolean tensor that is true for the real nodes")
+            used = used & mask[:, :, None] & mask[:, None]
+        used = used[..., None].expand(values.shape[:4]) if values.dim() == 6 else used
+        if self.weight is not None:
+            _check(self.weight, "weight", values, used.dim())
+        return used
+
+    def blanked(self, used: Tensor) -> Tensor:
+        """`values`, with the identity or with coefficients of zero wherever they are not `used`."""
+        values = self.values
+        if self.edge_fourier is not None:
+            return torch.where(used[..., None], values, 0)
+        identity = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
+        return torch.where(used[..., None, None], values, identity)
 
 
-def static_measurements(rot: Tensor, weight: Tensor | None, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """`rot` and `weight` with every unusable pair at the identity and the weight 0. No value is looked at by the host.
+def static_measurements(dense: Dense) -> tuple[Tensor, Tensor]:
+    """The values and the weights, with every unusable pair blanked and at the weight 0. The host reads no value.
 
-    The weight has the dtype to compute in.
+    The weights have the dtype to compute in.
     """
-    used = _used_pairs(rot, weight, mask)
-    group_of_matrices(rot.flatten(0, 2), "rot")
-    if not 0 < rot.shape[1] <= _MOST_STATIC_VIEWS:
+    values, used = dense.values, dense.used()
+    if dense.edge_fourier is None:
+        group_of_matrices(values.flatten(0, -3), "rot")
+    if dense.node_time is not None or dense.edge_translation is not None:
+        raise InputError("static=True reads neither node_time nor edge_translation; put what they say into weight")
+    if not 0 < values.shape[1] <= _MOST_STATIC_VIEWS:
         raise InputError(
-            f"static=True takes 1 to {_MOST_STATIC_VIEWS} views, not {rot.shape[1]}, as its memory grows with their "
+            f"static=True takes 1 to {_MOST_STATIC_VIEWS} views, not {values.shape[1]}, as its memory grows with their "
             "cube; beyond about 50, static=False is the better choice"
         )
-    used, dtype = used & rot.isfinite().flatten(-2).all(-1), torch.promote_types(rot.dtype, torch.float32)
-    weight = used.to(dtype) if weight is None else weight.to(dtype)
-    identity = torch.eye(rot.shape[3], dtype=rot.dtype, device=rot.device)
-    return torch.where(used[..., None, None], rot, identity), torch.where(
-        used & (weight > 0) & weight.isfinite(), weight, 0
-    )
+    used = used & values.isfinite().flatten(used.dim()).all(-1)
+    weight = (used if dense.weight is None else dense.weight).to(torch.promote_types(values.dtype, torch.float32))
+    return dense.blanked(used), torch.where(used & (weight > 0) & weight.isfinite(), weight, 0)
 
 
-def dense_measurements(
-    rot: Tensor, weight: Tensor | None, mask: Tensor | None, time: Tensor | None, translation: Tensor | None
-) -> Measurements:
+def dense_measurements(dense: Dense) -> Measurements:
     """Entry (b, i, j) becomes edge (b N + i) N + j, from node b N + i to node b N + j."""
-    used = _used_pairs(rot, weight, mask)
-    graphs, size = rot.shape[:2]
+    values, used, time, translation = dense.values, dense.used(), dense.node_time, dense.edge_translation
+    graphs, size = values.shape[:2]
     if time is not None:
-        _check(time, "node_time", rot, 2)
+        _check(time, "node_time", values, 2)
     if translation is not None:
-        _check(translation, "edge_translation", rot, 4)
-    identity = torch.eye(rot.shape[3], dtype=rot.dtype, device=rot.device)
-    nodes = arange(graphs * size, rot).view(graphs, size)
+        _check(translation, "edge_translation", values, used.dim() + 1)
+    nodes, edges = arange(graphs * size, values).view(graphs, size), dense.blanked(used).flatten(0, 2)
     return Measurements(
         edge_index=torch.stack(torch.broadcast_tensors(nodes[:, :, None], nodes[:, None])).flatten(1),
-        edge_rot=torch.where(used[..., None, None], rot, identity).flatten(0, 2),
-        edge_weight=(used if weight is None else weight.masked_fill(~used, 0)).flatten(),
-        batch=arange(graphs, rot).repeat_interleave(size),
+        edge_rot=edges if dense.edge_fourier is None else None,
+        edge_fourier=None if dense.edge_fourier is None else edges,
+        edge_weight=(used if dense.weight is None else dense.weight.masked_fill(~used, 0)).flatten(0, 2),
+        batch=arange(graphs, values).repeat_interleave(size),
         num_graphs=graphs,
         node_time=None if time is None else time.flatten(),
         edge_translation=None if translation is None else translation.flatten(0, 2),
@@ -74,7 +105,7 @@ def dense_measurements(
 def _check(value: Any, name: str, rot: Tensor, axes: int) -> None:
     if not isinstance(value, Tensor) or value.shape != rot.shape[:axes] or value.device != rot.device:
         shape = tuple(rot.shape[:axes])
-        raise InputError(f"{name} must be a tensor of shape {shape} on {rot.device}, as rot is, not {_describe(value)}")
+        raise InputError(f"{name} must be a tensor of shape {shape} on {rot.device}, not {_describe(value)}")
 
 
 def _describe(value: Any) -> str:

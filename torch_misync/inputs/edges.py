@@ -36,6 +36,19 @@ def _check_trusted(listing: Listing, trusted: Tensor) -> Tensor:
     return segment_any(trusted & (listing.source >= 0), listing.source.clamp(min=0), listing.graph.num_edges)
 
 
+def _rivals(listing: Listing, trusted: Tensor | None) -> Tensor | None:
+    """(E): for each measurement, the user's edge that it is a hypothesis of. None unless some edge has several."""
+    if not listing.hypotheses:
+        return None
+    used = listing.source >= 0
+    several = (used.view(-1, listing.hypotheses).sum(1) > 1).repeat_interleave(listing.hypotheses)
+    for k in where(trusted & several & used)[:1].tolist() if trusted is not None else ():
+        raise InputError(f"edge {k // listing.hypotheses} is trusted, but has several hypotheses; keep one of them")
+    rows = where(used & several)
+    label = segment_max(rows // listing.hypotheses, listing.source[rows], listing.graph.num_edges, empty=-1)
+    return label if len(rows) else None
+
+
 def _check_time(listing: Listing, time: Tensor) -> Tensor:
     """(E, 2): the places of each edge's ends in their graph's order of capture, from 0; NaN where unknown."""
     graph = listing.graph
@@ -138,4 +151,5 @@ def check_problem(
         capture=None if time is None else _check_time(listing, time),
         translation=None if translation is None else _check_translation(listing, translation),
         anisotropy=anisotropy,
+        rivals=_rivals(listing, trusted),
     )

@@ -25,7 +25,7 @@ class Measurements(NamedTuple):
     """The layer's input, unchecked: the first arguments of `check_graph`, and the attributes that `refine` reads."""
 
     edge_index: Tensor
-    edge_rot: Tensor
+    edge_rot: Tensor | None
     edge_weight: Tensor | None = None
     edge_kappa: Tensor | None = None
     num_nodes: int | None = None
@@ -33,10 +33,13 @@ class Measurements(NamedTuple):
     num_graphs: int | None = None
     node_time: Tensor | None = None
     edge_translation: Tensor | None = None
+    edge_fourier: Tensor | None = None
 
     @property
     def graph(self) -> dict[str, Any]:
-        return {name: value for name, value in self._asdict().items() if name not in RATING_ATTRIBUTES}
+        return {
+            name: value for name, value in self._asdict().items() if name not in (*RATING_ATTRIBUTES, "edge_fourier")
+        }
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -64,7 +67,7 @@ def _edge_spinors(matrix: Tensor, index: Tensor, removed: Tensor, rounding: floa
     return torch.where(padding, group.identity(1, spinor), spinor), padding
 
 
-def _check_amounts(values: Any, name: str, index: Tensor, like: Tensor, ignored: Tensor | None = None) -> Tensor:
+def check_amounts(values: Any, name: str, index: Tensor, like: Tensor, ignored: Tensor | None = None) -> Tensor:
     """A weight or precision per edge. The `ignored` edges may hold NaN."""
     amounts = check_shape(values, name, index.shape[1:], like).to(like.dtype)
     if ignored is not None:
@@ -103,6 +106,10 @@ def check_index(index: Any, num_nodes: int | None, batch: Tensor | None) -> tupl
     return index, batch
 
 
+def count_graphs(batch: Tensor, stated: int | None) -> int:
+    return max(stated or 1, int(batch.max()) + 1 if len(batch) else 1)
+
+
 def check_graph(
     edge_index: Tensor,
     edge_rot: Tensor,
@@ -125,21 +132,25 @@ def check_graph(
     check_tensor(edge_rot, "edge_rot", index)
     if edge_rot.shape[:1] != index.shape[1:]:
         raise InputError(f"edge_rot has shape {tuple(edge_rot.shape)} for {index.shape[1]} edges; give one matrix each")
+    if edge_rot.dim() == 4:
+        raise InputError(
+            "edge_rot has several hypotheses, which this cannot use; run SolveRotations on the graph first"
+        )
     group, device = group_of_matrices(edge_rot, "edge_rot"), edge_rot.device
     rounding = math.inf if project else _rounding(edge_rot)
     with torch.autocast(device.type, enabled=False):
         matrix = edge_rot.to(dtype or working_dtype(edge_rot.dtype, device))
         weight = matrix.new_ones(len(matrix))
         if edge_weight is not None:
-            weight = _check_amounts(edge_weight, "edge_weight", index, matrix)
+            weight = check_amounts(edge_weight, "edge_weight", index, matrix)
         removed = weight < torch.finfo(matrix.dtype).tiny
-        kappa = None if edge_kappa is None else _check_amounts(edge_kappa, "edge_kappa", index, matrix, removed)
+        kappa = None if edge_kappa is None else check_amounts(edge_kappa, "edge_kappa", index, matrix, removed)
         rot, padding = _edge_spinors(matrix, index, removed if kappa is None else removed | (kappa == 0), rounding)
-        num_graphs = max(num_graphs or 1, int(batch.max()) + 1 if len(batch) else 1)
+        num_graphs = count_graphs(batch, num_graphs)
         graph, source = Graph(group, index, rot, weight, kappa, batch, num_graphs), arange(len(matrix), index)
         if merge:
             graph, source = merge_mirrors(graph, padding, on_copies)
-    return Listing(*_without_unusable(graph, source), index, rot, padding)
+    return Listing(*without_unusable(graph, source), index, rot, padding)
 
 
 def _rounding(edge_rot: Tensor) -> float:
@@ -151,7 +162,7 @@ def _rounding(edge_rot: Tensor) -> float:
     return ROUNDING
 
 
-def _without_unusable(graph: Graph, source: Tensor) -> tuple[Graph, Tensor]:
+def without_unusable(graph: Graph, source: Tensor) -> tuple[Graph, Tensor]:
     """Drop self-loops and edges of no weight or precision, and point their listings in `source` at -1."""
     usable = (graph.index[0] != graph.index[1]) & (graph.weight >= torch.finfo(graph.rot.dtype).tiny)
     if graph.kappa is not None:

@@ -23,14 +23,24 @@ class PlainData(SimpleNamespace):
         return name in vars(self)
 
 
-def tensors_of(data: "Data") -> dict[str, Any]:
-    """The keyword arguments of `check_graph`, and of the functions in `functional`."""
+THROUGH_THE_LAYER = (
+    "only the layer reads edge_fourier; use MultiIrrepSync(refine=True).consensus(data).rotations, or turn the "
+    "distributions into edge_rot with DenoiseRotations(refine=True)"
+)
+
+
+def tensors_of(data: "Data", fourier: bool = False) -> dict[str, Any]:
+    """The keyword arguments of `check_graph`, and of the functions in `functional`. The layer also takes `fourier`."""
     if not hasattr(type(data), "num_nodes") or hasattr(data, "edge_types"):
         raise InputError(
             f"expected a PyG Data or Batch, not a {type(data).__name__}; for tensors see torch_misync.functional"
         )
     problem = {name: getattr(data, name, None) for name in ("edge_index", "edge_rot", "edge_weight", "edge_kappa")}
-    for name in ("edge_index", "edge_rot"):
+    if (series := getattr(data, "edge_fourier", None)) is not None:
+        if not fourier:
+            raise InputError(THROUGH_THE_LAYER)
+        problem["edge_fourier"] = series
+    for name in ("edge_index", "edge_rot" if series is None else "edge_fourier"):
         if not isinstance(problem[name], Tensor):
             raise InputError(f"data.{name} is missing or not a tensor; set it to one")
     batch = getattr(data, "batch", None)
@@ -55,11 +65,11 @@ def _node_time(data: "Data") -> Tensor | None:
 
 def _edge_translation(data: "Data") -> Tensor | None:
     """Edges that were added at the end have none. A `Data` is solved even if its translations are unusable."""
-    translation, shape = getattr(data, "edge_translation", None), data.edge_rot.shape[:2]
-    if translation is None:
+    if (translation := getattr(data, "edge_translation", None)) is None:
         return None
+    shape = data.edge_rot.shape[:-1]
     if isinstance(translation, Tensor) and translation.device == data.edge_rot.device:
-        fits = translation.dim() == 2 and translation.shape[1:] == shape[1:] and len(translation) <= shape[0]
+        fits = translation.shape[1:] in (shape[1:], shape[-1:]) and len(translation) <= shape[0]
         if fits and not translation.isinf().any():
             return _padded(translation, shape[0])
     warnings.warn(

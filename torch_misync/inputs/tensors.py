@@ -29,6 +29,30 @@ def check_shape(values: Any, name: str, shape: tuple[int, ...], like: Tensor) ->
     return values.reshape(shape)
 
 
+def per_hypothesis(values: Any, name: str, edges: tuple[int, int], row: tuple[int, ...] = ()) -> Tensor:
+    """(E · K, *`row`), from a row for each of the K hypotheses of E `edges`, or one row for all of an edge's."""
+    check_tensor(values, name)
+    if values.shape == (edges[0], *row):
+        return values.repeat_interleave(edges[1], 0)
+    return check_shape(values, name, (*edges, *row), values).flatten(0, 1)
+
+
+def group_of_series(coefficients: Tensor, name: str = "edge_fourier") -> tuple[Group, int]:
+    """The group and the highest order of Fourier `coefficients` (..., Σ m²). A width that fits both means SO(3)."""
+    check_tensor(coefficients, name)
+    if not coefficients.is_floating_point():
+        raise InputError(f"{name} has dtype {coefficients.dtype}; convert it with .float() or .double()")
+    width = coefficients.shape[-1] if coefficients.dim() else 0
+    for dim in (3, 2):
+        if orders := GROUPS[dim].orders_in(width):
+            return GROUPS[dim], orders
+    hint = "; for e3nn's layout use torch_misync.fourier.from_e3nn" if GROUPS[3].orders_in(width - 1) else ""
+    raise InputError(
+        f"{name} has the width {width}, which is no sum of m² from order 1: 9, 34, 83, 164, 285, ... in SO(3), "
+        f"or 4 for each order in SO(2){hint}"
+    )
+
+
 def group_of_matrices(matrix: Tensor, name: str) -> Group:
     check_tensor(matrix, name)
     if matrix.dim() != 3 or matrix.shape[1] != matrix.shape[2] or matrix.shape[1] not in GROUPS:

@@ -1,5 +1,6 @@
 """What the layer returns, in the order of the user's edges."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,6 +22,8 @@ from .density import log_density
 from .refinement import Refined
 
 T = TypeVar("T")
+
+NEAR = math.radians(15)  # Where no noise was fitted, a hypothesis this near the answer is taken to be right.
 
 
 def warn_unless_converged(converged: Tensor, polished: bool = False) -> None:
@@ -64,6 +67,8 @@ class Consensus:
 
     edge_rot: Tensor
     """(E, d, d): the denoised rotations."""
+    edge_choice: Tensor | None = None
+    """(E): the hypothesis that agrees with `edge_rot`, or −1 if none does. None unless there were hypotheses."""
 
     def __init__(
         self,
@@ -74,7 +79,11 @@ class Consensus:
         refined: Refined | None = None,
     ) -> None:
         """Run the paper's method, or take the `refined` answer. `dense` is (B, N) if the edges are a full array."""
-        graph, (i, j) = listing.graph, listing.index
+        graph, hypotheses = listing.graph, listing
+        if listing.hypotheses:  # Until one is chosen, the heaviest stands for its edge.
+            weight = listing.to_input_order(graph.weight, 0)
+            listing = listing.select_rows(listing.choose(-weight / (1 + weight), weight > 0)[0])
+        i, j = listing.index
         self._listing, self._settings, self._lmax, self._dtype = listing, settings, settings.lmax, settings.dtype
         self._exact_gap, self._refined = exact_gap, refined
         self._grad, self._inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
@@ -85,9 +94,19 @@ class Consensus:
         self._solved = self._peak.spinor if refined is None else graph.group.between(refined.rotations, self._index)
         unsolved = torch.where(i == j, graph.group.identity(1, listing.rot), listing.rot)
         self._denoised = unsolved.index_copy(1, self._edges, self._solved)
+        if hypotheses.hypotheses:
+            self._choose(hypotheses)
         if not graph.num_edges:  # Training loops expect a gradient, if only of zero.
             self._denoised = self._denoised + self._zero()
         self.edge_rot = graph.group.to_matrix(self._denoised).to(self._dtype).unflatten(0, self._edge_shape)
+
+    def _choose(self, listing: Listing) -> None:
+        """Set `edge_choice` among the hypotheses of `listing`, and let the best one stand for its edge."""
+        group, inlier = listing.graph.group, None if self._refined is None else self._refined.inlier
+        denoised = self._denoised.detach().repeat_interleave(listing.hypotheses, 1)
+        miss = group.angle(group.mul(group.inv(denoised), listing.rot.detach()))
+        rows, choice = listing.choose(miss, miss < NEAR if inlier is None else listing.to_input_order(inlier, False))
+        self._listing, self.edge_choice = listing.select_rows(rows), choice.unflatten(0, self._edge_shape)
 
     @_lazy
     def _synchronized(self) -> tuple[Embedding, Peak]:
@@ -110,7 +129,7 @@ class Consensus:
     def _zero(self) -> Tensor:
         """Zero, as a function of every differentiable input."""
         graph, settings = self._listing.graph, self._settings
-        inputs = graph.rot, graph.weight, graph.kappa, settings.scale, settings.order_weight
+        inputs = graph.rot, graph.weight, graph.kappa, graph.series, settings.scale, settings.order_weight
         return 0 * torch.stack([x.sum().to(graph.rot) for x in inputs if isinstance(x, Tensor)]).sum()
 
     def __repr__(self) -> str:
@@ -136,7 +155,7 @@ class Consensus:
         """Spinors (C, N) from the denoised edges, unweighted."""
         graph, used = self._listing.graph, where(self._listing.source >= 0)
         index, rot = take(self._listing.index, used), take(self._denoised, used)
-        denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None)
+        denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None, series=None)
         embedding = average(denoised, self._settings)
         warn_unless_converged(embedding.converged)
         return embedding.rotations
@@ -168,6 +187,9 @@ class Consensus:
     @_lazy
     def edge_features(self) -> Tensor:
         """(E, lmax), in [-1, 1]: how well each order agrees with the edge's measurement. Frame-invariant."""
+        if self._listing.graph.series is not None:
+            listed = self._listing.to_input_order(self._embedding.edge_agreement().T, 0)
+            return self._listed(listed.index_select(0, self._edges), self._lmax)
         measured = take(self._listing.rot, self._edges)
         agreement = self._embedding.agreement(self._index, measured) * ~take(self._listing.padding, self._edges)
         return self._listed(agreement.T, self._lmax)

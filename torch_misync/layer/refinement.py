@@ -8,15 +8,21 @@ from torch import Tensor
 
 from ..evidence import Rating, rate_edges
 from ..fit import Estimate, Fit, move_clusters, refit_noise, reweight, settle
+from ..fit.implicit import attach_gradient
+from ..fit.polish import Weigh, polish
+from ..fit.series import move_nodes
 from ..graph import Graph
 from ..linalg.compiled import compiled_kernels
 from ..linalg.precision import working_dtype
+from ..linalg.segments import segment_any
 from ..model import Problem
 from ..spectral import Settings, denoise
 from ..spectral.eigensolver import COARSE_TOLERANCE
 
 _START_STEPS = 1  # Of LOBPCG at each order, after its filter. More gain nothing: a start only has to find the basin.
-_ROUNDS = 4  # Of the cluster move, at most. Real graphs come to rest within these.
+_SERIES_START_STEPS = 30  # The same for distributions, whose modes give no good first guess.
+_ROUNDS = 4  # Of moves, at most. Real graphs come to rest within these.
+_BETWEEN_MOVES = 0.01  # The tolerance of the fit before a move, in radians: well within a peak.
 # The fit's last step in radians, and the relative error of its gradient. Finite differences need the first pair.
 _EXACT_TOLERANCES, _ROUGH_TOLERANCES = (1e-12, 1e-10), (1e-6, 1e-4)
 
@@ -25,6 +31,7 @@ class Refined(NamedTuple):
     rated: Graph  # Under the rating's weights, in the dtype of the spectral method.
     rotations: Tensor  # Spinors (C, N), in any gauge.
     settled: Tensor  # (G): whether the fit converged.
+    inlier: Tensor | None = None  # (E), for measured rotations.
 
 
 def refine(tracked: Problem, settings: Settings) -> Refined:
@@ -34,19 +41,41 @@ def refine(tracked: Problem, settings: Settings) -> Refined:
         rating = rate_edges(problem)
     rated = replace(tracked.graph, weight=tracked.graph.weight * rating.spectral_weight)
     rated = rated.to(working_dtype(settings.dtype, device))
-    start = _spectral_start(rated.detach(), problem.graph.chain(rating.preference), settings)
+    start = _spectral_start(rated.detach(), problem.graph.chain(rating.preference), settings, _START_STEPS)
     exact = tracked.needs_gradient and settings.dtype == torch.float64
     tolerance, gradient_tolerance = _EXACT_TOLERANCES if exact else _ROUGH_TOLERANCES
     with torch.no_grad(), compiled_kernels(problem.backend, device):
         estimate = _move_nodes(settle(Estimate.from_rating(problem, rating, start)), rating)
-        fit, settled = Fit.of(estimate).converge("auto", tolerance, exact)
-    return Refined(rated, fit.with_gradient(tracked, "auto", gradient_tolerance), settled)
+        fit, settled = Fit.of(estimate.exclusive()).converge("auto", tolerance, exact)
+    return Refined(rated, fit.with_gradient(tracked, "auto", gradient_tolerance), settled, fit.inlier)
+
+
+def refine_series(tracked: Problem, settings: Settings) -> Refined:
+    """The same for edges that are distributions. They have no cycles to rate, and their likelihood is maximised."""
+    problem, graph = tracked.detach(), tracked.graph.detach()
+    rough = tracked.graph.to(working_dtype(settings.dtype, graph.rot.device))
+    exact = tracked.needs_gradient and settings.dtype == torch.float64
+    tolerance, gradient_tolerance = _EXACT_TOLERANCES if exact else _ROUGH_TOLERANCES
+
+    def weigh(of: Problem) -> Weigh:
+        return lambda _: of.relative_weight * problem.curvature_bound
+
+    with torch.no_grad():
+        rotations = _spectral_start(rough.detach(), graph.chain(graph.weight), settings, _SERIES_START_STEPS)
+        for _ in range(_ROUNDS):
+            rotations, moved = move_nodes(graph, polish(problem, rotations, weigh(problem), _BETWEEN_MOVES)[0])
+            if not moved:
+                break
+        rotations, settled = polish(problem, rotations, weigh(problem), tolerance)
+    if tracked.needs_gradient:
+        rotations = attach_gradient(tracked, weigh(tracked), problem, weigh(problem), rotations, gradient_tolerance)
+    return Refined(rough, rotations, ~segment_any(~settled, graph.component_batch, graph.num_graphs))
 
 
 @torch.no_grad()
-def _spectral_start(graph: Graph, guess: Tensor, settings: Settings) -> Tensor:
-    """Spinors (C, N) like `guess`, from the paper's method in a bounded number of steps, with one maximum per node."""
-    rough = replace(settings, tolerance=COARSE_TOLERANCE, max_steps=_START_STEPS)
+def _spectral_start(graph: Graph, guess: Tensor, settings: Settings, steps: int) -> Tensor:
+    """Spinors (C, N) like `guess`, from the paper's method in so many `steps` at most, with one maximum per node."""
+    rough = replace(settings, tolerance=COARSE_TOLERANCE, max_steps=steps)
     embedding, _ = denoise(graph, rough, graph.index[:, :0], warm_start=guess.to(graph.rot))
     return graph.group.normalize(embedding.chained_rotations().to(guess))
 

@@ -1,16 +1,19 @@
 """From the user's tensors and options to a `Consensus`: what the modules and the functions share."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 
 from ..errors import InputError
-from ..inputs import check_graph, check_problem
+from ..graph import Listing
+from ..inputs import check_problem
+from ..inputs.ambiguous import check_distributions, check_hypotheses
 from ..inputs.listing import Measurements
 from ..linalg.derivatives import not_compiled, refuse_transforms
 from ..spectral import Settings
 from .consensus import Consensus, warn_unless_converged
-from .refinement import refine
+from .refinement import refine, refine_series
 
 
 @not_compiled
@@ -22,21 +25,39 @@ def run_layer(
     `dense` is (B, N) if the edges are all ordered pairs of B graphs of N nodes, each a measurement of its own.
     """
     refuse_transforms(problem)
-    settings = replace(settings, dtype=getattr(problem.edge_rot, "dtype", torch.float64))
-    for name in () if settings.refine else problem.attributes:
-        raise InputError(f"only refine=True reads {name}; set that, or leave it out")
-    listing = check_graph(
-        **problem.graph,
-        dtype=torch.float64 if settings.refine else None,
-        project=settings.project,
-        merge=dense is None or settings.refine,  # An edge must not vouch for itself through its mirror.
-        on_copies="ignore" if dense else "warn" if settings.project else "raise",
-    )
+    given = problem.edge_rot if problem.edge_fourier is None else problem.edge_fourier
+    settings = replace(settings, dtype=getattr(given, "dtype", torch.float64))
+    listing = _check(problem, settings, dense is not None)
     with torch.autocast(listing.rot.device.type, enabled=False):
         refined = None
         if settings.refine:
-            refined = refine(check_problem(listing, problem.attributes, settings.backend), settings)
+            checked = check_problem(listing, problem.attributes, settings.backend)
+            refined = (refine if problem.edge_fourier is None else refine_series)(checked, settings)
         found = Consensus(listing, settings, details, dense, refined)
     if not details:
         warn_unless_converged(found.converged, settings.refine)
     return found
+
+
+def _check(problem: Measurements, settings: Settings, dense: bool) -> Listing:
+    for name in () if settings.refine else problem.attributes:
+        raise InputError(f"only refine=True reads {name}; set that, or leave it out")
+    dtype = torch.float64 if settings.refine else None
+    if problem.edge_fourier is None:
+        merge = not dense or settings.refine  # An edge must not vouch for itself through its mirror.
+        on_copies = "ignore" if dense else "warn" if settings.project else "raise"
+        return check_hypotheses(
+            **problem.graph, dtype=dtype, project=settings.project, merge=merge, on_copies=on_copies
+        )
+    if problem.edge_rot is not None:
+        raise InputError("give either edge_rot or edge_fourier, not both")
+    refuse_for_series(settings, [*problem.attributes, *(["edge_kappa"] * (problem.edge_kappa is not None))])
+    with torch.autocast(getattr(problem.edge_fourier, "device", torch.device("cpu")).type, enabled=False):
+        return check_distributions(problem, settings.lmax, dtype)
+
+
+def refuse_for_series(options: Any, attributes: list[str]) -> None:
+    """Raise for `attributes`, and for those of a layer's `options` that only a measured rotation can serve."""
+    changed = [x for x in ("loss", "iterations", "project") if getattr(options, x) != getattr(Settings, x)]
+    for name in (*attributes, *changed, *["scale"] * (options.scale is not None)):
+        raise InputError(f"{name} has no meaning for edge_fourier, whose coefficients say all of an edge; leave it out")

@@ -130,6 +130,7 @@ def _with_edges(problem: Problem, index: Tensor, rot: Tensor, kappa: Tensor | No
         problem,
         graph=replace(graph, index=index, rot=rot, weight=torch.cat([graph.weight, ones]), kappa=kappa),
         trusted=longer(problem.trusted, False),
+        rivals=longer(problem.rivals, -1),
         capture=longer(problem.capture, 0),
         translation=longer(problem.translation, torch.nan),
         kind=longer(torch.full_like(graph.edge_batch, MEASURED) if problem.kind is None else problem.kind, kind),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..graph import Graph, relative
+from ..groups.series import strength
 from ..linalg.blocks import BlockLaplacian
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import renumber, segment_any, segment_mean, segment_quantile, segment_sum, take
@@ -19,7 +20,7 @@ _THIN_DEGREE = 6  # A graph of lower mean degree may be a robot's path with loop
 MEASURED, PRIOR, GRAVITY = KINDS = range(3)
 """The kinds of edges, each with noise of its own. The last two lead from a node to the world; see merge.py."""
 
-_PER_EDGE = ("trusted", "capture", "translation", "kind", "anisotropy", "gravity_weight")
+_PER_EDGE = ("trusted", "rivals", "capture", "translation", "kind", "anisotropy", "gravity_weight")
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Problem:
     prior_variance: Tensor | None = None  # (G): that of a prior over that of a measured edge, during the search.
     anisotropy: Tensor | None = None  # (E, dof, dof): information over 2κ, in the frame of j; for the final fit.
     gravity_weight: Tensor | None = None  # (E), at most 1: what gravity says of each edge; for the search.
+    rivals: Tensor | None = None  # (E): a label that the hypotheses of one edge share, or −1. At most one is right.
 
     def is_kind(self, kind: int) -> Tensor:
         """(E): whether each edge is of this `kind`."""
@@ -88,6 +90,12 @@ class Problem:
     def tempered_weight(self) -> Tensor:
         """(E): the square root of `relative_weight`, capped: `edge_weight` as evidence of being an inlier."""
         return self.relative_weight.sqrt().clamp(max=MOST_TEMPERED_WEIGHT)
+
+    @cached_property
+    def curvature_bound(self) -> Tensor:
+        """(E): about the most curvature that each edge's series can have. It only scales steps, and has no gradient."""
+        group, blocks = self.graph.group, enumerate(self.graph.detach().blocks(), 1)
+        return torch.stack([strength(x) * (x.shape[1] * group.stiffness(order)) for order, x in blocks]).sum(0)
 
     @cached_property
     def laplacian(self) -> Laplacian:
@@ -157,7 +165,7 @@ class Problem:
     @property
     def needs_gradient(self) -> bool:
         """Whether autograd follows any input of the final fit."""
-        inputs = self.graph.rot, self.graph.weight, self.graph.kappa, self.anisotropy
+        inputs = self.graph.rot, self.graph.weight, self.graph.kappa, self.graph.series, self.anisotropy
         return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
 
     def detach(self) -> "Problem":

@@ -69,8 +69,8 @@ def _search(merged: Merged, problem: Problem, options: SolveOptions) -> tuple[Fo
 
 
 def _review(candidate: Candidate, strategy: Strategy) -> Candidate:
-    """`candidate` with its last doubts, and with the rejected edges readmitted that only show uneven noise."""
-    candidate = cross_check(candidate, strategy)
+    """`candidate` with its last doubts, one hypothesis per edge, and the edges back that only show uneven noise."""
+    candidate = cross_check(candidate, strategy).exclusive()
     return candidate if "readmission" in strategy.options.skip else readmit_near_outliers(candidate)
 
 

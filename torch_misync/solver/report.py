@@ -13,7 +13,7 @@ from ..losses import LossLike
 from ..model import GRAVITY, MEASURED, PRIOR, Merged, Problem, tied_components
 from .flags.diagnostics import Candidate
 from .positions.placement import Placement, find_positions
-from .solution import Solution
+from .solution import Solution, tensors_in
 
 
 class Found(NamedTuple):
@@ -137,7 +137,7 @@ def report(
         inlier = inlier & ~placement.misplaced
     doubtful, ambiguous = _flags(merged, found)
     between = torch.where(listing.joined(component), group.between(rotations, listing.index), listing.rot)
-    return Solution(
+    solution = Solution(
         rotations=group.to_matrix(rotations),
         component=component,
         node_doubtful=doubtful,
@@ -152,3 +152,11 @@ def report(
         **_position_fields(listing, problem, rotations, inlier, placement),
         **_knowledge_fields(merged, found),
     )
+    return _one_per_edge(listing, solution) if listing.hypotheses else solution
+
+
+def _one_per_edge(listing: Listing, solution: Solution) -> Solution:
+    """From a row for each hypothesis to that of each edge's best one."""
+    rows, choice = listing.choose(solution.edge_residual, solution.edge_inlier)
+    fields = {name: x[rows] for name, x in tensors_in(solution).items() if name.startswith("edge_")}
+    return replace(solution, **fields, edge_choice=choice)

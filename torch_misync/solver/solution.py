@@ -52,6 +52,8 @@ class Solution:
     """(N), in 1/rad² per axis, as estimated; 0 where a prior is absent or rejected. None without priors."""
     gravity_precision: Tensor | None = None
     """(N): the same for gravity."""
+    edge_choice: Tensor | None = None
+    """(E): the hypothesis that is right, or −1. The other fields are of that, or of the nearest. None without any."""
 
     def detach(self) -> "Solution":
         """The same solution, cut from the autograd graph."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..graph import Graph, chain_forest
 from ..groups.maximum import Peak, maximize
+from ..groups.series import cosine, split
 from ..linalg.segments import chunks, join, take
 from ..linalg.topology import merge_parallel, spanning_forest
 from .eigensolver import Subspace
@@ -42,7 +43,7 @@ class Embedding:
     def chained_rotations(self) -> Tensor:
         """Spinors (C, N): the maxima along the spanning forest whose measurements agree best with all the orders."""
         graph = self.graph
-        agreement = (self.agreement(graph.index, graph.rot) * take(self.share, graph.edge_component)).sum(0)
+        agreement = (self.edge_agreement() * take(self.share, graph.edge_component)).sum(0)
         forest = take(graph.index, spanning_forest(graph.index, agreement, graph.num_nodes))
         return chain_forest(graph.group, forest, self.maximum(forest).spinor, graph.num_nodes)
 
@@ -69,6 +70,13 @@ class Embedding:
             pairs = zip(self.graph.group.irreps(spinor[:, part], len(self.share)), self.series(index[:, part]))
             found.append(torch.stack([(at * block).sum((1, 2)) / block.shape[1] for at, block in pairs]))
         return join(found)
+
+    def edge_agreement(self) -> Tensor:
+        """(orders, E), in [-1, 1]: `agreement` with the graph's own edges, whether they are rotations or series."""
+        graph = self.graph
+        if graph.series is None:
+            return self.agreement(graph.index, graph.rot)
+        return torch.stack([cosine(*pair) for pair in zip(split(graph.blocks())[0], self.series(graph.index))])
 
     def maximum(self, index: Tensor) -> Peak:
         """argmax_g Σ_ℓ share_ℓ ⟨D^ℓ(g), Φ_i Φ_jᵀ⟩ / m for each pair in `index` (2, K); repeats cost nothing."""

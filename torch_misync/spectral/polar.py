@@ -16,8 +16,8 @@ _STEPS = 7  # and this many bring those within 1e-11 of 1.
 
 
 def polar_factor(graph: Graph, blocks: Tensor, order: int) -> Tensor:
-    """The orthogonal polar factors of `blocks` (N, m, m); at order 1, the nearest rotations."""
-    if order == 1:
+    """The orthogonal polar factors of `blocks` (N, m, m); at order 1 of measured rotations, the nearest ones."""
+    if order == 1 and graph.series is None:
         return nearest_rotations(_right_handed(graph, _normalize(blocks)))
     return _NewtonSchulz.apply(_normalize(blocks))
 

@@ -16,15 +16,17 @@ from .embedding import Embedding
 from .laplacian import connection_laplacian
 from .polar import polar_factor
 from .settings import Settings
-from .weights import Weights, order_weights, reweigh
+from .weights import Weights, lift, reweigh
 
 
-def synchronize(graph: Graph, weights: Weights, eigensolver: Eigensolver, pairs: Tensor) -> tuple[Embedding, Peak]:
+def synchronize(
+    graph: Graph, lifted: list[Tensor], weights: Weights, eigensolver: Eigensolver, pairs: Tensor
+) -> tuple[Embedding, Peak]:
     """One pass of multi-irreducible spectral synchronization: the nodes' embedding, and R_iᵀ R_j for `pairs` (2, K).
 
-    `weights` are those of each order's Laplacian. Node rotations are a further step, in `Consensus.rotations`.
+    Each order's Laplacian has the `lifted` edges D^ℓ(R̃_ij) and their `weights`. Node rotations are a further step, in
+    `Consensus.rotations`.
     """
-    lifted = graph.group.irreps(graph.rot, weights.orders)  # D^ℓ(R̃_ij)
     subspaces = []
     for order, (measured, weight) in enumerate(zip(lifted, weights.edge), 1):
         announce(f"order {order} of {weights.orders}")
@@ -44,11 +46,11 @@ def denoise(
     """
     what = f"lmax={settings.lmax} on {graph.num_nodes:,} nodes and {graph.num_edges:,} edges"
     require_memory(_estimate_memory(graph, settings.lmax), graph.rot.device, what, "lower lmax or the batch size")
-    by_loss, trust = order_weights(graph, settings), graph.weight
+    (lifted, by_loss), trust = lift(graph, settings), graph.weight
     for remaining in reversed(range(settings.iterations)):
         weights = by_loss._replace(edge=by_loss.edge * _scaled(graph, trust))
         eigensolver = Eigensolver(graph, settings, weights.orders, exact_gap and not remaining, warm_start)
-        embedding, peak = synchronize(graph, weights, eigensolver, graph.index if remaining else pairs)
+        embedding, peak = synchronize(graph, lifted, weights, eigensolver, graph.index if remaining else pairs)
         if remaining:
             trust, warm_start = graph.weight * reweigh(graph, settings, peak.spinor), embedding.warm_start
     return embedding, peak

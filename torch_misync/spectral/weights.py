@@ -8,7 +8,8 @@ from torch import Tensor
 from ..errors import InputError
 from ..graph import Graph, relative
 from ..groups import Group
-from ..linalg.segments import segment_mean, take
+from ..groups.series import split
+from ..linalg.segments import segment_max, segment_mean, segment_sum, take
 from ..losses import resolve_loss
 from .settings import Settings
 
@@ -45,7 +46,23 @@ def loss_scale(graph: Graph, settings: Settings) -> Tensor:
     return level * relative(graph.kappa, graph.edge_component, graph.num_components).rsqrt()
 
 
-def order_weights(graph: Graph, settings: Settings) -> Weights:
+def lift(graph: Graph, settings: Settings) -> tuple[list[Tensor], Weights]:
+    """Each edge's Fourier coefficients, as blocks (E, m, m) of unit strength for each order, and their weights.
+
+    For one measurement these are D^ℓ(R̃_ij), and the coefficients of the loss.
+    """
+    if graph.series is None:
+        weights = _loss_weights(graph, settings)
+        return graph.group.irreps(graph.rot, weights.orders), weights
+    blocks, weight = split(graph.blocks())
+    heard = torch.stack([block.detach().any(2).any(1) for block in blocks]).to(weight.dtype)
+    active = segment_sum(heard, graph.edge_component, graph.num_components) > 0
+    level = take(segment_max(weight.detach().amax(0), graph.edge_component, graph.num_components), graph.edge_component)
+    share = order_shares(graph.group, settings, active, weight)
+    return blocks, Weights(weight / level, active, share, torch.ones_like(active[0]))
+
+
+def _loss_weights(graph: Graph, settings: Settings) -> Weights:
     """The weights that the loss in `settings` and the edges' κ give, scaled to about 1 in each component."""
     fourier = resolve_loss(settings.loss).fourier_weights(graph.group, loss_scale(graph, settings), settings.lmax)
     fourier = fourier.expand(-1, graph.num_edges)

@@ -49,6 +49,12 @@ class Candidate(NamedTuple):
     estimate: Estimate
     diagnostics: Diagnostics
 
+    def exclusive(self) -> "Candidate":
+        """With one hypothesis for each edge. Two that agree may have passed for a cycle."""
+        if (estimate := self.estimate.exclusive()) is self.estimate:
+            return self
+        return Candidate(estimate, replace(self.diagnostics, weakly_connected=_weakly_connected(estimate)))
+
     def where(self, keep: Tensor, other: "Candidate") -> "Candidate":
         """This for the graphs in the mask `keep` (G), and `other` for the rest, under this one's objective."""
         objective, graph = self.estimate.objective, self.estimate.problem.graph
@@ -90,18 +96,21 @@ def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Tensor:
     return outside_main_part(a.problem, components(graph.index[:, same], graph.num_nodes)[0])
 
 
+def _weakly_connected(estimate: Estimate) -> Tensor:
+    label = estimate.rigid_parts.label
+    return outside_main_part(estimate.problem, label) | (take(torch.bincount(label), label) == 1)
+
+
 def diagnose(estimate: Estimate, redundancy: Tensor, ambiguity: Ambiguity) -> Diagnostics:
     """The evidence, noise and doubts of `estimate`, from its `redundancy` (E) and the cluster move's `ambiguity`."""
-    problem, log_factor, parts = estimate.problem, evidence(estimate, redundancy), estimate.rigid_parts
+    problem, log_factor = estimate.problem, evidence(estimate, redundancy)
     # Trees and long thin loops can never show much. They pass if nothing in them disagrees.
     clean = ~problem.any_edge(estimate.inlier_probability < 0.5) & (estimate.noise.variance <= _CLEAN_SIGMA**2)
-    alone = take(torch.bincount(parts.label), parts.label) == 1
-    weakly_connected = outside_main_part(problem, parts.label) | alone
     return Diagnostics(
         log_factor,
         (log_factor > 0) | clean,
         noise_scale(problem, estimate.inlier, estimate.misfit, redundancy, estimate.group.dof),
-        weakly_connected,
+        _weakly_connected(estimate),
         ambiguity.alternative_angle,
         ambiguity.disputed,
     )

@@ -1,7 +1,8 @@
 """The whole method on dense arrays, as a fixed sequence of tensor operations: rate, synchronize, polish.
 
 B scenes have N views each. Spinors `rot` (C, B, N, N) measure R_iᵀ R_j, with a `weight` (B, N, N) that is 0 where
-nothing was measured. There is no branch on a value, and no custom derivative: autograd follows the steps as they are.
+nothing was measured; the polish takes K hypotheses for each pair, on one more axis. There is no branch on a value, and
+no custom derivative: autograd follows the steps as they are.
 """
 
 import math
@@ -9,10 +10,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..evidence.triangles import closeness
-from ..groups.static import StaticGroup
-from ..model.noise import on_grid
-from ..spectral.polar import newton_schulz_steps
+from ...evidence.triangles import closeness
+from ...groups.base import flatten
+from ...groups.series import majorant
+from ...groups.static import StaticGroup
+from ...model.noise import on_grid
+from ...spectral.polar import newton_schulz_steps
 
 _CLOSURE_WIDTHS = tuple(map(math.radians, (1, 3, 9)))  # Right cycles close more tightly than repeated mistakes.
 _FEW_VIEWS = 16  # Up to this many, an inlier often lies on no closed triangle, and squares are cheap.
@@ -130,27 +133,38 @@ def _polar_factor(blocks: Tensor) -> Tensor:
 
 def polish(group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor]:
     """Spinors `rotations` (C, B, N) after robust least squares, and (B) the last step's largest turn in radians."""
-    reverse, width = group.inv(rot), torch.full_like(weight[:, :1, :1], _FIRST_WIDTH)
+    reverse, width = group.inv(rot), torch.full_like(weight[:, :1, :1, :1], _FIRST_WIDTH)
     for taken in range(_STEPS):
         if 0 < taken <= _MOVES:
             rotations = _move(group, rot, weight, rotations, width)
-        error = group.mul(rotations[..., None], group.inv(group.mul(rotations[:, :, None], reverse)))  # R_i Z R_jᵀ
+        turned = group.inv(group.mul(rotations[:, :, None, :, None], reverse))
+        error = group.mul(rotations[..., None, None], turned)  # R_i Z R_jᵀ
         misfit = 4 * (error[1:] * error[1:]).sum(0)
+        chosen = weight if weight.shape[3] == 1 else weight * _likeliest(weight * closeness(misfit, width))
         if 0 < taken <= _MOVES + 1:
-            width = _width(misfit.detach(), weight.detach(), width)
-        step = _least_squares_step(error, weight * closeness(misfit, width))
+            width = _width(misfit.detach(), chosen.detach(), width)
+        step = _least_squares_step(error, chosen * closeness(misfit, width))
         rotations = group.mul(group.from_step(step), rotations)
-    return rotations, step.detach().square().sum(0).amax(1).sqrt()
+    return rotations, _largest(step)
+
+
+def _largest(step: Tensor) -> Tensor:
+    return step.detach().square().sum(0).amax(1).sqrt()
+
+
+def _likeliest(merit: Tensor) -> Tensor:
+    """A mask of the hypothesis of each pair that has the most `merit` (B, N, N, K)."""
+    return merit.argmax(3, keepdim=True) == torch.arange(merit.shape[3], device=merit.device)
 
 
 def _width(misfit: Tensor, weight: Tensor, width: Tensor) -> Tensor:
-    """(B, 1, 1): a new `width` for the loss, from the `misfit` (B, N, N) of the edges that the old one accepts.
+    """A new `width` for each scene's loss, from the `misfit` of the edges that the old one accepts.
 
     It is rounded, and so passes no gradient.
     """
     accepted = closeness(misfit, width) * (weight > 0)
-    count, total, squares = torch.stack([accepted, weight * accepted, weight * accepted * misfit]).sum((2, 3), True)
-    views = ((weight + weight.mT).sum(2, True) > 0).sum(1, True)
+    count, total, squares = torch.stack([accepted, weight * accepted, weight * accepted * misfit]).sum((2, 3, 4), True)
+    views = ((weight + weight.transpose(1, 2)).sum((2, 3), True) > 0).sum(1, True)
     redundancy = (1 - (views - 1) / (count + _TINY)).clamp(min=_LEAST_REDUNDANCY)  # The fit shrinks misfits by it.
     square = _WIDTH_OVER_MISFIT * squares / (total * redundancy + _TINY)
     return on_grid(square.clamp(_LEAST_WIDTH**2, _FIRST_WIDTH**2).log2()).exp2().sqrt()
@@ -158,20 +172,52 @@ def _width(misfit: Tensor, weight: Tensor, width: Tensor) -> Tensor:
 
 def _least_squares_step(error: Tensor, weight: Tensor) -> Tensor:
     """(dof, B, N): the Gauss-Newton turns against the edges' `error`s. Each axis has the scalar graph Laplacian."""
-    pull = error[1:] * (2 * weight * error[0])
-    coupling = weight + weight.mT
+    pull, coupling = error[1:] * (2 * weight * error[0]), (weight + weight.transpose(1, 2)).sum(3)
     laplacian = torch.diag_embed((1 + _DAMPING) * coupling.sum(2) + _TINY) - coupling
-    return (torch.linalg.inv_ex(laplacian).inverse * (pull.sum(2) - pull.sum(3))[:, :, None]).sum(3)
+    return (torch.linalg.inv_ex(laplacian).inverse * (pull.sum((2, 4)) - pull.sum((3, 4)))[:, :, None]).sum(3)
 
 
 def _move(group: StaticGroup, rot: Tensor, votes: Tensor, rotations: Tensor, width: Tensor) -> Tensor:
     """`rotations` after each view has tried those that its edges propose, and kept the one with the most `votes`."""
-    arcs, votes = torch.cat([group.inv(rot), rot.mT], 3), torch.cat([votes, votes.mT], 2).detach()
-    proposed = group.mul(rotations.repeat(1, 1, 2)[:, :, None], arcs)  # (C, B, N, 2 N)
-    half = rot.shape[3]
-    better = torch.where(votes[..., :half] >= votes[..., half:], proposed[..., :half], proposed[..., half:])
-    options = torch.cat([rotations[..., None], better], 3)
-    misfit = 4 - 4 * (options.detach()[..., None] * proposed.detach()[:, :, :, None]).sum(0).square()
-    agreement = closeness(misfit, width[..., None]) + _FAR_SHARE * closeness(misfit, _FAR_WIDTH)
-    support = (agreement * votes[:, :, None]).sum(3)
+    arcs = torch.cat([group.inv(rot), rot.transpose(2, 3)], 3)  # Its own row, and then its column.
+    votes = torch.cat([votes, votes.transpose(1, 2)], 2).detach()
+    proposed = group.mul(rotations.repeat(1, 1, 2)[:, :, None, :, None], arcs)
+    row, column = votes.sum(3, keepdim=True).chunk(2, 2)
+    by_row, by_column = proposed.chunk(2, 3)
+    options = torch.cat([rotations[..., None], torch.where(row >= column, by_row, by_column).flatten(3)], 3)
+    misfit = 4 - 4 * (options.detach()[..., None] * proposed.detach().flatten(3)[:, :, :, None]).sum(0).square()
+    agreement = closeness(misfit, width) + _FAR_SHARE * closeness(misfit, _FAR_WIDTH)
+    support = (agreement * votes.flatten(2)[:, :, None]).sum(3)
     return options.gather(3, support.argmax(2, keepdim=True).expand(*rotations.shape, 1))[..., 0]
+
+
+def ascend(group: StaticGroup, series: list[Tensor], bound: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor]:
+    """`polish` for edges that are distributions: it maximises the sum of their `series`, blocks (B, N, N, m, m).
+
+    `bound` (B, N, N) is about the most curvature that each can have, and is positive.
+    """
+    views, scale = bound.shape[1], bound[..., None, None]
+    own = torch.eye(views, dtype=bound.dtype, device=bound.device)[..., None, None]
+    damping = own * torch.eye(group.dof, dtype=bound.dtype, device=bound.device)
+    damping = damping * (_DAMPING * (scale + scale.transpose(1, 2)).sum(2, keepdim=True) + _TINY)
+    for taken in range(_STEPS):
+        if 0 < taken < _MOVES:
+            rotations = _jump(group, [block.detach() for block in series], rotations)
+        pairs = zip(group.irreps(rotations), series)
+        _, slope, curvature = group.expand([torch.einsum("biax,bijxy,bjcy->bijac", at, x, at) for at, x in pairs])
+        metric = scale * majorant(curvature.movedim((0, 1), (-2, -1)) / scale)
+        coupling = metric + metric.transpose(1, 2)
+        hessian = (own * coupling.sum(2, keepdim=True) - coupling + damping).transpose(2, 3).flatten(3).flatten(1, 2)
+        force = (slope.sum(2) - slope.sum(3)).movedim(0, -1).flatten(1)
+        step = (torch.linalg.inv_ex(hessian).inverse * force[:, None]).sum(2).unflatten(1, (views, -1)).movedim(-1, 0)
+        rotations = group.mul(group.from_step(step), rotations)
+    return rotations, _largest(step)
+
+
+def _jump(group: StaticGroup, series: list[Tensor], rotations: Tensor) -> Tensor:
+    """`rotations` after each view has gone to the best grid point given the others, if that beats its place."""
+    pairs = zip(group.irreps(rotations.detach()), series)
+    heard = [at.mT @ torch.einsum("bjax,bijcx->biac", at, x + x.transpose(1, 2).mT) for at, x in pairs]
+    turn = group.best_grid_point(heard)
+    gains = (flatten(group.irreps(turn)) * flatten(heard)).sum(2) > group.expand(heard)[0]
+    return torch.where(gains, group.mul(rotations, turn), rotations)

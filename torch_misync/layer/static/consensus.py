@@ -1,0 +1,236 @@
+"""From the user's dense tensors, through method.py, to a `Consensus`."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import InputError
+from ...groups import group_of
+from ...groups.base import flatten
+from ...groups.series import cosine, split
+from ...groups.static import StaticGroup, Tables
+from ...inputs.tensors import check_queries, group_of_series
+from ..consensus import NEAR, Consensus
+from ..density import logit_scale, quadrature, series_at
+from .method import SPECTRAL_POWER, anchors, ascend, connected, polish, rate, synchronize
+from .tables import StaticTables
+
+_CONVERGED = 1e-2  # A residual that leaves an error under typical noise: about half a degree.
+_LEAST_BOUND = 1e-10  # Of a scene's largest: keeps the pairs that say nothing from dividing by zero.
+
+
+def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    return nullcontext() if like.is_meta else torch.autocast(like.device.type, enabled=False)
+
+
+def _relative(weight: Tensor) -> Tensor:
+    """Over the largest of its scene, on which nothing depends."""
+    return weight / weight.detach().amax(tuple(range(1, weight.dim())), True).clamp(min=1e-30)
+
+
+class StaticConsensus(Consensus):
+    """The result of a static layer, for B scenes of N views. All but `edge_rot` is computed when it is read."""
+
+    residual: Tensor
+    """(B): with `refine` the largest turn of the last step, in radians, and else that of the eigenvectors."""
+
+    def __init__(
+        self,
+        tables: StaticTables,
+        values: Tensor,
+        weight: Tensor,
+        order_weight: Tensor | None,
+        project: bool,
+        refine: bool,
+    ) -> None:
+        """`values` are rotations, hypotheses or coefficients, as `static_measurements` gives them and `weight`."""
+        dim = group_of_series(values)[0].dim if values.dim() == 4 else values.shape[-1]
+        self._group: StaticGroup = tables.groups[f"SO{dim}"]  # type: ignore[assignment]
+        self._quadrature: Tables = tables.quadratures[f"SO{dim}"]  # type: ignore[assignment]
+        self._dtype, self._lmax = values.dtype, tables.lmax
+        self._phi: list[Tensor] | None = None
+        self._polished: Tensor | None = None
+        self._blocks: list[Tensor] | None = None
+        with _without_autocast(values):
+            share = tables.shares.get(f"SO{dim}", weight) * (1 if order_weight is None else order_weight.to(weight))
+            if values.dim() == 4:
+                share = share * self._take_series(values.to(weight.dtype), _relative(weight))
+            else:
+                self._take_rotations(values.to(weight.dtype), _relative(weight), project)
+            self._share = (share / share.sum(-1, keepdim=True).clamp(min=1e-30)).expand(weight.shape[0], -1)
+            self._joined = connected(self._weight)
+            self._upper = torch.ones_like(self._joined[:1]).triu(1)
+            self._is_solved = self._joined & (self._upper | self._upper.mT)
+            solved = self._refine() if refine else self._maxima()
+            self._denoised = torch.where(self._is_solved, solved, self._rot[..., 0])
+            self._measured = self._nearest_hypotheses() if values.dim() == 6 else self._rot[..., 0]
+            self.edge_rot = self._group.to_matrix(self._denoised).to(self._dtype)
+
+    def _take_rotations(self, rot: Tensor, weight: Tensor, project: bool) -> None:
+        """One measurement is one hypothesis."""
+        if rot.dim() == 5:
+            rot, weight = rot[:, :, :, None], weight[..., None]
+        self._rot, self._votes, self._weight = self._group.from_matrix(rot, project), weight, weight.sum(3)
+
+    def _take_series(self, series: Tensor, weight: Tensor) -> Tensor:
+        """Gives (B, lmax): the orders at which a scene's edges say anything."""
+        group, lmax = group_of(self._group.dim), self._lmax
+        series = torch.nn.functional.pad(series, (0, group.width(lmax) - series.shape[3]))
+        self._blocks, strengths = split([group.effective(x) for x in group.unflatten_irreps(series, lmax)])
+        heard = torch.stack([block.detach().abs().amax((3, 4)) > 0 for block in self._blocks]) & (weight > 0)
+        self._weight = _relative(weight * strengths.amax(0) * heard.any(0))
+        self._strengths = strengths / strengths.amax(0)
+        self._rot = self._group.from_step(weight.new_zeros(group.dof, *weight.shape, 1))
+        return heard.flatten(2).any(2).T
+
+    def _lifted(self, detach: bool) -> list[tuple[Tensor, Tensor]]:
+        """For each order: the edges' blocks (B, N, N, m, m), of a strength up to 1, and their weights."""
+        weight = self._weight.detach() if detach else self._weight
+        if self._blocks is not None:
+            lifted = [(block, weight * self._strengths[k]) for k, block in enumerate(self._blocks)]
+            return [(block.detach(), x.detach()) for block, x in lifted] if detach else lifted
+        rot, votes = (x.detach() if detach else x for x in (self._rot, self._votes))
+        if votes.shape[3] == 1:
+            return [(blocks, weight) for blocks in self._group.irreps(rot[..., 0])]
+        part = (votes / votes.sum(3, keepdim=True).clamp(min=_LEAST_BOUND))[..., None, None]
+        return [((blocks * part).sum(3), weight) for blocks in self._group.irreps(rot)]
+
+    def _synchronize(self, rough: bool = False) -> tuple[list[Tensor], Tensor]:
+        """Φ (B, N, m, m) for each order, and their largest residual (B). A `rough` answer is detached."""
+        anchor = anchors(self._weight, self._joined)
+        found = [synchronize(blocks, weight, anchor, rough) for blocks, weight in self._lifted(detach=rough)]
+        residuals = torch.stack([residual for _, residual in found], 1)
+        return [phi for phi, _ in found], (residuals * (self._share > 0)).amax(1)
+
+    def _weighted(self, phi: list[Tensor]) -> list[Tensor]:
+        """Each order's `phi` (B, N, m, m) times its share over m, so that an ideal series peaks at 1."""
+        return [x * (self._share[:, k, None, None, None] / x.shape[3]) for k, x in enumerate(phi)]
+
+    def _maxima(self) -> Tensor:
+        """Spinors (C, B, N, N) by the paper's method. Each pair is maximised once."""
+        self._phi, self.residual = self._synchronize()
+        i, j, place = _pairs(self._weight)
+        peaks = self._group.maximum([a[:, i] @ b[:, j].mT for a, b in zip(self._weighted(self._phi), self._phi)])
+        peaks = peaks[:, :, place]
+        return torch.where(self._upper, peaks, self._group.inv(peaks))
+
+    def _refine(self) -> Tensor:
+        """Spinors (C, B, N, N). The start is a grid point for each view, as seen from its anchor."""
+        group = self._group
+        if self._blocks is None and self._votes.shape[3] == 1:  # Hypotheses would multiply the cycles by K³.
+            rating = rate(group, self._rot[..., 0], self._weight)
+            self._weight, self._votes = self._weight * rating**SPECTRAL_POWER, self._votes * rating[..., None]
+        phi, anchor = self._synchronize(rough=True)[0], anchors(self._weight, self._joined)
+        start = group.best_grid_point([_of_views(a, anchor) @ b.mT for a, b in zip(self._weighted(phi), phi)])
+        if self._blocks is None:
+            self._polished, self.residual = polish(group, self._rot, self._votes, start)
+        else:
+            lifted, sharpness = self._lifted(detach=False), zip(group.sizes, group.stiffness)
+            bound = torch.stack([x * (m * stiffness) for (_, x), (m, stiffness) in zip(lifted, sharpness)]).sum(0)
+            series = [block * x[..., None, None] for block, x in lifted]
+            self._polished, self.residual = ascend(group, series, bound.clamp(min=_LEAST_BOUND), start)
+        return group.between(self._polished)
+
+    def _nearest_hypotheses(self) -> Tensor:
+        """Set `edge_choice`, and give the spinors (C, B, N, N) of the nearest hypotheses."""
+        overlap = (self._rot * self._denoised[..., None]).detach().sum(0).abs() * (self._votes > 0)
+        best = overlap.argmax(3)
+        self.edge_choice = torch.where(overlap.amax(3) > math.cos(NEAR / 2), best, -1)
+        return self._rot.gather(4, best[..., None].expand(*self._denoised.shape, 1))[..., 0]
+
+    def _series(self, weighted: bool = False) -> list[Tensor]:
+        """At each order, Φ_i Φ_jᵀ (B, N, N, m, m); zero on the pairs that were not solved, and at idle orders."""
+        if self._phi is None:
+            self._phi = self._synchronize()[0]
+        left = self._weighted(self._phi) if weighted else self._phi
+        used = self._is_solved[..., None] & (self._share > 0)[:, None, None]
+        pairs = enumerate(zip(left, self._phi))
+        return [torch.einsum("biak,bjck->bijac", a, b) * used[..., k, None, None] for k, (a, b) in pairs]
+
+    def _agreement(self, blocks: list[Tensor]) -> Tensor:
+        """(B, N, N, lmax), in [-1, 1]: of `blocks` of unit strength with the consensus."""
+        return torch.stack([cosine(a, b) for a, b in zip(blocks, self._series())], -1)
+
+    def __repr__(self) -> str:
+        return f"Consensus(edges={self._weight.numel()}, lmax={self._lmax}, static=True)"
+
+    @property
+    def rotations(self) -> Tensor:
+        group, first = self._group, self._joined.to(self._weight.dtype).argmax(2)
+        with _without_autocast(first):
+            if self._polished is None:
+                measured = (self._weight > 0).to(self._weight.dtype)
+                phi, _ = synchronize(group.to_matrix(self._denoised), measured, first, rough=False)
+                spinor = group.from_matrix(_of_views(phi, first) @ phi.mT, project=True)
+            else:
+                spinor = group.mul(group.inv(self._polished.gather(2, first.expand_as(self._polished))), self._polished)
+            return group.to_matrix(spinor).to(self._dtype)
+
+    @property
+    def edge_features(self) -> Tensor:
+        with _without_autocast(self._weight):
+            return self._agreement(self._blocks or self._group.irreps(self._measured)).to(self._dtype)
+
+    @property
+    def edge_confidence(self) -> Tensor:
+        with _without_autocast(self._weight):
+            agreement = self._agreement(self._group.irreps(self._denoised))
+            return (agreement * self._share[:, None, None]).sum(-1).clamp(0, 1).to(self._dtype)
+
+    @property
+    def edge_irreps(self) -> Tensor:
+        with _without_autocast(self._weight):
+            return flatten(self._series()).to(self._dtype)
+
+    @property
+    def irreps(self) -> Any:
+        return group_of(self._group.dim).e3nn_irreps(self._lmax)
+
+    @property
+    def gaps(self) -> Tensor:
+        raise InputError(
+            "a static layer finds no eigenvalues, and so has no gaps; read `residual`, or set static=False"
+        )
+
+    @property
+    def converged(self) -> Tensor:
+        return self.residual < _CONVERGED
+
+    def log_prob(self, rot: Tensor, temperature: float = 1.0) -> Tensor:
+        """As that of `Consensus`. A rotation that is not finite gives 0."""
+        group, edges = self._group, tuple(self._weight.shape)
+        with _without_autocast(self._weight):
+            queries = check_queries(rot, edges, group.dim).to(self._weight.dtype)
+            known = queries.isfinite().flatten(-2).all(-1)
+            spinor = group.from_matrix(torch.where(known[..., None, None], queries, 0), False)
+            irreps, logits = flatten(group.irreps(spinor)), flatten(self._series(True)) * logit_scale(temperature)
+            found = series_at(logits.flatten(0, 2), irreps) - self._log_totals(logits, temperature).flatten()[:, None]
+            found = found * (known & self._is_solved.flatten()[:, None])
+            return found.reshape(*edges, *rot.shape[3:-2]).to(self._dtype)
+
+    def _log_totals(self, logits: Tensor, temperature: float) -> Tensor:
+        """(B, N, N): the normalisers of `logits` (B, N, N, Σ m²). A pair and its reverse share theirs."""
+        if temperature >= 1:
+            grid = self._quadrature.grid(logits)
+        elif torch.compiler.is_compiling():
+            raise InputError("a temperature under 1 needs a finer grid, which cannot be built while compiling")
+        else:
+            grid = quadrature(group_of(self._group.dim), self._lmax, temperature, logits)
+        i, j, place = _pairs(logits)
+        return grid.log_mean_exp(logits[:, i, j].flatten(0, 1)).unflatten(0, (-1, i.shape[0]))[:, place]
+
+
+def _pairs(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For arrays `like` (B, N, N, ...): the ends i ≤ j of each pair, and (N, N) the place of any pair among those."""
+    views = like.shape[1]
+    i, j = torch.triu_indices(views, views, device=like.device)
+    place = i.new_zeros(views, views).index_put((i, j), torch.arange(i.shape[0], device=like.device))
+    return i, j, torch.maximum(place, place.mT)
+
+
+def _of_views(blocks: Tensor, view: Tensor) -> Tensor:
+    """For each view, the entry of `blocks` (B, N, m, m) that `view` (B, N) names."""
+    return blocks.gather(1, view[..., None, None].expand_as(blocks))

@@ -1,0 +1,29 @@
+"""The constants of a static layer."""
+
+import torch
+
+from ...groups import GROUPS
+from ...groups.static import StaticGroup, Tables
+from ...losses import fourier_weights
+from ...spectral import Settings
+from ...spectral.weights import LEAST_ORDER_WEIGHT, order_shares
+from ..density import quadrature
+
+
+class StaticTables(torch.nn.Module):
+    """All constants of a static layer with these `settings`. The dimension shows only with the input."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self.lmax, exact = settings.lmax, torch.empty(0, dtype=torch.float64, device="cpu")
+        self.groups = torch.nn.ModuleDict({f"SO{dim}": StaticGroup(dim, self.lmax) for dim in GROUPS})
+        self.quadratures, shares = torch.nn.ModuleDict(), {}
+        for dim, group in GROUPS.items():
+            self.quadratures[f"SO{dim}"] = Tables(**quadrature(group, self.lmax, 1, exact)._asdict())
+            weights = fourier_weights(settings.loss, self.lmax, scale=settings.scale, dim=dim)  # type: ignore[arg-type]
+            active = weights > LEAST_ORDER_WEIGHT * weights.max()
+            shares[f"SO{dim}"] = order_shares(group, settings, active[:, None], exact)[:, 0]
+        self.shares = Tables(**shares)
+
+    def __repr__(self) -> str:
+        return "StaticTables()"
