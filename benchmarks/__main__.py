@@ -17,6 +17,7 @@ _SUITES = {
     "ablation": "the solver without each of its stages",
     "trust": "inlier labels, coverage, the error bound and suggested edges",
     "learned": "trained edge-trust networks on real scans; needs --data and --checkpoint",
+    "ambiguous": "trained pose networks on nearly symmetric shapes; needs --checkpoint",
     "pictures": "draw docs/images",
 }
 
@@ -34,13 +35,13 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--only", default="", help="for `paper`: the experiments whose name contains this")
     parser.add_argument("--trials", type=int, help="for `paper`: in place of the number in the config")
     parser.add_argument("--plot", type=Path, help="for `paper` and `learned`: also draw the curves into this file")
-    parser.add_argument("--checkpoint", type=Path, nargs="+", help="for `learned`: of scans.yaml, or one of trust.yaml")
+    parser.add_argument("--checkpoint", type=Path, nargs="+", help="for `learned` and `ambiguous`")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
     if args.suite in ("real", "scans", "learned") and args.data is None:
         parser.error(f"{args.suite} needs --data")
-    if args.suite == "learned" and args.checkpoint is None:
-        parser.error("learned needs --checkpoint")
+    if args.suite in ("learned", "ambiguous") and args.checkpoint is None:
+        parser.error(f"{args.suite} needs --checkpoint")
     import_module(f".{args.suite}", __package__).run(args)
 
 

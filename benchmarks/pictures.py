@@ -5,11 +5,12 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import roma
 import torch
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from torch_misync import solve, viz
+from torch_misync import MultiIrrepSync, fourier, solve, viz
 from torch_misync.io.assemble.placement import place
 from torch_misync.io.reading import Reading, read_document
 
@@ -35,11 +36,31 @@ def _before_and_after(path: Path) -> Figure:
     return figure
 
 
+def _one_edges_distribution(seed: int) -> Figure:
+    """Among 12 views whose edges each have three modes, one edge along the circle through its modes."""
+    data, figure = measure(nx.complete_graph(12), 0, seed), Figure(figsize=(7, 2.8), layout="constrained")
+    axes = roma.random_rotmat(data.num_edges, dtype=torch.float64)[:, None, 0]
+    degrees = torch.arange(-180.0, 181, dtype=torch.float64)
+    circle = data.edge_rot[:, None] @ roma.rotvec_to_rotmat(axes * degrees.deg2rad()[:, None])
+    series = fourier.from_samples(circle[:, 60::120], (torch.rand(data.num_edges, 3) + 4) / 20)
+    found = MultiIrrepSync(refine=True).consensus(data.edge_index, edge_fourier=series)
+    edge = int(fourier.log_likelihood(series, circle[:, 180:181])[:, 0].argmin())
+    curves = {"as given": fourier.log_likelihood(series, circle), "the consensus": found.log_prob(circle)}
+    panel = figure.add_subplot(xlabel="degrees from the right mode", yticks=[], xticks=range(-180, 181, 60))
+    for (name, values), colour in zip(curves.items(), ("#cc3311", "#4477aa")):
+        panel.plot(degrees, values[edge].softmax(0), color=colour, label=name)
+    panel.set_ylabel("density on the circle")
+    panel.legend(frameon=False)
+    return figure
+
+
 def run(args: Namespace) -> None:
     graph = nx.random_geometric_graph(120, 0.18, seed=args.seed)
     data, positions = measure(graph, 0.25, args.seed), torch.tensor([graph.nodes[node]["pos"] for node in graph])
     solution, folder = solve(data), Path("docs/images")
+    torch.manual_seed(args.seed)
     figures = {
+        "distribution": _one_edges_distribution(args.seed),
         "graph": viz.plot_graph(data, solution, positions),
         "residuals": viz.plot_residuals(solution),
         "loss": viz.plot_loss(),

@@ -21,3 +21,8 @@ def test_a_network_before_the_layer_learns():
 def test_a_dense_head_learns_node_rotations_from_random_weights():
     errors = run("multi_view.py")
     assert errors[0] > 90 and errors[-1] < 10
+
+
+def test_both_solutions_map_markers_better_than_one():
+    wrong = run("markers.py")
+    assert wrong["both solutions"] < 0.7 * wrong["the better solution"]

@@ -12,7 +12,8 @@ from torch_geometric.transforms import BaseTransform
 
 from .errors import InputError
 from .graph import Graph
-from .inputs import check_graph, tensors_of
+from .inputs import tensors_of
+from .inputs.ambiguous import check_hypotheses, chosen_rows, per_hypothesis_of
 from .inputs.mirrors import mirrored_pairs
 from .layer.consensus import warn_unless_converged
 from .nn import MultiIrrepSync
@@ -54,6 +55,17 @@ class _Configured(BaseTransform):
         return f"{type(self).__name__}({', '.join(f'{k}={_describe(v)}' for k, v in self.options.items())})"
 
 
+def _keep_raw(data: Data, choice: Tensor | None) -> None:
+    """Keep what was measured under names that end in `_raw`, and leave one row for each edge under the others."""
+    if "edge_fourier" in data:
+        data.edge_fourier_raw = data.pop("edge_fourier")
+        return
+    data.edge_rot_raw = getattr(data, "edge_rot_raw", data.edge_rot)
+    if hypotheses := per_hypothesis_of(data):
+        data.update({f"{name}_raw": x for name, x in hypotheses.items()} | chosen_rows(hypotheses, choice))
+        data.edge_choice = choice
+
+
 class DenoiseRotations(_Configured):
     """Replace `edge_rot` by the output of `MultiIrrepSync`, whose options these are.
 
@@ -68,7 +80,7 @@ class DenoiseRotations(_Configured):
     def forward(self, data: Data) -> Data:
         consensus = MultiIrrepSync(**self.options).consensus(data)
         warn_unless_converged(consensus.converged, "refine" in self.options)
-        data.edge_rot_raw = getattr(data, "edge_rot_raw", data.edge_rot)
+        _keep_raw(data, consensus.edge_choice)
         data.edge_rot, data.edge_confidence = consensus.edge_rot, consensus.edge_confidence
         return data
 
@@ -93,7 +105,7 @@ class SolveRotations(_Configured):
     @torch.no_grad()
     def forward(self, data: Data) -> Data:
         solution = solve(data, **self.options)
-        data.edge_rot_raw = getattr(data, "edge_rot_raw", data.edge_rot)
+        _keep_raw(data, solution.edge_choice)
         for name in self._FIELDS:
             data[name] = getattr(solution, name)
         return data
@@ -109,10 +121,12 @@ class MirrorEdges(BaseTransform):
     def forward(self, data: Data) -> Data:
         if data.batch is not None:
             raise InputError("MirrorEdges works on single graphs; apply it before batching")
-        listing = check_graph(**tensors_of(data))
+        listing = check_hypotheses(**tensors_of(data))
         index, graph = listing.index, listing.graph
         listed = Graph(graph.group, index, listing.rot, listing.rot[0], None, graph.batch, 1)
         lacking = (index[0] != index[1]).index_fill_(0, torch.cat(mirrored_pairs(listed, listing.padding)), False)
+        if listing.hypotheses:
+            lacking, index = lacking.view(-1, listing.hypotheses).all(1), index[:, :: listing.hypotheses]
         rot = data.edge_rot[lacking]
         for name in [name for name in data.edge_attrs() if name != "edge_index"]:
             value = data[name]
@@ -121,9 +135,15 @@ class MirrorEdges(BaseTransform):
                 added = value.index_select(axis, lacking.nonzero()[:, 0])
                 if name in ("edge_rot", "edge_rot_raw"):
                     added = added.mT
+                elif (
+                    name in ("edge_translation", "edge_information")
+                    and listing.hypotheses
+                    and name not in per_hypothesis_of(data)
+                ):
+                    raise InputError(f"the reverse of {name} differs between hypotheses; give a row for each of them")
                 elif name == "edge_translation":
                     added = -(rot.mT @ added[..., None])[..., 0]
-                elif name == "edge_information" and added.shape[1:] == (3, 3):
+                elif name == "edge_information" and added.shape[1:] == rot.shape[1:] and rot.shape[-1] == 3:
                     added = rot.to(added) @ added @ rot.to(added).mT
                 data[name] = torch.cat([value, added], axis)
             else:

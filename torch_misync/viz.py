@@ -13,6 +13,7 @@ from torch_geometric.data import Data
 
 from .errors import InputError, import_extra
 from .groups import Group
+from .inputs.ambiguous import with_chosen
 from .inputs.tensors import check_rotations
 from .losses import LossLike, fourier_weights, resolve_loss
 from .nn import MultiIrrepSync
@@ -134,7 +135,9 @@ def plot_consensus(data: Data, edge: int | None = None, layer: MultiIrrepSync | 
     the turn about that axis integrated out. `edge` defaults to the one that the layer changes most.
     """
     consensus = (MultiIrrepSync() if layer is None else layer).consensus(data)
-    count = len(consensus.edge_rot)
+    if "edge_fourier" in data:
+        raise InputError("plot_consensus marks a measured rotation, and edge_fourier has none; plot `log_prob` instead")
+    count, data = len(consensus.edge_rot), with_chosen(data, consensus.edge_choice)
     if edge is None and count:
         edge = int(((consensus.edge_rot - data.edge_rot).square().sum((1, 2)) * consensus.edge_confidence).argmax())
     if edge is None or not 0 <= edge < count:

@@ -19,7 +19,7 @@ from ..model import Problem
 from ..solver import Solution
 from ..spectral.lobpcg import Iteration, lobpcg
 from ..spectral.operator import CEILING, Layout, Operator, Preconditioner
-from .network import beside, listing_of, per_measurement
+from .network import as_solved, listing_of, per_measurement
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -101,7 +101,8 @@ def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-4)
     fit priors, gravity, rigs, anisotropic information or several fixed nodes.
     """
     check_positive("tolerance", tolerance)
-    listing, answer = listing_of(data), beside(data, answer)
+    data, answer = as_solved(data, answer)
+    listing = listing_of(data)
     graph = listing.graph
     if isinstance(answer, Solution):
         weight, matrices = per_measurement(listing, answer.edge_precision, answer), answer.rotations

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, check_count
+from ..inputs.ambiguous import with_chosen
 from ..linalg.segments import arange, segment_argmax
 from ..solver import Solution
 from .network import Network, listing_of
@@ -68,7 +69,7 @@ def suggest_edges(data: "Data", k: int, solution: Solution | None = None) -> Ten
     if solution is not None and not solution.noise_scale.isnan().any():
         network = Network.of(data, solution, 3)
     else:
-        whole = listing_of(data, 3).graph
+        whole = listing_of(with_chosen(data, None), 3).graph
         network = Network(replace(whole, weight=whole.weight * (1 if whole.kappa is None else whole.kappa)), whole)
     graph = network.graph
     if graph.num_graphs > 1 or graph.num_nodes < 2:

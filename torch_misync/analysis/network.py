@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..graph import Graph, Listing, relative
 from ..groups import group_of
 from ..inputs import attributes_of, check_graph, check_problem, tensors_of
+from ..inputs.ambiguous import with_chosen
 from ..inputs.listing import check_index
 from ..linalg.direct import DenseFactor
 from ..linalg.laplacian import Laplacian
@@ -39,12 +40,11 @@ def listing_of(data: "Data", dim: int | None = None) -> Listing:
     return replace(listing, graph=listing.graph.detach(), rot=listing.rot.detach())
 
 
-def beside(data: "Data", solution: S) -> S:
-    """`solution` on the device of `data`, if it is a `Solution`."""
-    index = getattr(data, "edge_index", None)
-    return (
-        cast(S, solution.to(index.device)) if isinstance(solution, Solution) and isinstance(index, Tensor) else solution
-    )
+def as_solved(data: "Data", answer: S) -> tuple["Data", S]:
+    """If the `answer` is a `Solution`: `data` with the hypotheses that it chose, and it on the device of `data`."""
+    if not isinstance(answer, Solution) or not isinstance(index := getattr(data, "edge_index", None), Tensor):
+        return data, answer
+    return with_chosen(data, answer.edge_choice), cast(S, answer.to(index.device))
 
 
 def per_measurement(listing: Listing, values: Tensor, solution: Solution) -> Tensor:
@@ -64,7 +64,8 @@ class Network:
     @staticmethod
     def of(data: "Data", solution: Solution | None, dim: int) -> "Network":
         """From the accepted edges and the estimated noise, or without a solution from `edge_kappa` as it stands."""
-        listing, solution = listing_of(data, dim), beside(data, solution)
+        data, solution = as_solved(data, solution)
+        listing = listing_of(data, dim)
         graph = check_problem(listing, attributes_of(data, ["edge_information"])).graph.detach()
         if solution is None:
             if graph.kappa is None:

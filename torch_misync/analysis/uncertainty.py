@@ -14,7 +14,7 @@ from ..inputs import NODE_ATTRIBUTES, attributes_of, check_knowledge
 from ..linalg.segments import segment_argmax, take, where
 from ..model import Knowledge, Merged, Problem, merge
 from ..solver import Solution
-from .network import Network, beside, listing_of
+from .network import Network, as_solved, listing_of
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -95,7 +95,7 @@ def uncertainty(
     stands, and needs no `edge_rot`; `dim` then says which group is meant, `fixed` lists the numbers of the nodes
     that will be known, priors count by `node_prior_kappa`, and gravity, whose noise is not stated, does not count.
     """
-    solution = beside(data, solution)
+    data, solution = as_solved(data, solution)
     edges = Network.of(data, solution, dim)
     knowledge = _knowledge(data, solution, dim, fixed)
     merged = merge(Problem(edges.whole), knowledge)

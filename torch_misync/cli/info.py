@@ -9,6 +9,7 @@ import torch
 from ..analysis.network import listing_of
 from ..graph import relative
 from ..inputs import NODE_ATTRIBUTES, attributes_of, check_knowledge
+from ..inputs.ambiguous import with_chosen
 from ..linalg.topology import bridges
 from ..model import Problem, merge, tied_components
 from . import shared
@@ -17,6 +18,7 @@ from .console import report
 
 def run(args: Namespace) -> int:
     document, data = shared.read(args, plain=True)
+    data = with_chosen(data, None)  # Hypotheses of one edge are no redundancy.
     listing = listing_of(data)
     graph, knowledge = listing.graph, check_knowledge(listing, attributes_of(data, NODE_ATTRIBUTES))
     degree = torch.bincount(graph.index.reshape(-1), minlength=graph.num_nodes)

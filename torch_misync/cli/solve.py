@@ -51,7 +51,17 @@ def run(args: Namespace) -> int:
     writes = args.output is not None or not args.json
     if writes:
         with working("writing"):
-            content = dump_poses(Output(kind, document, data.node_id, None, solution, sigma, args.drop_outliers))
+            content = dump_poses(
+                Output(
+                    kind,
+                    document.with_choice(solution.edge_choice),
+                    data.node_id,
+                    None,
+                    solution,
+                    sigma,
+                    args.drop_outliers,
+                )
+            )
         shared.emit(output, content)
         shared.tell_notices(document)
         _tell_what_the_format_hides(kind, document, solution)

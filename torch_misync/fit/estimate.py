@@ -15,6 +15,9 @@ from ..model import Noise, Problem, fit_noise
 from .score import soft_inlier
 
 _EXACT = 1e-20  # A misfit that is rounding alone.
+_REAL_CHANGE = (
+    0.1  # A smaller change of an edge's score is jitter. Summed, it would decide moves, and prolong searches.
+)
 
 
 @dataclass(frozen=True)
@@ -170,6 +173,11 @@ class Estimate:
     def score(self) -> Tensor:
         """(E), in [0, 1]: how far each edge counts as satisfied."""
         return soft_inlier(self.misfit, self.threshold)
+
+    def gain_over(self, other: "Estimate") -> Tensor:
+        """(E): by how much more each edge is satisfied here than in `other`."""
+        change = self.score - other.score
+        return change * (change.abs() > _REAL_CHANGE)
 
     @cached_property
     def rigid_parts(self) -> Parts:

@@ -48,23 +48,31 @@ def has_hypotheses(data: "Data") -> bool:
     return getattr(getattr(data, "edge_rot", None), "ndim", 0) == 4
 
 
-def per_hypothesis_names(data: Any) -> list[str]:
-    """The attributes of `data`, a `Data` or arrays by name, that have a row for each hypothesis."""
+def per_hypothesis_of(data: Any) -> dict[str, Any]:
+    """The arrays of `data` that have a row for each hypothesis, by name."""
+    if not has_hypotheses(data):
+        return {}
     rows = {name: len(x.axes) for name, x in ATTRIBUTES.items() if name.startswith("edge_")} | {"edge_rot": 2}
-    get = data.get if isinstance(data, dict) else lambda name: getattr(data, name, None)
-    return [name for name, axes in rows.items() if getattr(get(name), "ndim", 0) == axes + 2]
+    arrays = {name: getattr(data, name, None) for name in rows}
+    return {name: x for name, x in arrays.items() if getattr(x, "ndim", 0) == rows[name] + 2}
+
+
+def chosen_rows(arrays: dict[str, Tensor], choice: Tensor | None) -> dict[str, Tensor]:
+    """Of the `arrays` per hypothesis, each edge's row: that in `choice` (E), and the heaviest where that has none."""
+    rot = arrays["edge_rot"]
+    best = arrays.get("edge_weight", torch.ones_like(rot[..., 0, 0])).double().argmax(1)
+    if choice is not None and choice.shape == best.shape:
+        best = torch.where(choice.to(best.device) < 0, best, choice.to(best.device))
+    return {name: x[arange(len(best), best), best] for name, x in arrays.items()}
 
 
 def with_chosen(data: "Data", choice: Tensor | None) -> "Data":
-    """`data` with one hypothesis for each edge: the one in `choice` (E), and the heaviest where that has none."""
+    """`data` with the `chosen_rows` in place of its hypotheses, if it has any."""
     if not has_hypotheses(data):
         return data
-    weight, data = getattr(data, "edge_weight", None), copy.copy(data)
-    best = torch.zeros_like(data.edge_index[0]) if weight is None else weight.argmax(1)
-    if choice is not None and choice.shape == best.shape:
-        best = torch.where(choice.to(best.device) < 0, best, choice.to(best.device))
-    for name in per_hypothesis_names(data):
-        setattr(data, name, getattr(data, name)[arange(len(best), best), best])
+    data = copy.copy(data)
+    for name, rows in chosen_rows(per_hypothesis_of(data), choice).items():
+        setattr(data, name, rows)
     return data
 
 

@@ -32,6 +32,18 @@ def _stand_in(name: str, data: Data) -> torch.Tensor | list[str]:
     return data.edge_rot.new_full(shape, attribute.unknown, dtype=dtype)
 
 
+def _pad_hypotheses(data: Data, count: int, names: list[str]) -> None:
+    """Give each edge `count` hypotheses in its raw arrays, which have these `names`. The added ones have no weight."""
+    if "edge_choice" not in data:
+        data.edge_rot_raw = data.edge_rot_raw[:, None]
+        data.edge_choice = getattr(data, "edge_inlier", torch.ones_like(data.edge_index[0])).long() - 1
+    data.edge_weight = getattr(data, "edge_weight", _stand_in("edge_weight", data))
+    given = data.edge_rot_raw.shape[1]
+    for name in {"edge_rot_raw", "edge_weight_raw", *names}:
+        values = data[name] if name in data else data[name.removesuffix("_raw")][:, None].repeat_interleave(given, 1)
+        data[name] = torch.cat([values, values.new_zeros(len(values), count - given, *values.shape[2:])], 1)
+
+
 def read_manifest(root: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((root / MANIFEST).read_bytes())
@@ -69,6 +81,8 @@ class PreprocessedDataset(Dataset):
         for name in self._manifest["optional"]:
             if name == "wide_ids":
                 data.node_id = data.node_id.to(torch.uint64)
-            elif name not in data:
+            elif name not in data and name in OPTIONAL:
                 data[name] = _stand_in(name, data)
+        if count := self._manifest.get("hypotheses"):
+            _pad_hypotheses(data, count, [name for name in self._manifest["optional"] if name.endswith("_raw")])
         return data

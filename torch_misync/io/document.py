@@ -1,13 +1,14 @@
 """What every reader yields: the file's edges and poses by its own ids, and the way back to its format."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 
+from ..inputs.ambiguous import chosen_rows
 from .files.convert import check_matrices, encode, error_at, id_array
 from .files.source import Source
 
@@ -38,6 +39,16 @@ def clashing_poses(poses: Poses) -> list[tuple[int, int]]:
     repeats = [(first[node], k) for k, node in enumerate(poses.ids) if first.setdefault(node, k) != k]
     tables = [x for x in (poses.rot, poses.position) if x is not None]
     return [(a, b) for a, b in repeats if not all(np.allclose(x[a], x[b], 1e-4, 1e-4) for x in tables)]
+
+
+def chosen_arrays(hypotheses: dict[str, np.ndarray], choice: torch.Tensor | None = None) -> dict[str, np.ndarray]:
+    """`chosen_rows`, with the identity for an edge that is all padding."""
+    rows = chosen_rows({name: torch.from_numpy(x) for name, x in hypotheses.items()}, choice)
+    if "edge_weight" in rows:
+        rows["edge_rot"][rows["edge_weight"] == 0] = torch.eye(
+            rows["edge_rot"].shape[1], dtype=torch.float64, device="cpu"
+        )
+    return {name: x.numpy() for name, x in rows.items()}
 
 
 class NodeValues(NamedTuple):
@@ -93,6 +104,7 @@ class Document:
     extras: list[Record] = field(default_factory=list)
     robust_records: dict[int, str] = field(default_factory=dict)  # By edge: switchable and mixture edges as written.
     sensors: dict[int, Sensor] = field(default_factory=dict)  # By node, from a COLMAP database.
+    hypotheses: dict[str, np.ndarray] = field(default_factory=dict)  # (E, K, ...) by attribute. Above is one of each.
 
     def __post_init__(self) -> None:
         check_matrices(self.source, self.rot, self.lines)
@@ -145,6 +157,15 @@ class Document:
         """The inliers, and the edges that say nothing of rotation, which the solver could not judge."""
         return inlier if self.kappa is None else inlier | (self.kappa == 0)
 
+    def with_choice(self, choice: torch.Tensor | None) -> "Document":
+        """With the hypotheses in `choice` (E) as its edges."""
+        if not self.hypotheses:
+            return self
+        rows = chosen_arrays(self.hypotheses, choice)
+        names = {"edge_rot": "rot", "edge_weight": "weight", "edge_kappa": "kappa", "edge_translation": "translation"}
+        changes: dict[str, Any] = {field: rows[name] for name, field in names.items() if name in rows}
+        return replace(self, **changes)
+
     def measured_translation(self) -> np.ndarray | None:
         """NaN on the edges that have information on rotation alone, while others have it on position."""
         if self.translation is None or self.information is None:
@@ -173,6 +194,7 @@ class Document:
             "node_time": np.arange(len(ids), dtype=float),
             "truth": None if self.truth is None else self.per_node(NodeValues(self.truth.ids, self.truth.rot)),
         } | {name: self.per_node(given) for name, given in self.node_values.items()}
+        arrays |= {name: x for name, x in self.hypotheses.items() if arrays[name] is not None}
         tensors = {name: torch.from_numpy(np.ascontiguousarray(x)) for name, x in arrays.items() if x is not None}
         return {**tensors, **({"node_name": self.node_names()} if self.names else {}), "num_nodes": len(ids)}
 

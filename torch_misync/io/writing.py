@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..errors import InputError, check_choice
 from ..inputs import check_graph, tensors_of
+from ..inputs.ambiguous import check_hypotheses, has_hypotheses, with_chosen
 from ..solver import Solution
 from .document import Document, NodeValues, Poses
 from .files.atomic import write_atomically
@@ -103,14 +104,21 @@ def write_solution(
     (Redwood); add .gz to pack it. "glomap" writes GLOMAP's rotations, and "colmap" a text model into a folder.
     """
     kind = format_of(Path(path), POSE_WRITERS, format)
-    document = document_of(data)
+    document = document_of(with_chosen(data, solution.edge_choice))
     save(Path(path), dump_poses(Output(kind, document, node_ids(data), solution=solution)))
     if document.source.notices:
         warnings.warn(f"{path}: {'; '.join(document.source.notices)}", stacklevel=2)
 
 
 def dump_graph(kind: str, data: "Data") -> Content:
-    return GRAPH_WRITERS[kind].module.write_graph(Output(kind, document_of(data), node_ids(data), data))
+    if has_hypotheses(data):
+        if kind != "npz":
+            raise InputError(
+                f"{kind} has one rotation for each edge; write hypotheses to .npz, or solve the graph first"
+            )
+        check_hypotheses(**tensors_of(data))
+    document = document_of(with_chosen(data, None))
+    return GRAPH_WRITERS[kind].module.write_graph(Output(kind, document, node_ids(data), data))
 
 
 def dump_poses(output: Output) -> Content:

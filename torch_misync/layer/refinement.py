@@ -85,7 +85,7 @@ def _move_nodes(estimate: Estimate, rating: Rating) -> Estimate:
     problem = estimate.problem
     for _ in range(_ROUNDS):
         trial = move_clusters(estimate, rating.vote_weight)[0]
-        gained = problem.per_graph(rating.vote_weight * (trial.score - estimate.score)) > 0
+        gained = problem.per_graph(rating.vote_weight * trial.gain_over(estimate)) > 0
         if not gained.any():
             break
         estimate = refit_noise(reweight(trial, 2))[0].where(gained, estimate)

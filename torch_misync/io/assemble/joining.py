@@ -81,6 +81,8 @@ def _no_rewrite(rot: np.ndarray | None, keep: np.ndarray) -> bytes:
 def join(documents: Sequence[Document]) -> Document:
     if len(documents) == 1:
         return documents[0]
+    for document in (x for x in documents if x.hypotheses):
+        raise document.source.error("has several hypotheses for each edge; such a file cannot be joined with others")
     notices = [f"in {x.source.name}, {notice}" for x in documents for notice in x.source.notices]
     source = replace(documents[0].source, name=" + ".join(x.source.name for x in documents), notices=notices)
     dims = {x.rot.shape[1] for x in documents if len(x.rot) or x.poses}

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ import torch
 
 from ...groups import GROUPS
 from ...inputs import ATTRIBUTES, NODE_ATTRIBUTES
+from ...inputs.ambiguous import per_hypothesis_of
+from ...inputs.pyg import THROUGH_THE_LAYER
 from ...solver import Solution
 from ...solver.solution import tensors_in
-from ..document import Document, NodeValues, Poses
+from ..document import Document, NodeValues, Poses, chosen_arrays
 from ..files.convert import check_matrices
 from ..files.source import MAX_BYTES, Source
 from ..output import Output
@@ -105,6 +108,8 @@ def read(source: Source) -> Document:
     arrays = _arrays(source)
     name = next((name for name in ("edge_rot", "rotations", "truth", "node_prior", "node_mount") if name in arrays), "")
     dim = arrays[name].shape[-1] if name and arrays[name].ndim else 3 * ("node_gravity" in arrays)
+    if "edge_fourier" in arrays and "edge_rot" not in arrays:
+        raise source.error(f"has distributions, which no file reader takes; {THROUGH_THE_LAYER}")
     if dim not in GROUPS:
         raise source.error("needs the arrays edge_index (2, E) and edge_rot (E, d, d), with d = 2 or 3")
     node_id, count = _get(source, arrays, "node_id", "iu", -1), _node_count(source, arrays)
@@ -119,6 +124,8 @@ def read(source: Source) -> Document:
         "node_values": _node_values(source, arrays, ids, dim),
     }
     index = _get(source, arrays, "edge_index", "iu", 2, -1)
+    stored, hypotheses = arrays, {} if index is None else _hypotheses(source, arrays, index.shape[1], dim)
+    arrays = arrays | (chosen_arrays(hypotheses) if hypotheses else {})
     edges, dof = 0 if index is None else index.shape[1], GROUPS[dim].dof
     rot = None if index is None else _get(source, arrays, "edge_rot", "fiu", edges, dim, dim)
     if index is None or rot is None:
@@ -128,7 +135,7 @@ def read(source: Source) -> Document:
     first, second = (index if node_id is None else node_id[index]).tolist()
 
     def rewrite(new: np.ndarray | None, keep: np.ndarray) -> bytes:
-        changed = arrays if new is None else arrays | {"edge_rot": new}
+        changed = stored if new is None else arrays | {"edge_rot": new}
         kept = {n: x[keep] if n.startswith("edge_") and x.shape[:1] == keep.shape else x for n, x in changed.items()}
         return _archive(kept | {"edge_index": index[:, keep]})
 
@@ -145,8 +152,21 @@ def read(source: Source) -> Document:
         rotation_information=_information(arrays, edges, dof),
         attr=_attributes(arrays, edges),
         nodes=ids,
+        hypotheses=hypotheses,
         **nodes,
     )
+
+
+def _hypotheses(source: Source, arrays: dict[str, np.ndarray], edges: int, dim: int) -> dict[str, np.ndarray]:
+    """The arrays that have a row for each hypothesis, checked; none unless `edge_rot` is such a one."""
+    if not (found := per_hypothesis_of(SimpleNamespace(**arrays))):
+        return {}
+    count = max(found["edge_rot"].shape[1], 1)
+    rows = {name: x.row(GROUPS[dim]) for name, x in ATTRIBUTES.items()} | {"edge_rot": (dim, dim)}
+    names = [name for name in rows if name in found or (name == "edge_weight" and name in arrays)]
+    return {
+        name: x for name in names if (x := _get(source, arrays, name, "fiub", edges, count, *rows[name])) is not None
+    }
 
 
 def _information(arrays: dict[str, np.ndarray], edges: int, dof: int) -> np.ndarray | None:

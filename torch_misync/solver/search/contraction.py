@@ -18,7 +18,6 @@ from ...linalg.topology import components, crossing
 _PART_BENDING = 16  # Rigid parts bend, so cycles through them have this many times their edges' variance.
 _PART_TAIL = 2  # The largest ν for cycles through rigid parts: bending makes heavy tails.
 _PART_BUDGET, _PART_BUDGET_PER_PART = 20_000, 50  # Walks.
-_REAL_CHANGE = 0.1  # Smaller changes of an edge's score are jitter. On a long path their sum would decide.
 _PART_ODDS = (-1, 0)  # The range of the prior log-odds of an edge between parts: no likelier right than wrong.
 
 
@@ -79,5 +78,4 @@ def contract_and_rejoin(estimate: Estimate, vote_weight: Tensor) -> Estimate:
     if not moved.any():
         return estimate
     trial = reweight(estimate.moved(group.mul(take(turn, label), estimate.rotations)), 2)
-    change = trial.score - estimate.score
-    return trial.where(moved & (problem.per_graph(vote_weight * change * (change.abs() > _REAL_CHANGE)) > 0), estimate)
+    return trial.where(moved & (problem.per_graph(vote_weight * trial.gain_over(estimate)) > 0), estimate)

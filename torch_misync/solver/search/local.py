@@ -49,7 +49,7 @@ def _make_moves(
             ambiguity = Ambiguity(
                 *(torch.where(per_item(active, problem.graph.batch), *pair) for pair in zip(found, ambiguity))
             )
-        active = active & (problem.per_graph(strategy.vote_weight * (trial.score - estimate.score)) > 0)
+        active = active & (problem.per_graph(strategy.vote_weight * trial.gain_over(estimate)) > 0)
         if not active.any():
             break
         estimate, active = _accept(trial, estimate, active, strategy)
@@ -90,6 +90,6 @@ def _least_progress(estimate: Estimate) -> Tensor:
 
 def _progress(new: Estimate, old: Estimate, strategy: Strategy) -> Tensor:
     """(G): how many more edges fit `new` than `old`."""
-    change = new.score - old.score
+    change = new.gain_over(old)
     gain, turnover = old.problem.per_graph(torch.stack([change, change.abs()]))
     return torch.where(strategy.counts_losses, turnover, gain)

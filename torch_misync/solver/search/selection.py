@@ -30,7 +30,7 @@ def keep_better(old: Candidate, new: Candidate, chosen: Tensor, vote_weight: Ten
     problem, batch = old.estimate.problem, old.estimate.problem.graph.batch
     likelier = new.diagnostics.evidence > old.diagnostics.evidence
     noise = new.estimate.noise.where(likelier, old.estimate.noise)
-    change = vote_weight * (replace(new.estimate, noise=noise).score - replace(old.estimate, noise=noise).score)
+    change = vote_weight * replace(new.estimate, noise=noise).gain_over(replace(old.estimate, noise=noise))
     margin, at_stake = problem.per_graph(torch.stack([change, change.abs()]))
     wins = chosen & torch.where(new.diagnostics.significant & old.diagnostics.significant, margin > 0, likelier)
     tied = chosen & (margin.abs() <= _TIE_MARGIN * at_stake)
