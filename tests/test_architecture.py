@@ -15,6 +15,7 @@ LEVELS = [
     "model",
     "evidence spectral",
     "fit",
+    "symmetry",
     "solver",
     "inputs",
     "layer fourier",
@@ -58,7 +59,8 @@ def test_no_private_name_crosses_a_module():
 def test_only_the_solvers_entry_points_are_used_from_outside():
     outside = [path for path in MODULES if "solver" not in path.parts]
     used = {target[-1] for path in outside for target in own_imports(path) if target[0] == "solver"}
-    assert used == {"Solution", "SolveOptions", "solve_problem", "tensors_in", "lean_without_gradients"}
+    entries = {"solve_problem", "solve_symmetric", "one_per_edge"}
+    assert used == {"Solution", "SolveOptions", "tensors_in", "lean_without_gradients", *entries}
 
 
 def test_folders_stay_small():

@@ -13,11 +13,12 @@ from .inputs.ambiguous import check_hypotheses
 from .inputs.attributes import EVIDENCE
 from .inputs.listing import Measurements
 from .inputs.pyg import THROUGH_THE_LAYER
+from .inputs.symmetry import check_symmetry
 from .layer import Consensus
 from .layer.run import run_layer
 from .linalg.derivatives import not_compiled, refuse_transforms
 from .linalg.memory import require_memory
-from .solver import Solution, SolveOptions, solve_problem
+from .solver import Solution, SolveOptions, one_per_edge, solve_problem, solve_symmetric
 from .solver.solution import lean_without_gradients
 from .spectral import Settings
 
@@ -42,6 +43,8 @@ def multi_irrep_sync(
     node_time: Tensor | None = None,
     edge_translation: Tensor | None = None,
     edge_fourier: Tensor | None = None,
+    node_symmetry: Tensor | None = None,
+    node_axis: Tensor | None = None,
     **options: Any,
 ) -> Tensor:
     """Denoised rotations (E, d, d) from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
@@ -50,7 +53,18 @@ def multi_irrep_sync(
     `refine`, and `order_weight`: a tensor (lmax) of factors on the orders in the consensus.
     """
     problem = Measurements(
-        edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None, node_time, edge_translation, edge_fourier
+        edge_index,
+        edge_rot,
+        edge_weight,
+        edge_kappa,
+        num_nodes,
+        batch,
+        None,
+        node_time,
+        edge_translation,
+        edge_fourier,
+        node_symmetry,
+        node_axis,
     )
     return run_layer(problem, _settings(options), details=False).edge_rot
 
@@ -67,6 +81,8 @@ def consensus(
     node_time: Tensor | None = None,
     edge_translation: Tensor | None = None,
     edge_fourier: Tensor | None = None,
+    node_symmetry: Tensor | None = None,
+    node_axis: Tensor | None = None,
     **options: Any,
 ) -> Consensus:
     """Like `multi_irrep_sync`, with node rotations, confidence, features and gaps."""
@@ -140,4 +156,8 @@ def solve(
     with torch.autocast(edge_rot.device.type, enabled=False):
         problem = check_problem(listing, given, chosen.backend, chosen.noise_scale)
         knowledge = check_knowledge(listing, given, chosen.fixed, initial)
-        return solve_problem(listing, problem, knowledge, chosen).to(edge_rot.dtype)
+        if (symmetry := check_symmetry(listing, given, knowledge)) is None:
+            solution = solve_problem(listing, problem, knowledge, chosen)
+        else:
+            solution = solve_symmetric(listing, problem, knowledge, chosen, symmetry)
+        return one_per_edge(listing, solution).to(edge_rot.dtype)

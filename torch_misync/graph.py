@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .groups import Group
+from .groups.symmetry import Symmetry
 from .linalg import kernels
 from .linalg.compiled import with_twin
-from .linalg.segments import arange, renumber, segment_max, segment_mean, take, where
+from .linalg.segments import arange, renumber, segment_any, segment_max, segment_mean, take, where
 from .linalg.topology import components, euler_tour, first_nodes, spanning_forest
 
 
@@ -27,6 +28,7 @@ class Graph:
     batch: Tensor  # (N) the graph of each node
     num_graphs: int
     series: Tensor | None = None  # (Σ m², E): the Fourier coefficients of edges that are distributions.
+    symmetry: Symmetry | None = None  # Of the nodes, for the spectral method.
 
     @property
     def num_nodes(self) -> int:
@@ -60,6 +62,12 @@ class Graph:
     def component_batch(self) -> Tensor:
         return segment_max(self.batch, self.component, self.num_components)
 
+    @cached_property
+    def among_symmetric(self) -> Tensor:
+        """(N): whether a node's component has a symmetric one."""
+        assert self.symmetry is not None
+        return take(segment_any(self.symmetry.is_symmetric, self.component, self.num_components), self.component)
+
     def blocks(self) -> list[Tensor]:
         """`series` as (E, m, m) for each of its orders."""
         assert self.series is not None
@@ -74,7 +82,7 @@ class Graph:
         return self._map(Tensor.detach)
 
     def to(self, dtype: torch.dtype) -> "Graph":
-        return self._map(lambda x: x.to(dtype))
+        return replace(self._map(lambda x: x.to(dtype)), symmetry=self.symmetry and self.symmetry.to(dtype))
 
     def select_edges(self, edges: Tensor) -> "Graph":
         return replace(self._map(lambda x: take(x, edges)), index=take(self.index, edges))
@@ -86,6 +94,10 @@ class Graph:
         part = self.select_edges(edges)
         index, batch = renumber(inside)[part.index], renumber(chosen)[self.batch[nodes]]
         return replace(part, index=index, batch=batch, num_graphs=int(chosen.sum())), edges
+
+    def nearest_copies(self, index: Tensor, rot: Tensor, target: Tensor) -> Tensor:
+        """The spinors `rot` of the pairs `index`, each as its symmetric copy that is nearest to `target`."""
+        return rot if self.symmetry is None else self.symmetry.nearest(index, rot, target)
 
     def residual(self, rotations: Tensor) -> Tensor:
         return self.group.residual(rotations, self.index, self.rot)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .errors import InputError
 from .inputs import attributes_of, tensors_of
-from .inputs.attributes import RATING_ATTRIBUTES
+from .inputs.attributes import RATING_ATTRIBUTES, SYMMETRY_ATTRIBUTES
 from .inputs.dense import Dense, dense_measurements, static_measurements
 from .inputs.listing import Measurements
 from .layer import Consensus
@@ -114,7 +114,8 @@ class MultiIrrepSync(_Layer):
         input: `edge_index` (2, E), `edge_rot` (E, d, d) with d = 2 or 3, and optionally `edge_weight` (E)
             and `edge_kappa` (E). Edges of weight 0 may hold anything in `edge_rot`, NaN included. For K
             hypotheses on each edge, `edge_rot` is (E, K, d, d) and `edge_weight` (E, K). For distributions,
-            `edge_fourier` (E, Σ m²) takes the place of `edge_rot`: see `torch_misync.fourier`.
+            `edge_fourier` (E, Σ m²) takes the place of `edge_rot`: see `torch_misync.fourier`. For symmetric
+            nodes there are `node_symmetry` (N, G, d, d) and `node_axis` (N, 3), as in `solve`.
         output: the denoised rotations (E, d, d), in the order, dtype and device of `edge_rot`.
 
     Args:
@@ -149,11 +150,15 @@ class MultiIrrepSync(_Layer):
         node_time: Tensor | None = None,
         edge_translation: Tensor | None = None,
         edge_fourier: Tensor | None = None,
+        node_symmetry: Tensor | None = None,
+        node_axis: Tensor | None = None,
         data: "Data | None" = None,
     ) -> Tensor:
         """The denoised rotations (E, d, d)."""
         tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None
-        problem = _measurements(self.refine, data, *tensors, node_time, edge_translation, edge_fourier)
+        problem = _measurements(
+            self.refine, data, *tensors, node_time, edge_translation, edge_fourier, node_symmetry, node_axis
+        )
         return self._run(problem, details=False).edge_rot
 
     def consensus(
@@ -168,11 +173,15 @@ class MultiIrrepSync(_Layer):
         node_time: Tensor | None = None,
         edge_translation: Tensor | None = None,
         edge_fourier: Tensor | None = None,
+        node_symmetry: Tensor | None = None,
+        node_axis: Tensor | None = None,
         data: "Data | None" = None,
     ) -> Consensus:
         """The denoised rotations with node rotations, confidence, features and spectral gaps."""
         tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None
-        problem = _measurements(self.refine, data, *tensors, node_time, edge_translation, edge_fourier)
+        problem = _measurements(
+            self.refine, data, *tensors, node_time, edge_translation, edge_fourier, node_symmetry, node_axis
+        )
         return self._run(problem, details=True)
 
 
@@ -183,7 +192,7 @@ def _measurements(refine: bool, data: "Data | None", *arguments: Any) -> Measure
     if len(given) == 1:
         tensors = tensors_of(given[0], fourier=True)
         rated = refine and "edge_fourier" not in tensors
-        return Measurements(**tensors, **attributes_of(given[0], RATING_ATTRIBUTES if rated else ()))
+        return Measurements(**tensors, **attributes_of(given[0], SYMMETRY_ATTRIBUTES + RATING_ATTRIBUTES * rated))
     if data is not None or hasattr(arguments[0], "edge_index"):
         raise InputError("give the layer either a Data alone, or edge_index, edge_rot and the other tensors")
     return Measurements(*arguments)

@@ -24,8 +24,10 @@ def solve(data: "Data", **options: Any) -> Solution:
     - `node_gravity` (N, 3): down, in the node's frame. The answer is then upright, with down at −z.
     - `node_prior` (N, d, d), `node_prior_kappa` (N): measured absolute rotations, which set the gauge.
 
-    Two more are taken as stated:
+    These are taken as stated:
 
+    - `node_symmetry` (N, G, d, d), `node_axis` (N, 3): rotations that generate a node's finite symmetry, and its axis
+      of revolution, in its own frame. An edge then fits if any of its symmetric copies does.
     - `node_frame` (N), `node_mount` (N, d, d): the nodes of one frame turn together, R_i = R_frame · mount_i.
     - `edge_information` (E, 3, 3), or (E, 1, 1) in the plane: of the rotation vector of Z⁻¹ R_iᵀ R_j.
 

@@ -10,7 +10,7 @@ from ..errors import InputError, check_count
 from ..inputs.ambiguous import with_chosen
 from ..linalg.segments import arange, segment_argmax
 from ..solver import Solution
-from .network import Network, listing_of
+from .network import Network, as_solved, listing_of
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -66,6 +66,7 @@ def suggest_edges(data: "Data", k: int, solution: Solution | None = None) -> Ten
     edges count. `edge_rot` and `edge_kappa` may be absent.
     """
     check_count("k", k, 0)
+    data, solution = as_solved(data, solution)
     if solution is not None and not solution.noise_scale.isnan().any():
         network = Network.of(data, solution, 3)
     else:

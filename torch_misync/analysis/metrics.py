@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..groups import Group
+from ..inputs.symmetry import node_groups
 from ..inputs.tensors import check_rotations, check_shape
-from ..linalg.segments import arange, scramble, segment_argmax, segment_mean, segment_sum, take
+from ..linalg.segments import arange, scramble, segment_argmax, segment_mean, segment_sum, take, where
 
 _GAUGE_TRIALS = 16
 
@@ -52,12 +53,31 @@ def _seen_from(group: Group, gauge: Tensor, wanted: Tensor, label: Tensor) -> Te
     return group.mul(group.inv(take(gauge, label)), wanted)
 
 
-def node_errors(estimate: Tensor, truth: Tensor, component: Tensor | None = None) -> Tensor:
-    """Each node's error in radians, in the gauge (one per `component`, if given) that makes their sum least.
-
-    Nodes whose `truth` is NaN are left out, and get NaN.
-    """
+def _nearest_truth(
+    estimate: Tensor, truth: Tensor, component: Tensor | None, matrices: Tensor | None, axis: Tensor | None
+) -> Tensor:
+    """`truth` with each symmetric node as its copy that is nearest to `estimate`, in the gauge of the other nodes."""
+    if matrices is None and axis is None:
+        return truth
     group, wanted, label, count, known = _gauges(estimate, truth, component)
+    if matrices is not None:
+        row = matrices.shape[1] if matrices.dim() == 4 else 1, group.dim, group.dim
+        matrices = check_shape(matrices.to(known.device), "node_symmetry", (len(known), *row), known)[known]
+    axis = None if axis is None else check_shape(axis.to(known.device), "node_axis", (len(known), 3), known)[known]
+    if (symmetry := node_groups(group, matrices, axis)) is None:
+        return truth
+    plain = where(~symmetry.is_symmetric)
+    if len(label[plain].unique()) < count:
+        raise InputError("every node of a component is symmetric, so none fixes the gauge; compare the edges instead")
+    gauge = take(_best_gauge(group, take(wanted, plain), label[plain], count), label)
+    mine = group.from_matrix(estimate.detach().double()[known])
+    index = torch.stack([plain[:1].expand_as(label), arange(len(label), label)])
+    nearest = symmetry.nearest(index, group.mul(wanted, mine), group.mul(gauge, mine))
+    return truth.to(nearest).masked_scatter(known[:, None, None], group.to_matrix(nearest))
+
+
+def _best_gauge(group: Group, wanted: Tensor, label: Tensor, count: int) -> Tensor:
+    """Spinors (C, count): for each `label`, the geodesic median of the `wanted` gauges."""
     starts = [_mean(group, wanted, torch.ones_like(wanted[0]), label, count)]
     lots = (scramble(arange(len(label), label), salt) for salt in range(_GAUGE_TRIALS))
     starts += [take(wanted, segment_argmax(lot, label, count)) for lot in lots]
@@ -66,12 +86,38 @@ def node_errors(estimate: Tensor, truth: Tensor, component: Tensor | None = None
     for step in range(40):  # Weiszfeld's iteration, with a floor that lets it leave the node it starts on.
         distance = group.misfit(_seen_from(group, gauge, wanted, label)).sqrt()
         gauge = _mean(group, wanted, 1 / distance.clamp(min=1e-3 * 0.6**step), label, count)
+    return gauge
+
+
+def node_errors(
+    estimate: Tensor,
+    truth: Tensor,
+    component: Tensor | None = None,
+    *,
+    node_symmetry: Tensor | None = None,
+    node_axis: Tensor | None = None,
+) -> Tensor:
+    """Each node's error in radians, in the gauge (one per `component`, if given) that makes their sum least.
+
+    Nodes whose `truth` is NaN are left out, and get NaN. A symmetric node's error is to its nearest copy.
+    """
+    truth = _nearest_truth(estimate, truth, component, node_symmetry, node_axis)
+    group, wanted, label, count, known = _gauges(estimate, truth, component)
+    gauge = _best_gauge(group, wanted, label, count)
     errors = torch.full_like(known, math.nan, dtype=torch.float64)
     return errors.masked_scatter(known, group.angle(_seen_from(group, gauge, wanted, label))).to(estimate.dtype)
 
 
-def evaluate(estimate: Tensor, truth: Tensor, component: Tensor | None = None) -> Metrics:
+def evaluate(
+    estimate: Tensor,
+    truth: Tensor,
+    component: Tensor | None = None,
+    *,
+    node_symmetry: Tensor | None = None,
+    node_axis: Tensor | None = None,
+) -> Metrics:
     """Summaries of `node_errors`, and the paper's distances, which use the least-squares gauge."""
+    truth = _nearest_truth(estimate, truth, component, node_symmetry, node_axis)
     group, wanted, label, count, known = _gauges(estimate, truth, component)
     gauge = _mean(group, wanted, torch.ones_like(wanted[0]), label, count)
     scaled = (2 * group.misfit(_seen_from(group, gauge, wanted, label)) / (4 * group.dim)).sqrt()

@@ -13,7 +13,9 @@ from ..graph import Graph, Listing, relative
 from ..groups import group_of
 from ..inputs import attributes_of, check_graph, check_problem, tensors_of
 from ..inputs.ambiguous import with_chosen
+from ..inputs.attributes import SYMMETRY_ATTRIBUTES
 from ..inputs.listing import check_index
+from ..inputs.symmetry import check_symmetry
 from ..linalg.direct import DenseFactor
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import segment_max, segment_mean, take, where
@@ -41,7 +43,13 @@ def listing_of(data: "Data", dim: int | None = None) -> Listing:
 
 
 def as_solved(data: "Data", answer: S) -> tuple["Data", S]:
-    """If the `answer` is a `Solution`: `data` with the hypotheses that it chose, and it on the device of `data`."""
+    """If the `answer` is a `Solution`: `data` with the hypotheses that it chose, and it on the device of `data`.
+
+    Symmetric nodes are refused.
+    """
+    given = attributes_of(data, SYMMETRY_ATTRIBUTES)
+    if any(x is not None for x in given.values()) and check_symmetry(listing_of(with_chosen(data, None), 3), given):
+        raise InputError("this analysis does not cover symmetric nodes; read the solution's `node_doubtful` instead")
     if not isinstance(answer, Solution) or not isinstance(index := getattr(data, "edge_index", None), Tensor):
         return data, answer
     return with_chosen(data, answer.edge_choice), cast(S, answer.to(index.device))

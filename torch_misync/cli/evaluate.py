@@ -10,7 +10,10 @@ from ..analysis import Metrics, evaluate
 from ..analysis.metrics import position_error
 from ..analysis.network import listing_of
 from ..errors import InputError
+from ..groups import group_of
 from ..inputs import PlainData
+from ..inputs.attributes import SYMMETRY_ATTRIBUTES
+from ..inputs.symmetry import node_groups
 from ..io.assemble.matching import match
 from ..io.document import Document, Poses
 from ..io.files.convert import to_homogeneous
@@ -63,8 +66,17 @@ def _position_errors(estimate: np.ndarray, truth: np.ndarray, component: np.ndar
     }
 
 
+def _refuse_symmetric(document: Document) -> None:
+    given = (document.node_values.get(name) for name in SYMMETRY_ATTRIBUTES)
+    matrices, axis = (None if x is None else torch.from_numpy(x.values) for x in given)
+    if node_groups(group_of(document.rot.shape[1]), matrices, axis) is not None:
+        raise document.source.error("has symmetric nodes; give their symmetries to analysis.evaluate, in Python")
+
+
 def run(args: Namespace) -> int:
     document, reference = load(args.estimate, args.max_bytes), load(args.reference, args.max_bytes)
+    _refuse_symmetric(document)
+    _refuse_symmetric(reference)
     estimate, truth = _poses(document, reference), _poses(reference, document)
     if estimate.rot.shape[1] != truth.rot.shape[1]:
         raise InputError(

@@ -16,7 +16,7 @@ from .tensors import check_shape, per_hypothesis
 class Attribute(NamedTuple):
     """It has a row for each edge if its name says so, and else for each node."""
 
-    axes: tuple[int | str, ...] = ()  # Of one row; "dim" and "dof" are the group's.
+    axes: tuple[int | str, ...] = ()  # Of one row; "dim" and "dof" are the group's, and -1 is any length.
     kinds: str = "fiu"  # The dtypes that it may have, as NumPy names their kinds.
     unknown: float = math.nan  # What a row holds that says nothing.
 
@@ -37,6 +37,8 @@ ATTRIBUTES = {
     "node_prior_kappa": Attribute(kinds="fiub"),
     "node_frame": Attribute(kinds="iu", unknown=-1),
     "node_mount": Attribute(("dim", "dim")),
+    "node_symmetry": Attribute((-1, "dim", "dim")),
+    "node_axis": Attribute((3,)),
     "truth": Attribute(("dim", "dim")),
 }
 NODE_ATTRIBUTES = tuple(name for name in ATTRIBUTES if name.startswith("node_"))
@@ -44,6 +46,7 @@ EVIDENCE = tuple(name for name in ATTRIBUTES if name not in ("edge_kappa", "edge
 """Those that a problem may have beside its graph."""
 RATING_ATTRIBUTES = ("node_time", "edge_translation")
 """Those that the layer reads, under `refine`."""
+SYMMETRY_ATTRIBUTES = ("node_symmetry", "node_axis")
 
 Given = Mapping[str, Any]
 """Unchecked attributes by name. One that is None counts as absent."""
@@ -57,6 +60,8 @@ def check_attribute(listing: Listing, given: Given, name: str) -> Tensor | None:
         return None
     attribute, graph = ATTRIBUTES[name], listing.graph
     row, count = attribute.row(graph.group), len(listing.source) if name.startswith("edge_") else graph.num_nodes
+    if row[:1] == (-1,):
+        row = (values.shape[1] if getattr(values, "ndim", 0) == len(row) + 1 else 1, *row[1:])
     if name.startswith("edge_") and listing.hypotheses:
         values = per_hypothesis(values, name, (count // listing.hypotheses, listing.hypotheses), row)
     values = check_shape(values, name, (count, *row), listing.rot)

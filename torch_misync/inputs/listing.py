@@ -22,7 +22,7 @@ _HALF_PRECISION_ROUNDING = 0.87
 
 
 class Measurements(NamedTuple):
-    """The layer's input, unchecked: the first arguments of `check_graph`, and the attributes that `refine` reads."""
+    """The layer's input, unchecked: the first arguments of `check_graph`, and the further attributes."""
 
     edge_index: Tensor
     edge_rot: Tensor | None
@@ -34,16 +34,16 @@ class Measurements(NamedTuple):
     node_time: Tensor | None = None
     edge_translation: Tensor | None = None
     edge_fourier: Tensor | None = None
+    node_symmetry: Tensor | None = None
+    node_axis: Tensor | None = None
 
     @property
     def graph(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in self._asdict().items() if name not in (*RATING_ATTRIBUTES, "edge_fourier")
-        }
+        return dict(zip(self._fields[: self._fields.index("num_graphs") + 1], self))
 
     @property
     def attributes(self) -> dict[str, Any]:
-        """Those that are given."""
+        """Those for the rating that are given."""
         return {name: value for name in RATING_ATTRIBUTES if (value := getattr(self, name)) is not None}
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.nn.functional import pad
 from torch_geometric.data import Data, Dataset
 
 from ..errors import InputError
@@ -28,7 +29,7 @@ def _stand_in(name: str, data: Data) -> torch.Tensor | list[str]:
         return torch.arange(data.num_nodes, dtype=torch.float64, device="cpu")
     attribute, count = ATTRIBUTES[name], data.num_edges if name.startswith("edge") else data.num_nodes
     dtype = {"b": torch.bool, "iu": torch.long}.get(attribute.kinds, data.edge_rot.dtype)
-    shape = count, *attribute.row(group_of(data.edge_rot.shape[1]))
+    shape = count, *map(abs, attribute.row(group_of(data.edge_rot.shape[1])))
     return data.edge_rot.new_full(shape, attribute.unknown, dtype=dtype)
 
 
@@ -83,6 +84,10 @@ class PreprocessedDataset(Dataset):
                 data.node_id = data.node_id.to(torch.uint64)
             elif name not in data and name in OPTIONAL:
                 data[name] = _stand_in(name, data)
+        if count := self._manifest.get("generators"):  # Matrices of NaN pad.
+            data.node_symmetry = pad(
+                data.node_symmetry, (0, 0, 0, 0, 0, count - data.node_symmetry.shape[1]), value=torch.nan
+            )
         if count := self._manifest.get("hypotheses"):
             _pad_hypotheses(data, count, [name for name in self._manifest["optional"] if name.endswith("_raw")])
         return data

@@ -16,8 +16,10 @@ from ..groups.maximum import CLEAR_LEAD, Peak
 from ..inputs.tensors import check_queries, check_rotations, check_tensor
 from ..linalg.derivatives import not_compiled
 from ..linalg.segments import segment_any, segment_max, take, where
+from ..model import Problem
 from ..spectral import Settings, average, denoise
 from ..spectral.embedding import Embedding
+from ..symmetry import SymmetricSearch
 from .density import log_density
 from .refinement import Refined
 
@@ -96,6 +98,7 @@ class Consensus:
         self._denoised = unsolved.index_copy(1, self._edges, self._solved)
         if hypotheses.hypotheses:
             self._choose(hypotheses)
+        self._denoised = graph.nearest_copies(listing.index, self._denoised, self._listing.rot)
         if not graph.num_edges:  # Training loops expect a gradient, if only of zero.
             self._denoised = self._denoised + self._zero()
         self.edge_rot = graph.group.to_matrix(self._denoised).to(self._dtype).unflatten(0, self._edge_shape)
@@ -104,6 +107,7 @@ class Consensus:
         """Set `edge_choice` among the hypotheses of `listing`, and let the best one stand for its edge."""
         group, inlier = listing.graph.group, None if self._refined is None else self._refined.inlier
         denoised = self._denoised.detach().repeat_interleave(listing.hypotheses, 1)
+        denoised = listing.graph.nearest_copies(listing.index, denoised, listing.rot.detach())
         miss = group.angle(group.mul(group.inv(denoised), listing.rot.detach()))
         rows, choice = listing.choose(miss, miss < NEAR if inlier is None else listing.to_input_order(inlier, False))
         self._listing, self.edge_choice = listing.select_rows(rows), choice.unflatten(0, self._edge_shape)
@@ -156,9 +160,15 @@ class Consensus:
         graph, used = self._listing.graph, where(self._listing.source >= 0)
         index, rot = take(self._listing.index, used), take(self._denoised, used)
         denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None, series=None)
-        embedding = average(denoised, self._settings)
+        embedding = average(replace(denoised, symmetry=None), self._settings)
         warn_unless_converged(embedding.converged)
-        return embedding.rotations
+        if graph.symmetry is None:
+            return embedding.rotations
+        search = SymmetricSearch(
+            Problem(replace(denoised, symmetry=None).to(torch.float64)), graph.symmetry.to(torch.float64)
+        )
+        search.converge()  # The denoised edges are different copies, and cannot be averaged as they are.
+        return search.in_place_of(embedding.rotations.double()).to(rot)
 
     @_in_first_modes
     def log_prob(self, rot: Tensor, temperature: float = 1.0) -> Tensor:
@@ -202,6 +212,12 @@ class Consensus:
         height = (agreement * take(self._embedding.share * self._embedding.relative_gap, component)).sum(0)
         lead = self._peak.margin / (CLEAR_LEAD * self._peak.height).clamp(min=1e-3)
         unique = lead.clamp(0, 1) * (self._peak.sharpness / 0.05).clamp(0, 1)
+        if (symmetry := self._listing.graph.symmetry) is not None:  # Its maxima tie by right, and are lower.
+            ideal = (
+                flatten(self._embedding.series(self._index)) * flatten(self._embedding.weighted_series(self._index))
+            ).sum(1)
+            height = torch.where(symmetry.touches(self._index), height / ideal.clamp(min=1e-6), height)
+            unique = unique.masked_fill(symmetry.touches(self._index), 1)
         return self._listed((height.clamp(0, 1) * unique)[:, None], 1)[..., 0]
 
     @_lazy

@@ -7,17 +7,21 @@ import torch
 from torch import Tensor
 
 from ..evidence import Rating, rate_edges
-from ..fit import Estimate, Fit, move_clusters, refit_noise, reweight, settle
+from ..fit import Estimate, Fit, Objective, move_clusters, refit_noise, reweight, settle
 from ..fit.implicit import attach_gradient
 from ..fit.polish import Weigh, polish
 from ..fit.series import move_nodes
 from ..graph import Graph
+from ..groups.base import flatten
+from ..groups.symmetry import Symmetry
 from ..linalg.compiled import compiled_kernels
 from ..linalg.precision import working_dtype
-from ..linalg.segments import segment_any
+from ..linalg.segments import segment_any, take
 from ..model import Problem
 from ..spectral import Settings, denoise
 from ..spectral.eigensolver import COARSE_TOLERANCE
+from ..spectral.weights import projected
+from ..symmetry import SymmetricSearch
 
 _START_STEPS = 1  # Of LOBPCG at each order, after its filter. More gain nothing: a start only has to find the basin.
 _SERIES_START_STEPS = 30  # The same for distributions, whose modes give no good first guess.
@@ -34,8 +38,30 @@ class Refined(NamedTuple):
     inlier: Tensor | None = None  # (E), for measured rotations.
 
 
-def refine(tracked: Problem, settings: Settings) -> Refined:
+def refine(tracked: Problem, settings: Settings, symmetry: Symmetry | None) -> Refined:
     """Solve the problem, which is in float64. Of the steps to `rotations`, only the last fit is differentiated."""
+    graph = tracked.graph
+    if graph.series is not None:  # A symmetry is then one more case of a distribution.
+        series = flatten(projected(replace(graph, symmetry=symmetry), graph.blocks())).T
+        return _refine_series(replace(tracked, graph=replace(graph, series=series, symmetry=symmetry)), settings)
+    if symmetry is None:
+        return _refine_rotations(tracked, settings)
+    search = SymmetricSearch(tracked, symmetry)
+    found = _refine_rotations(search.chosen(converged=False), settings)
+    search.consider(found.rotations)
+    search.converge()
+    rotations, concerned = search.in_place_of(found.rotations), take(search.concerned, graph.edge_batch)
+    judged = Estimate.at(Objective(search.chosen(converged=True).detach()), rotations.detach()).exclusive()
+    assert found.inlier is not None
+    return Refined(
+        replace(found.rated, symmetry=symmetry.to(found.rated.rot.dtype)),
+        rotations,
+        torch.where(search.concerned, search.settled, found.settled),
+        torch.where(concerned, judged.inlier, found.inlier),
+    )
+
+
+def _refine_rotations(tracked: Problem, settings: Settings) -> Refined:
     problem, device = tracked.detach(), tracked.graph.rot.device
     with torch.no_grad(), compiled_kernels(problem.backend, device):
         rating = rate_edges(problem)
@@ -50,8 +76,8 @@ def refine(tracked: Problem, settings: Settings) -> Refined:
     return Refined(rated, fit.with_gradient(tracked, "auto", gradient_tolerance), settled, fit.inlier)
 
 
-def refine_series(tracked: Problem, settings: Settings) -> Refined:
-    """The same for edges that are distributions. They have no cycles to rate, and their likelihood is maximised."""
+def _refine_series(tracked: Problem, settings: Settings) -> Refined:
+    """Distributions have no cycles to rate, and their likelihood is maximised."""
     problem, graph = tracked.detach(), tracked.graph.detach()
     rough = tracked.graph.to(working_dtype(settings.dtype, graph.rot.device))
     exact = tracked.needs_gradient and settings.dtype == torch.float64

@@ -10,10 +10,11 @@ from ..graph import Listing
 from ..inputs import check_problem
 from ..inputs.ambiguous import check_distributions, check_hypotheses
 from ..inputs.listing import Measurements
+from ..inputs.symmetry import check_symmetry
 from ..linalg.derivatives import not_compiled, refuse_transforms
 from ..spectral import Settings
 from .consensus import Consensus, warn_unless_converged
-from .refinement import refine, refine_series
+from .refinement import refine
 
 
 @not_compiled
@@ -29,10 +30,11 @@ def run_layer(
     settings = replace(settings, dtype=getattr(given, "dtype", torch.float64))
     listing = _check(problem, settings, dense is not None)
     with torch.autocast(listing.rot.device.type, enabled=False):
-        refined = None
+        symmetry, refined = check_symmetry(listing, problem._asdict()), None
         if settings.refine:
-            checked = check_problem(listing, problem.attributes, settings.backend)
-            refined = (refine if problem.edge_fourier is None else refine_series)(checked, settings)
+            refined = refine(check_problem(listing, problem.attributes, settings.backend), settings, symmetry)
+        if symmetry is not None:
+            listing = replace(listing, graph=replace(listing.graph, symmetry=symmetry.to(listing.rot.dtype)))
         found = Consensus(listing, settings, details, dense, refined)
     if not details:
         warn_unless_converged(found.converged, settings.refine)

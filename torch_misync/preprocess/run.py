@@ -94,7 +94,7 @@ class _Update:
     failed: dict[str, str] = field(default_factory=dict)  # Each bad input's error.
     optional: set[str] = field(default_factory=set)  # The optional attributes that some graph has.
     dimensions: set[int] = field(default_factory=set)
-    hypotheses: int = 0  # The most that an edge has.
+    widest: dict[str, int] = field(default_factory=dict)  # The most hypotheses of an edge, and generators of a node.
 
     def run(self, names: list[str], execute: Executor) -> Tally:
         if not (self.output / MANIFEST).exists():
@@ -148,8 +148,9 @@ class _Update:
         self.optional.update(set(stored) & set(OPTIONAL))
         self.optional.update(["wide_ids"] if stored["node_id"].dtype == torch.uint64 else [])
         self.optional.update(name for name in stored if name.endswith("_raw") and name != "edge_rot_raw")
-        if "edge_choice" in stored:
-            self.hypotheses = max(self.hypotheses, stored["edge_rot_raw"].shape[1])
+        for key, sign, name in (("hypotheses", "edge_choice", "edge_rot_raw"), ("generators", *["node_symmetry"] * 2)):
+            if sign in stored:
+                self.widest[key] = max(self.widest.get(key, 1), stored[name].shape[1])
         self.dimensions.add(stored["edge_rot"].shape[1])
         self.bar.update()
         return True
@@ -166,7 +167,7 @@ class _Update:
             complete=True,
             transform=repr(self.recipe.transform),
             optional=sorted(self.optional),
-            **({"hypotheses": self.hypotheses} if self.hypotheses else {}),
+            **self.widest,
             graphs=[{"source": name, "file": self.files[name]} for name in sorted(self.files)],
             failed=[{"source": name, "error": self.failed[name]} for name in sorted(self.failed)],
         )

@@ -5,6 +5,8 @@ Start reading at driver.py. docs/method.md explains each step, and docs/glossary
 
 from .driver import solve_problem
 from .options import SolveOptions
+from .report import one_per_edge
 from .solution import Solution
+from .symmetric import solve_symmetric
 
-__all__ = ["Solution", "SolveOptions", "solve_problem"]
+__all__ = ["Solution", "SolveOptions", "one_per_edge", "solve_problem", "solve_symmetric"]

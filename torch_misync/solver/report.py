@@ -137,7 +137,7 @@ def report(
         inlier = inlier & ~placement.misplaced
     doubtful, ambiguous = _flags(merged, found)
     between = torch.where(listing.joined(component), group.between(rotations, listing.index), listing.rot)
-    solution = Solution(
+    return Solution(
         rotations=group.to_matrix(rotations),
         component=component,
         node_doubtful=doubtful,
@@ -152,11 +152,12 @@ def report(
         **_position_fields(listing, problem, rotations, inlier, placement),
         **_knowledge_fields(merged, found),
     )
-    return _one_per_edge(listing, solution) if listing.hypotheses else solution
 
 
-def _one_per_edge(listing: Listing, solution: Solution) -> Solution:
+def one_per_edge(listing: Listing, solution: Solution) -> Solution:
     """From a row for each hypothesis to that of each edge's best one."""
+    if not listing.hypotheses:
+        return solution
     rows, choice = listing.choose(solution.edge_residual, solution.edge_inlier)
     fields = {name: x[rows] for name, x in tensors_in(solution).items() if name.startswith("edge_")}
     return replace(solution, **fields, edge_choice=choice)

@@ -9,6 +9,8 @@ from ..graph import Graph
 from ..linalg.segments import segment_max, take
 from ..linalg.sparse import degrees
 
+_FADING_PRODUCTS = 2  # More would also fade the weaker of the right eigenvectors.
+
 
 class ConnectionLaplacian(NamedTuple):
     """M^-½ L M^-½, where L has the blocks −w D^ℓ(R̃_ij) and the weighted degrees on its diagonal."""
@@ -34,3 +36,14 @@ def connection_laplacian(
     unit, (i, j) = mass.rsqrt(), graph.index
     coupling = lifted * (weight * take(unit, i) * take(unit, j))[:, None, None]
     return ConnectionLaplacian(order, coupling, degree / mass, weight.detach(), mass.detach())
+
+
+def without_surplus(graph: Graph, laplacian: ConnectionLaplacian, blocks: Tensor) -> Tensor:
+    """Among symmetric nodes, the eigenvectors `blocks` (N, m, m) times a power of their adjacency eigenvalues.
+
+    Projectors may leave fewer than m right eigenvectors. The others are noise, and have small eigenvalues.
+    """
+    (i, j), faded, coupling = graph.index, blocks, laplacian.coupling
+    for _ in range(_FADING_PRODUCTS):
+        faded = torch.zeros_like(faded).index_add(0, i, coupling @ faded[j]).index_add(0, j, coupling.mT @ faded[i])
+    return torch.where(graph.among_symmetric[:, None, None], faded, blocks)

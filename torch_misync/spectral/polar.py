@@ -17,9 +17,15 @@ _STEPS = 7  # and this many bring those within 1e-11 of 1.
 
 def polar_factor(graph: Graph, blocks: Tensor, order: int) -> Tensor:
     """The orthogonal polar factors of `blocks` (N, m, m); at order 1 of measured rotations, the nearest ones."""
-    if order == 1 and graph.series is None:
-        return nearest_rotations(_right_handed(graph, _normalize(blocks)))
-    return _NewtonSchulz.apply(_normalize(blocks))
+    if graph.symmetry is not None:  # A symmetric node's block has no part outside its projector.
+        blocks = graph.symmetry.projectors(order)[-1] @ blocks
+    blocks = _normalize(blocks)
+    if order > 1 or graph.series is not None:
+        return _NewtonSchulz.apply(blocks)
+    rotations = nearest_rotations(_right_handed(graph, blocks))
+    if graph.symmetry is None:
+        return rotations
+    return torch.where(graph.among_symmetric[:, None, None], _NewtonSchulz.apply(blocks), rotations)
 
 
 def rough_rotations(graph: Graph, blocks: Tensor) -> Tensor:

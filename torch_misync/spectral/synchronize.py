@@ -13,7 +13,7 @@ from ..linalg.segments import segment_max, take
 from ..progress import announce
 from .eigensolver import COARSE_TOLERANCE, Eigensolver
 from .embedding import Embedding
-from .laplacian import connection_laplacian
+from .laplacian import connection_laplacian, without_surplus
 from .polar import polar_factor
 from .settings import Settings
 from .weights import Weights, lift, reweigh
@@ -32,7 +32,8 @@ def synchronize(
         announce(f"order {order} of {weights.orders}")
         laplacian = connection_laplacian(graph, order, measured, weight, weights.robust)
         subspace = eigensolver.lowest_subspace(laplacian)
-        subspaces.append(subspace._replace(blocks=polar_factor(graph, subspace.blocks, order)))  # Φ_i^ℓ
+        blocks = subspace.blocks if graph.symmetry is None else without_surplus(graph, laplacian, subspace.blocks)
+        subspaces.append(subspace._replace(blocks=polar_factor(graph, blocks, order)))  # Φ_i^ℓ
     embedding = Embedding.of(graph, subspaces, weights, eigensolver.warm_start)
     return embedding, embedding.maximum(pairs)  # argmax_g Σ_ℓ m_ℓ ⟨D^ℓ(g), Φ_i^ℓ Φ_j^ℓᵀ⟩
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..graph import Graph, relative
 from ..groups import Group
-from ..groups.series import split
+from ..groups.series import FAINT, split
 from ..linalg.segments import segment_max, segment_mean, segment_sum, take
 from ..losses import resolve_loss
 from .settings import Settings
@@ -53,13 +53,24 @@ def lift(graph: Graph, settings: Settings) -> tuple[list[Tensor], Weights]:
     """
     if graph.series is None:
         weights = _loss_weights(graph, settings)
-        return graph.group.irreps(graph.rot, weights.orders), weights
-    blocks, weight = split(graph.blocks())
-    heard = torch.stack([block.detach().any(2).any(1) for block in blocks]).to(weight.dtype)
-    active = segment_sum(heard, graph.edge_component, graph.num_components) > 0
-    level = take(segment_max(weight.detach().amax(0), graph.edge_component, graph.num_components), graph.edge_component)
-    share = order_shares(graph.group, settings, active, weight)
-    return blocks, Weights(weight / level, active, share, torch.ones_like(active[0]))
+        blocks = projected(graph, graph.group.irreps(graph.rot, weights.orders))
+        if graph.symmetry is None:
+            return blocks, weights
+    else:
+        blocks, weight = split(projected(graph, graph.blocks()))
+        level = segment_max(weight.detach().amax(0), graph.edge_component, graph.num_components)
+        every = torch.ones_like(level, dtype=torch.bool).expand(len(blocks), -1)
+        weights = Weights(weight / take(level, graph.edge_component), every, level, every[0])
+    heard = torch.stack([block.detach().abs().amax((1, 2)) > FAINT for block in blocks]).to(graph.weight.dtype)
+    active = weights.active & (segment_sum(heard, graph.edge_component, graph.num_components) > 0)
+    return blocks, weights._replace(active=active, share=order_shares(graph.group, settings, active, graph.weight))
+
+
+def projected(graph: Graph, blocks: list[Tensor]) -> list[Tensor]:
+    """Each order's `blocks` (E, m, m) as their mean over the symmetric copies: P_i F P_j."""
+    if graph.symmetry is None:
+        return blocks
+    return [p[graph.index[0]] @ x @ p[graph.index[1]] for p, x in zip(graph.symmetry.projectors(len(blocks)), blocks)]
 
 
 def _loss_weights(graph: Graph, settings: Settings) -> Weights:
@@ -102,6 +113,6 @@ def _is_robust(active: Tensor, settings: Settings) -> Tensor:
 
 def reweigh(graph: Graph, settings: Settings, denoised: Tensor) -> Tensor:
     """(E): the IRLS weight of each measurement's distance from its `denoised` value, spinors (C, E)."""
-    group = graph.group
+    group, denoised = graph.group, graph.nearest_copies(graph.index, denoised, graph.rot)
     square = 2 * group.misfit(group.mul(group.inv(denoised), graph.rot))
     return resolve_loss(settings.loss).slope(square / loss_scale(graph, settings).square()) + 1e-6

@@ -52,6 +52,11 @@ def _node_values(documents: Sequence[Document]) -> dict[str, NodeValues]:
         values = [part.values for part in parts]
         if name == "node_frame":
             values = [np.where(x < 0, -1, x.astype(np.int64) * len(parts) + k) for k, x in enumerate(values)]
+        if name == "node_symmetry":
+            most = max(x.shape[1] for x in values)
+            values = [
+                np.pad(x, ((0, 0), (0, most - x.shape[1]), (0, 0), (0, 0)), constant_values=np.nan) for x in values
+            ]
         joined[name] = NodeValues([node for part in parts for node in part.ids], np.concatenate(values))
     return joined
 

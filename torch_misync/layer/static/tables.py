@@ -1,5 +1,7 @@
 """The constants of a static layer."""
 
+from typing import Any
+
 import torch
 
 from ...groups import GROUPS
@@ -15,6 +17,7 @@ class StaticTables(torch.nn.Module):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__()
+        self._options = {name: getattr(settings, name) for name in ("lmax", "loss", "scale", "taper")}
         self.lmax, exact = settings.lmax, torch.empty(0, dtype=torch.float64, device="cpu")
         self.groups = torch.nn.ModuleDict({f"SO{dim}": StaticGroup(dim, self.lmax) for dim in GROUPS})
         self.quadratures, shares = torch.nn.ModuleDict(), {}
@@ -25,5 +28,14 @@ class StaticTables(torch.nn.Module):
             shares[f"SO{dim}"] = order_shares(group, settings, active[:, None], exact)[:, 0]
         self.shares = Tables(**shares)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the options alone, so that it outlives any change of the tables."""
+        return restore, (self._options, next(self.shares.buffers()))
+
     def __repr__(self) -> str:
         return "StaticTables()"
+
+
+def restore(options: dict[str, Any], like: torch.Tensor) -> StaticTables:
+    """For pickles, which name this function."""
+    return StaticTables(Settings(**options)).to(like)

@@ -40,6 +40,9 @@ def _deserves_start(best: Candidate, order: int, gained: Tensor, strategy: Strat
     """(G): whether to try a start at this `order`. `gained` (G) is where the last one clearly beat those before it."""
     problem, effort, lost = best.estimate.problem, strategy.options.effort, ~best.diagnostics.significant
     wanted = lost if effort == "fast" else lost | (strategy.restarts_in_doubt & _is_uncertain(*best))
+    if problem.rivals is not None and effort != "fast" and order <= _MIDDLE_ORDER:
+        several = problem.any_edge(problem.rivals >= 0)  # A tree must guess among hypotheses; the spectrum hears all.
+        wanted, gained = wanted | several, gained | several
     if order == 1 or not wanted.any():
         return wanted
     nodes, edges = problem.sizes
