@@ -25,3 +25,9 @@ def test_pickled_objects_still_work(release):
     if "dense" in stored:
         assert stored["dense"](torch.eye(3).expand(1, 4, 4, 3, 3)).shape == (1, 4, 4, 3, 3)
         assert stored["network"](data).max() > 0.9
+
+
+def test_a_pickled_static_layer_still_works():
+    stored = pickle.loads((ROOT / "tests" / "stored" / "v1" / "static_layer.pkl").read_bytes())
+    assert stored["layer"].static
+    close(stored["layer"](stored["rot"]), stored["denoised"], 1e-2)

@@ -27,6 +27,12 @@ def _irreps(rot: Tensor, lmax: int, name: str) -> tuple[Group, Tensor]:
         return group, flatten(group.irreps(spinor, lmax)).unflatten(0, rot.shape[:-2])
 
 
+def _times(rows: Tensor, matrices: Tensor) -> Tensor:
+    """`rows` (..., A) times `matrices` (..., A, B), in their own precision also under autocast."""
+    with torch.autocast(rows.device.type, enabled=False):
+        return (rows[..., None, :] @ matrices)[..., 0, :]
+
+
 def from_samples(rot: Tensor, weight: Tensor | None = None, *, lmax: int = 5) -> Tensor:
     """Coefficients (..., Σ m²) of a mixture with a peak at each of K rotations: Σ_k weight_k c_ℓ D^ℓ(rot_k).
 
@@ -50,7 +56,11 @@ def from_samples(rot: Tensor, weight: Tensor | None = None, *, lmax: int = 5) ->
             padding = (weight == 0)[..., None, None]
             rot = torch.where(padding, torch.eye(rot.shape[-1], dtype=rot.dtype, device=rot.device), rot)
     group, irreps = _irreps(rot, lmax, "rot")
-    mixture = irreps.mean(-2) if weight is None else (weight.to(irreps)[..., None, :] @ irreps)[..., 0, :]
+    if not rot.shape[-3]:
+        raise InputError(f"rot has shape {tuple(rot.shape)}; give at least one rotation for each edge")
+    if group_of_series(irreps)[0] is not group:
+        raise InputError(f"lmax={lmax} gives the width {irreps.shape[-1]}, which is read as SO(3); take another lmax")
+    mixture = irreps.mean(-2) if weight is None else _times(weight.to(irreps), irreps)
     blocks = enumerate(group.unflatten_irreps(mixture, lmax), 1)
     return flatten([x * (x.shape[-1] * (1 - order / (lmax + 1))) for order, x in blocks]).to(rot.dtype)
 
@@ -62,9 +72,11 @@ def from_logits(logits: Tensor, grid: Tensor, *, lmax: int = 5) -> Tensor:
     The grid should cover the group evenly.
     """
     check_tensor(logits, "logits")
-    if logits.isnan().any():
-        raise InputError("logits contains NaN")
-    return from_samples(grid, logits.softmax(-1), lmax=lmax)
+    if not logits.is_floating_point():
+        raise InputError(f"logits has dtype {logits.dtype}; convert it with .float() or .double()")
+    if (weight := logits.softmax(-1)).isnan().any():
+        raise InputError("logits contains NaN or +inf, or a row that is -inf throughout")
+    return from_samples(grid, weight, lmax=lmax)
 
 
 def from_e3nn(signal: Tensor) -> Tensor:
@@ -85,4 +97,4 @@ def log_likelihood(edge_fourier: Tensor, rot: Tensor) -> Tensor:
     check_tensor(rot, "rot", edge_fourier)
     if rot.shape[-2:] != (group.dim, group.dim) or rot.shape[:-3] not in ((), edge_fourier.shape[:-1]):
         raise InputError(f"rot has shape {tuple(rot.shape)}; give (..., K, {group.dim}, {group.dim}) for these edges")
-    return (edge_fourier[..., None, :] @ _irreps(rot, orders, "rot")[1].to(edge_fourier).mT)[..., 0, :]
+    return _times(edge_fourier, _irreps(rot, orders, "rot")[1].to(edge_fourier).mT)

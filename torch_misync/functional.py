@@ -97,6 +97,8 @@ def consensus(
         node_time,
         edge_translation,
         edge_fourier,
+        node_symmetry,
+        node_axis,
     )
     return run_layer(problem, _settings(options), details=True)
 

@@ -261,8 +261,9 @@ class DenseMultiIrrepSync(_Layer):
     def _run_dense(self, dense: Dense, details: bool) -> Consensus:
         if not self.static:
             return self._run(dense_measurements(dense), details, (dense.values.shape[0], dense.values.shape[1]))
-        if self.lmax != self._tables.lmax:
-            raise InputError("the lmax of a static layer cannot be changed; make a new layer")
+        _refuse_unless_static(self)
+        for name in (name for name, value in self._tables.options.items() if getattr(self, name) != value):
+            raise InputError(f"the {name} of a static layer cannot be changed; make a new layer")
         values, weight = static_measurements(dense)
         if dense.edge_fourier is not None:
             refuse_for_series(self, [])

@@ -121,6 +121,10 @@ class MirrorEdges(BaseTransform):
     def forward(self, data: Data) -> Data:
         if data.batch is not None:
             raise InputError("MirrorEdges works on single graphs; apply it before batching")
+        if "edge_fourier" in data:
+            raise InputError(
+                "MirrorEdges needs edge_rot; the layer hears each edge_fourier in both directions as it is"
+            )
         listing = check_hypotheses(**tensors_of(data))
         index, graph = listing.index, listing.graph
         listed = Graph(graph.group, index, listing.rot, listing.rot[0], None, graph.batch, 1)

@@ -11,7 +11,7 @@ from torch_geometric.data import Batch, Data
 
 from torch_misync import InputError, MultiIrrepSync, fourier, functional, solve
 from torch_misync.nn import DenseMultiIrrepSync
-from torch_misync.transforms import DenoiseRotations
+from torch_misync.transforms import DenoiseRotations, MirrorEdges
 
 
 def sparse_layer(index, series, weight=None, **options):
@@ -168,6 +168,18 @@ def test_bad_input_is_refused():
         (lambda: functional.solve(index, edge_fourier=series), "only the layer reads edge_fourier"),
         (lambda: fourier.from_samples(data.edge_rot, series[:, :2]), "weight has shape"),
         (lambda: fourier.from_e3nn(series), "width 164"),
+        (lambda: fourier.from_samples(data.edge_rot[:0]), "at least one rotation"),
+        (lambda: fourier.from_samples(torch.eye(2)[None], lmax=41), "is read as SO.3."),
+        (lambda: fourier.from_logits(torch.tensor([1, 2]), data.edge_rot[:2]), "logits has dtype"),
+        (lambda: fourier.from_logits(torch.full((2,), -torch.inf), data.edge_rot[:2]), "-inf throughout"),
+        (lambda: MirrorEdges()(only), "MirrorEdges needs edge_rot"),
     ]:
         with pytest.raises(InputError, match=cause):
             call()
+
+
+def test_autocast_leaves_the_conversions_alone():
+    rot, weight = uniform(6).float(), torch.rand(4, 6, generator=rng())
+    expected = fourier.log_likelihood(fourier.from_samples(rot, weight), rot)
+    with torch.autocast("cpu"):
+        close(fourier.log_likelihood(fourier.from_samples(rot, weight), rot), expected, 0)

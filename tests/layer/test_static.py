@@ -234,3 +234,11 @@ def test_the_other_layers_point_here():
         torch.compile(DenseMultiIrrepSync(1), fullgraph=True, backend="eager")(*scenes()[:2])
     with pytest.raises(NotImplementedError, match="static=True"):
         DenseMultiIrrepSync(1)(scenes()[0].to("meta"))
+
+
+@pytest.mark.parametrize("option", [{"lmax": 3}, {"loss": "huber"}, {"taper": "fejer"}, {"iterations": 2}])
+def test_options_that_the_tables_hold_cannot_be_changed(option):
+    layer = DenseMultiIrrepSync(2, static=True)
+    vars(layer).update(option)
+    with pytest.raises(InputError, match=next(iter(option))):
+        layer(torch.eye(3).expand(1, 3, 3, 3, 3))

@@ -9,7 +9,7 @@ from helpers import changed, close, edge_error, problem, public_data, rng, small
 from torch_geometric.data import Batch, Data
 
 from torch_misync import MultiIrrepSync, read_graph
-from torch_misync.spectral import lobpcg, subspace
+from torch_misync.spectral import Settings, lobpcg, subspace
 
 
 def with_agreeing_errors(data, seed):
@@ -78,9 +78,9 @@ def test_a_dependent_basis_does_not_break_rayleigh_ritz():
 
 @pytest.mark.filterwarnings("ignore:.*stopped short")
 def test_an_unconverged_graph_says_so_and_spares_its_batch(monkeypatch):
-    monkeypatch.setattr(lobpcg, "MAX_STEPS", 3)
     parts = [problem(nx.complete_graph(24), noise=0), problem(small_world(24, 4), outliers=1)]
-    batch, layer = Batch.from_data_list(parts), MultiIrrepSync(3, eigensolver="iterative")
+    batch, layer = Batch.from_data_list(parts), MultiIrrepSync(3)
+    monkeypatch.setattr(layer, "_settings", lambda: Settings(3, eigensolver="iterative", max_steps=3))
     batch.edge_weight = torch.ones(batch.num_edges)
     found, gradients = run(layer, batch, torch.float64)
     assert found.converged.tolist() == [True, False]

@@ -7,7 +7,7 @@ import math
 import networkx as nx
 import pytest
 import torch
-from helpers import between, changed, close, degrees_apart, jitter, offsets, problem, rng, turns, uniform
+from helpers import ROOT, between, changed, close, degrees_apart, jitter, offsets, problem, rng, turns, uniform
 from scipy.spatial.transform import Rotation
 from torch_geometric.data import Batch, Data
 
@@ -107,7 +107,7 @@ def test_rounded_generators_give_the_exact_group(name, size, decimals):
         close(projector @ projector, projector, 1e-12)
 
 
-@pytest.mark.parametrize("ends", itertools.combinations_with_replacement(["plain", "prism", "cylinder"], 2))
+@pytest.mark.parametrize("ends", list(itertools.combinations_with_replacement(["plain", "prism", "cylinder"], 2)))
 def test_no_copy_is_nearer_than_the_nearest(ends):
     data, group = with_kinds(Data(edge_index=torch.tensor([[0], [1]]).expand(2, 4000)), [*ends, "cone"]), group_of(3)
     data.edge_rot, target = uniform(1).expand(4000, 3, 3), uniform(1, 3, 2).expand(4000, 3, 3)
@@ -254,6 +254,27 @@ def test_bop_symmetries_and_their_offsets(tmp_path):
     close(found.centre, torch.tensor([[0, 0, 0], [1, 3, 4], [0, 0, 0]]).double(), 1e-12)
     with pytest.raises(InputError, match="no object 3"):
         io.symmetries_from_bop(infos, [3])
+    for ids in ([1.5], ["one"], 2, torch.ones(2, 2)):
+        with pytest.raises(InputError, match="one whole number"):
+            io.symmetries_from_bop(infos, ids)
+    with pytest.raises(InputError, match="has no direction"):
+        io.symmetries_from_bop({1: {"symmetries_continuous": [{"axis": [0, 0, 0]}]}}, [1])
+
+
+@pytest.mark.parametrize("entry", ["solve", "refined"])
+def test_wrong_hypotheses_do_not_pull_on_symmetric_nodes(entry):
+    data = scene(noise=0, outliers=0)
+    data.edge_rot = torch.stack([uniform(data.num_edges, 3, 9), data.edge_rot], 1)
+    found = ENTRIES[entry](data)
+    assert errors(found, data).max() < 1e-4 and (found.edge_choice == 1).all()
+
+
+def test_the_functions_read_symmetries():
+    data = scene()
+    symmetries = {"node_symmetry": data.node_symmetry, "node_axis": data.node_axis}
+    expected = MultiIrrepSync(4)(data)
+    close(functional.multi_irrep_sync(data.edge_index, data.edge_rot, lmax=4, **symmetries), expected, 1e-9)
+    close(functional.consensus(data.edge_index, data.edge_rot, lmax=4, **symmetries).edge_rot, expected, 1e-6)
 
 
 def test_bad_symmetries_and_blind_analyses_are_refused():
@@ -278,3 +299,10 @@ def test_bad_symmetries_and_blind_analyses_are_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             call()
+
+
+def test_the_stored_sample_with_hypotheses_and_symmetries_opens():
+    folder = ROOT / "tests" / "stored" / "v1"
+    data, stored = read_graph(folder / "graph_ambiguous.npz"), io.read_solution(folder / "solution_ambiguous.npz")
+    assert data.edge_rot.shape == (12, 2, 3, 3) and errors(stored, data).max() < 3
+    assert solve(data).edge_choice.tolist() == stored.edge_choice.tolist() == [1] * 12

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..evidence import Rating
 from ..groups import Group
-from ..linalg.segments import arange, segment_argmax, take, where
+from ..linalg.segments import take, where
 from ..linalg.topology import bridges, components
 from ..model import Noise, Problem, fit_noise
+from ..model.problem import beaten
 from .score import soft_inlier
 
 _EXACT = 1e-20  # A misfit that is rounding alone.
@@ -135,9 +136,9 @@ class Estimate:
         if rivals is None or not len(rivals):
             return self
         merit = self.edge_noise.log_odds + self.edge_noise.log_density(self.misfit) + self.problem.relative_weight.log()
-        best = take(segment_argmax(merit, rivals + 1, int(rivals.max()) + 2), rivals + 1)
-        beaten = (rivals >= 0) & (best != arange(len(rivals), rivals))
-        ruled_out = beaten if objective.ruled_out is None else beaten | objective.ruled_out
+        ruled_out = (
+            beaten(rivals, merit) if objective.ruled_out is None else beaten(rivals, merit) | objective.ruled_out
+        )
         return replace(self, objective=replace(objective, ruled_out=ruled_out))
 
     @cached_property

@@ -29,12 +29,24 @@ def _model(info: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     if len(spins := info.get("symmetries_continuous", [])) > 1:
         raise ValueError("it has several axes of revolution, and so no orientation; leave it out")
     for spin in spins:
-        axis = np.array(spin["axis"], float).reshape(3) / np.linalg.norm(spin["axis"])
+        axis = np.array(spin["axis"], float).reshape(3)
+        if not 0 < np.linalg.norm(axis) < np.inf:
+            raise ValueError(f"its axis {spin['axis']} has no direction")
+        axis = axis / np.linalg.norm(axis)
         rows.append(np.eye(3) - np.outer(axis, axis))
         targets.append(rows[-1] @ np.array(spin.get("offset", [0, 0, 0]), float))
     # Directions that only rounding constrains, such as that along a common axis, are left at zero.
     centre = np.linalg.lstsq(np.concatenate(rows), np.concatenate(targets), rcond=0.01)[0] if rows else np.zeros(3)
     return motions[:, :3, :3], axis, centre
+
+
+def _whole_numbers(object_ids: Any) -> list[int]:
+    try:
+        if all(float(x) == int(x) for x in object_ids):
+            return [int(x) for x in object_ids]
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        pass
+    raise InputError("object_ids must be one whole number for each node, and -1 for a node without a model")
 
 
 def symmetries_from_bop(
@@ -55,7 +67,7 @@ def symmetries_from_bop(
         except (OSError, TypeError, ValueError) as error:
             raise InputError(f"{models_info} is no readable models_info.json: {error}") from None
     infos: dict[str, Any] = {str(key): x for key, x in models_info.items()} | {"-1": {}}
-    ids, models = list(map(int, object_ids)), {}
+    ids, models = _whole_numbers(object_ids), {}
     for key in set(ids):
         if str(key) not in infos:
             raise InputError(f"models_info has no object {key}; use -1 for a node without a model")

@@ -143,6 +143,8 @@ class Consensus:
         """From rows for the solved edges and orders to rows for all."""
         values = torch.nn.functional.pad(values, (0, width - values.shape[1]))
         listed = values.new_zeros(len(self._listing.source), width).index_copy(0, self._edges, values)
+        if not self._listing.graph.num_edges:
+            listed = listed + self._zero().to(listed)
         return listed.to(self._dtype).unflatten(0, self._edge_shape)
 
     @_lazy
@@ -191,8 +193,7 @@ class Consensus:
         spinor = check_rotations(used.flatten(0, 1), "rot")[1].to(embedding.share)
         blocks = embedding.weighted_series(self._index)
         found = log_density(group, blocks, spinor.unflatten(1, used.shape[:2]), temperature)
-        listed = self._listed(found, queries).view(*self._edge_shape, *rot.shape[len(self._edge_shape) : -2])
-        return listed if self._listing.graph.num_edges else listed + self._zero().to(listed)
+        return self._listed(found, queries).view(*self._edge_shape, *rot.shape[len(self._edge_shape) : -2])
 
     @_lazy
     def edge_features(self) -> Tensor:

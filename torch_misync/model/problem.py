@@ -10,7 +10,16 @@ from ..graph import Graph, relative
 from ..groups.series import strength
 from ..linalg.blocks import BlockLaplacian
 from ..linalg.laplacian import Laplacian
-from ..linalg.segments import renumber, segment_any, segment_mean, segment_quantile, segment_sum, take
+from ..linalg.segments import (
+    arange,
+    renumber,
+    segment_any,
+    segment_argmax,
+    segment_mean,
+    segment_quantile,
+    segment_sum,
+    take,
+)
 from .noise import Noise
 
 MOST_TEMPERED_WEIGHT = 3  # Cycles can overrule `edge_weight`: as evidence it counts by its root, up to this.
@@ -172,3 +181,9 @@ class Problem:
         """Without autograd history."""
         cut = {name: x.detach() for name in _PER_EDGE if (x := getattr(self, name)) is not None}
         return replace(self, graph=self.graph.detach(), **cut)
+
+
+def beaten(rivals: Tensor, merit: Tensor) -> Tensor:
+    """(E): the hypotheses whose edge has another of more `merit` (E). `rivals` is as in `Problem`, and not empty."""
+    best = take(segment_argmax(merit, rivals + 1, int(rivals.max()) + 2), rivals + 1)
+    return (rivals >= 0) & (best != arange(len(rivals), rivals))

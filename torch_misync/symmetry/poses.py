@@ -20,6 +20,7 @@ from ..groups.symmetry import Symmetry
 from ..linalg.cg import conjugate_gradients
 from ..linalg.segments import segment_sum, take, weighted_mean
 from ..model.noise import on_grid
+from ..model.problem import beaten
 
 # The widths of the kernels before any noise is known, and the widest: in rotation, and across and along the ray over
 # its length. A pose from one image is far less sure in depth.
@@ -47,6 +48,7 @@ class Scene:
     translation: Tensor  # (d, E), in units of the typical length; any unit vector where it is
     located: Tensor  # (E): not known.
     unit: Tensor  # (components): that length.
+    rivals: Tensor | None  # See `Problem`.
 
     @cached_property
     def basis(self) -> Tensor:
@@ -56,6 +58,13 @@ class Scene:
         """How well rotations and translations fit, in [0, 1], from squared `misses` (3, ...) under such `widths`."""
         turn, across, along = misses / widths.square()
         return closeness(turn, 1), closeness(across + along, 1) * located
+
+    def exclusive(self, turned: Tensor, placed: Tensor) -> tuple[Tensor, Tensor]:
+        """These `kernels` (E), with only the best of each edge's hypotheses left."""
+        if self.rivals is None:
+            return turned, placed
+        best = ~beaten(self.rivals, (self.graph.weight * (turned + placed)).detach())
+        return turned * best, placed * best
 
     def errors(self, poses: Poses) -> tuple[Tensor, Tensor, Tensor]:
         """In the world frame: the residual spinor of each edge's nearest copy, its ray (d, E), and its miss (d, E)."""
@@ -74,7 +83,7 @@ class Scene:
     def fits(self, poses: Poses) -> tuple[Tensor, Tensor]:
         """The `kernels` (E) of `poses`."""
         widths = take(poses.widths, self.graph.edge_component)
-        return self.kernels(self.misses(*self.errors(poses)), widths, self.located)
+        return self.exclusive(*self.kernels(self.misses(*self.errors(poses)), widths, self.located))
 
 
 def refit_widths(scene: Scene, poses: Poses) -> Poses:
@@ -96,7 +105,7 @@ def _normal_equations(scene: Scene, poses: Poses) -> tuple[Tensor, Tensor]:
     """
     graph, group, (residual, ray, miss) = scene.graph, scene.graph.group, scene.errors(poses)
     widths = take(poses.widths, graph.edge_component)
-    turned, placed = scene.kernels(scene.misses(residual, ray, miss), widths, scene.located)
+    turned, placed = scene.exclusive(*scene.kernels(scene.misses(residual, ray, miss), widths, scene.located))
     eye, stiff = torch.eye(group.dim, dtype=ray.dtype, device=ray.device), _stiff_axes(scene, poses.rotations)
     square = ray.square().sum(0)[:, None, None]
     radial = ray.T[:, :, None] * ray.T[:, None] / square

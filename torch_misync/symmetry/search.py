@@ -46,7 +46,7 @@ def _scene(problem: Problem, symmetry: Symmetry, edges: Tensor) -> Scene:
     generic = group.normalize(rot.new_tensor(_GENERIC)[: len(rot), None]).expand_as(rot)
     weight = take(problem.relative_weight / problem.relative_variance, edges)
     graph = replace(graph, index=index, rot=symmetry.nearest(index, rot, generic), weight=weight, kappa=None)
-    return Scene(graph, symmetry, translation, located, unit)
+    return Scene(graph, symmetry, translation, located, unit, None if problem.rivals is None else problem.rivals[edges])
 
 
 def _grow(scene: Scene, roots: Tensor) -> Poses:

@@ -17,7 +17,7 @@ class StaticTables(torch.nn.Module):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__()
-        self._options = {name: getattr(settings, name) for name in ("lmax", "loss", "scale", "taper")}
+        self.options = {name: getattr(settings, name) for name in ("lmax", "loss", "scale", "taper")}
         self.lmax, exact = settings.lmax, torch.empty(0, dtype=torch.float64, device="cpu")
         self.groups = torch.nn.ModuleDict({f"SO{dim}": StaticGroup(dim, self.lmax) for dim in GROUPS})
         self.quadratures, shares = torch.nn.ModuleDict(), {}
@@ -30,7 +30,7 @@ class StaticTables(torch.nn.Module):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the options alone, so that it outlives any change of the tables."""
-        return restore, (self._options, next(self.shares.buffers()))
+        return restore, (self.options, next(self.shares.buffers()))
 
     def __repr__(self) -> str:
         return "StaticTables()"
