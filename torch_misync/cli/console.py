@@ -45,6 +45,8 @@ def _text(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, float):
         return f"{value:.4g}"
+    if isinstance(value, list) and value and isinstance(value[0], dict):  # Records are for JSON.
+        return str(len(value))
     if isinstance(value, list):
         return ", ".join("-".join(map(str, item)) if isinstance(item, list) else str(item) for item in value) or "none"
     return "unknown" if value is None else str(value)

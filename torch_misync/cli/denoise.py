@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.registry import FORMATS
-from . import shared
+from . import doubts, shared
 from .console import notify, report, working
 
 _BY_ENDING = {f".{ending}": x.name for x in FORMATS for ending in x.endings if x.has_edges}
@@ -15,8 +15,8 @@ _BY_ENDING = {f".{ending}": x.name for x in FORMATS for ending in x.endings if x
 
 def run(args: Namespace) -> int:
     output = shared.destination(args.output, shared.inputs(args), args.force)
-    if args.method == "layer" and (args.drop_outliers or args.trust_odometry or args.noise_deg):
-        raise InputError("--drop-outliers, --trust-odometry and --noise-deg need --method solve")
+    if args.method == "layer" and (args.drop_outliers or args.trust_odometry or args.trust_edge or args.noise_deg):
+        raise InputError("--drop-outliers, --trust-odometry, --trust-edge and --noise-deg need --method solve")
     document, data = shared.read(args, plain=True)
     if output is None and any(x.is_binary for x in FORMATS if x.name == document.format) and sys.stdout.isatty():
         raise InputError("the output is binary; give a file with -o")
@@ -32,7 +32,11 @@ def run(args: Namespace) -> int:
         figures = {"edges": len(rot), "median_confidence": float(consensus.edge_confidence.median())}
     else:
         solution = shared.run_solver(args, document, data)
-        rot, figures, status = solution.edge_rot.numpy(), shared.summary(solution), shared.status(solution)
+        rot, figures, status = (
+            solution.edge_rot.numpy(),
+            shared.summary(solution, document),
+            doubts.status(solution, document),
+        )
         if args.drop_outliers:
             keep = document.kept(solution.edge_inlier.numpy())
             shared.tell_what_is_not_dropped(document, solution)

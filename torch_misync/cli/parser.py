@@ -83,6 +83,8 @@ def _solver(parser: argparse.ArgumentParser, method: str | None = None, layer: b
     _model(parser, method, layer)
     _noise(parser, "estimated")
     parser.add_argument("--trust-odometry", action="store_true", help="never reject edges between consecutive ids")
+    text = "never reject the edge between these nodes, by id or name; of several, the last. May be repeated"
+    parser.add_argument("--trust-edge", nargs=2, action="append", default=[], metavar=("I", "J"), help=text)
 
 
 def _trust(parser: argparse.ArgumentParser, subject: str) -> None:

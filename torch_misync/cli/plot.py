@@ -10,7 +10,7 @@ from .. import viz
 from ..errors import InputError, import_extra
 from ..io.assemble.placement import place
 from ..nn import MultiIrrepSync
-from . import shared
+from . import doubts, shared
 from .console import working
 
 
@@ -31,7 +31,7 @@ def run(args: Namespace) -> int:
                 figure = viz.plot_consensus(data, args.edge, MultiIrrepSync(**shared.layer_options(args)))
         else:
             solution, positions = shared.run_solver(args, document, data), None
-            status = shared.status(solution)
+            status = doubts.status(solution, document)
             if document.translation is not None and document.translation.any():
                 positions = torch.as_tensor(place(document, solution, np.arange(data.num_nodes)).position)
             figure = viz.plot_graph(data, solution, positions) if args.kind == "graph" else viz.plot_residuals(solution)

@@ -22,6 +22,7 @@ from ..io.writing import save
 from ..pyg import solve
 from ..solver import Solution
 from .console import notify, working
+from .doubts import rivals
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -108,13 +109,27 @@ def solver_options(args: Namespace) -> dict[str, Any]:
     return model_options(args) | ({} if args.effort == "auto" else {"effort": args.effort})
 
 
+def _trusted(args: Namespace, document: Document) -> np.ndarray:
+    """(E): the edges that the options name. Of several between two nodes, `--trust-edge` means the last."""
+    trusted = np.array([args.trust_odometry and abs(i - j) == 1 for i, j in zip(*document.ends)])
+    ids, index = document.numbering
+    by_id = {} if document.only_names else {str(node): place for place, node in enumerate(ids.tolist())}
+    places = {name: place for place, name in enumerate(document.node_names())} | by_id
+    for pair in args.trust_edge:
+        i, j = (places.get(node, -1) for node in pair)
+        between = np.flatnonzero(((index[0] == i) & (index[1] == j)) | ((index[0] == j) & (index[1] == i)))
+        if not len(between):
+            raise document.source.error(f"has no edge between {pair[0]} and {pair[1]}, which --trust-edge names")
+        trusted[between[-1]] = True
+    return trusted
+
+
 def run_solver(args: Namespace, document: Document, data: "Data") -> Solution:
     options = solver_options(args)
     if args.noise_deg is not None:
         options["noise_scale"] = math.radians(args.noise_deg)
-    if args.trust_odometry:
-        consecutive = torch.from_numpy(np.array([abs(i - j) == 1 for i, j in zip(*document.ends)]))
-        options["trusted"] = consecutive | getattr(data, "edge_trusted", False)
+    if args.trust_odometry or args.trust_edge:
+        options["trusted"] = torch.from_numpy(_trusted(args, document)) | getattr(data, "edge_trusted", False)
     with working("solving"):
         try:
             return solve(data, **options)
@@ -122,7 +137,7 @@ def run_solver(args: Namespace, document: Document, data: "Data") -> Solution:
             raise document.source.error(str(error)) from None
 
 
-def summary(solution: Solution) -> dict[str, Any]:
+def summary(solution: Solution, document: Document) -> dict[str, Any]:
     residual = solution.edge_residual[solution.edge_inlier].rad2deg()
     return {
         "nodes": len(solution.rotations),
@@ -135,6 +150,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "order": int(solution.order),
         "ambiguous": bool(solution.ambiguous),
         "converged": bool(solution.converged),
+        **({"rivals": found} if (found := rivals(solution, document)) else {}),
     } | _evidence(solution)
 
 
@@ -150,27 +166,6 @@ def _evidence(solution: Solution) -> dict[str, Any]:
         if precision is not None:
             figures[f"accepted_{name}"] = int((precision > 0).sum())
     return figures
-
-
-def status(solution: Solution) -> int:
-    """The exit status, after a word on standard error if the answer is in doubt."""
-    for name, precision in (("prior", solution.prior_precision), ("gravity", solution.gravity_precision)):
-        if precision is not None and not precision.any():
-            notify(f"warning: no node's {name} was accepted; check its convention, and that the world's down is −z")
-    if solution.converged:
-        if solution.ambiguous:
-            notify(
-                f"warning: the answer is ambiguous: {int(solution.node_doubtful.sum())} of {len(solution.rotations)} "
-                "nodes are doubtful, as the edges would also allow them another orientation. To settle it, number "
-                "the nodes in the order of capture, give translations or edge weights, add edges to those nodes, or "
-                "pass --trust-odometry if the edges between consecutive ids are right"
-            )
-        return 0
-    if not solution.edge_precision.any():
-        notify("warning: no edge is usable: each has the weight or precision 0; do not rely on this answer")
-    else:
-        notify("warning: no answer was found that settles and fits better than chance; do not rely on this one")
-    return 3
 
 
 def trust(

@@ -13,6 +13,7 @@ from ..io.writing import dump_poses, format_of
 from ..solver import Solution
 from . import shared
 from .console import notify, report, working
+from .doubts import status
 
 
 def _destination(args: Namespace) -> tuple[Path | None, str]:
@@ -67,5 +68,5 @@ def run(args: Namespace) -> int:
         _tell_what_the_format_hides(kind, document, solution)
         if args.drop_outliers:
             shared.tell_what_is_not_dropped(document, solution)
-    report(shared.summary(solution) | figures, args.json, sys.stderr if writes and output is None else None)
-    return shared.status(solution)
+    report(shared.summary(solution, document) | figures, args.json, sys.stderr if writes and output is None else None)
+    return status(solution, document)

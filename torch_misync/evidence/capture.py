@@ -29,9 +29,14 @@ def _capture_order_worth(problem: Problem, overlap: Tensor) -> Tensor:
 
 
 def with_capture_order(problem: Problem, reliability: Tensor, overlap: Tensor) -> Tensor:
-    """(3, E): `reliability` (E) discounted by the gap in time: as `overlap` (E) warrants, not at all, and fully."""
+    """(3, E): `reliability` (E) weighed against the gap in time, in three readings.
+
+    The first trusts the order as far as `overlap` (E) warrants, the second not at all, and the third far more. What the
+    order gains, `reliability` loses: at full trust they count alike, and at twice that the order alone decides.
+    """
     if problem.time_gap is None:
         return reliability.expand(3, -1)
     recency = (problem.time_gap.clamp(max=_FAR_GAP) + _GAP_OFFSET) ** -_GAP_POWER
-    trust = take(_capture_order_worth(problem, overlap), problem.graph.edge_batch)
-    return reliability * recency ** torch.stack([trust, 0 * trust, torch.ones_like(trust)])
+    worth = take(_capture_order_worth(problem, overlap), problem.graph.edge_batch)
+    trust = torch.stack([worth, 0 * worth, worth + 1])
+    return reliability ** (1 - trust / 2) * recency**trust

@@ -60,7 +60,7 @@ class Reliability(NamedTuple):
 
     vote: Tensor  # (E): in the score.
     fit: Tensor  # (E): in least squares. It is rounded, and so passes no gradient.
-    by_order: Tensor  # (2, E): further factors on `vote`, if the order of capture were trusted not at all, or fully.
+    readings: Tensor  # (2, E): further factors on `vote`, with no trust in the order of capture, and with far more.
     strong: Tensor  # (E): whether the edge overlaps well enough to vouch for its nodes.
     correlated: Tensor  # (G): whether wrong edges agree with each other.
     least_variance: Tensor  # (G): a floor under the noise of the edges.

@@ -3,14 +3,13 @@
 An `Estimate` is improved by `reweight`, `refit_noise` and `move_clusters`. A `Fit` converges it.
 """
 
-from .cluster_moves import Ambiguity, move_clusters
+from .cluster_moves import move_clusters
 from .estimate import Estimate, Objective
 from .final import Fit
 from .polish import least_squares
 from .reweighting import least_squares_step, refit_noise, reweight, settle
 
 __all__ = [
-    "Ambiguity",
     "Estimate",
     "Fit",
     "Objective",

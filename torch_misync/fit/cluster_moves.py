@@ -5,7 +5,6 @@ the score. Clusters then merge along their strongest edges, as in Borůvka's alg
 that nearly wins shows that the cluster's place is ambiguous.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,11 +22,10 @@ _SATISFIED = 0.4  # The score from which an edge proposes no move.
 _PROPOSALS = 48  # Rejected cut edges that a cluster tries, at most.
 _INERTIA = 1.01  # A cluster moves for this many times its present votes.
 _HOLDS_CLUSTER = 0.2  # Clusters grow along edges of this score.
-_ALTERNATIVE_SHARE = 0.7  # A place with this share of the present one's support is a serious alternative.
-# Rejected edges that agree dispute a large cluster's place if they have _DISPUTE_SHARE of its support, want it
-# _DISPUTE_ANGLE away, and outnumber chance by _DISPUTE_COUNT (one always agrees with itself) plus _DISPUTE_SIGMAS.
-_DISPUTE_SHARE, _DISPUTE_ANGLE, _DISPUTE_COUNT, _DISPUTE_SIGMAS = 0.3, math.radians(30), 1.5, 5
-_BEST_EDGE_SHARE = 1.0  # In a wary graph it is enough that their heaviest vote matches the heaviest kept one.
+# A proposal is worked out, though it cannot win, if it may reach this share of the present place's support: for any
+# cluster, and for a large one. The flags take such a place as a serious alternative.
+CLOSE_SHARE, DISPUTE_SHARE = 0.7, 0.3
+_CHANCE_COUNT, _CHANCE_SIGMAS = 1.5, 5  # By which agreeing edges must outnumber chance. One always agrees with itself.
 _LARGE_CLUSTER = 0.05  # Of its component, and over two nodes.
 
 
@@ -54,7 +52,7 @@ class _CutEnds(NamedTuple):
     score: Tensor
 
 
-class _Proposal(NamedTuple):
+class Proposal(NamedTuple):
     """Each cluster's best proposal."""
 
     turn: Tensor  # Spinors.
@@ -114,10 +112,10 @@ def _beats_chance(group: Group, cut_ends: _CutEnds, agrees: Tensor, clusters: in
     """(clusters): whether more of a cluster's ends are in the mask `agrees` than uniform outliers would be."""
     chance = (cut_ends.score < _SATISFIED) * group.ball_share(2 * cut_ends.threshold)
     number, expected = (segment_sum(x, cut_ends.owner, clusters) for x in (agrees.to(chance.dtype), chance))
-    return number > _DISPUTE_COUNT + expected + _DISPUTE_SIGMAS * expected.sqrt()
+    return number > _CHANCE_COUNT + expected + _CHANCE_SIGMAS * expected.sqrt()
 
 
-def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> _Proposal:
+def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> Proposal:
     """Each cluster's best proposal, compared with `support` (clusters), the score of its cut edges as they are."""
     clusters, owner = len(support), cut_ends.owner
     proposal = _propose(group, cut_ends, clusters)
@@ -135,7 +133,7 @@ def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> _Propo
     support = support.clamp(min=torch.finfo(support.dtype).tiny)
     best_support = segment_max(cut_ends.vote_weight * cut_ends.score, owner, clusters, empty=1)
     best = segment_max(new_votes, owner, clusters) / best_support
-    return _Proposal(
+    return Proposal(
         turn, total / support, agreeing / support, best, _beats_chance(group, cut_ends, agrees, clusters), wins
     )
 
@@ -152,50 +150,26 @@ def _coarsen(cut: _Cut) -> _Cut | None:
     )
 
 
-class Ambiguity(NamedTuple):
-    """For each node, how well the best alternative to the place of a cluster that holds it is supported."""
+class Scale(NamedTuple):
+    """What the move saw at one scale of clusters."""
 
-    alternative_angle: Tensor  # (N): to the furthest place with nearly as much support, or 0.
-    disputed: Tensor  # (N): rejected edges agree on a far place, so consistent outliers may have won.
-    alternative_support: Tensor  # (N): the most support that such edges give a far place, over that of the present one.
-
-    @staticmethod
-    def none(estimate: Estimate) -> "Ambiguity":
-        """No ambiguity on the nodes of `estimate`."""
-        zero = torch.zeros_like(estimate.rotations[0])
-        return Ambiguity(zero, zero.bool(), zero)
-
-    def joined(self, clusters: "Ambiguity", label: Tensor) -> "Ambiguity":
-        """The greater of this and that of the `clusters` that `label` (N) puts the nodes in."""
-        return Ambiguity(*(torch.maximum(mine, take(theirs, label)) for mine, theirs in zip(self, clusters)))
+    label: Tensor  # (N): each node's cluster.
+    rotations: Tensor  # Spinors (C, N), to which the proposed turns apply.
+    proposal: Proposal
+    large: Tensor  # For each cluster.
+    minor: Tensor  # Whether it holds at most half of its component.
+    wary: Tensor
 
 
-def _ambiguity(group: Group, proposal: _Proposal, large: Tensor, minor: Tensor, wary: Tensor) -> Ambiguity:
-    """For each cluster, from its best `proposal`.
+def move_clusters(estimate: Estimate, vote_weight: Tensor, wary: Tensor | None = None) -> tuple[Estimate, list[Scale]]:
+    """`estimate` after the cluster move under `vote_weight` (E), and the scales with proposals, from fine to coarse.
 
-    Args:
-        large: The clusters that count as large.
-        minor: Those that hold at most half of their component. Only that side of a cut is doubted.
-        wary: Those that one edge can dispute.
-    """
-    angle = group.angle(proposal.turn) * minor
-    far = angle > _DISPUTE_ANGLE
-    share = proposal.rejected_share * (far & proposal.beats_chance)
-    # Where wrong edges agree, their number is no reason to be sure against edges that are as reliable.
-    as_reliable = wary & far & (proposal.best_share > _BEST_EDGE_SHARE)
-    disputed = large & proposal.beats_chance & ((share > _DISPUTE_SHARE) | as_reliable)
-    return Ambiguity(angle * (proposal.share > _ALTERNATIVE_SHARE), disputed, share)
-
-
-def move_clusters(estimate: Estimate, vote_weight: Tensor, wary: Tensor | None = None) -> tuple[Estimate, Ambiguity]:
-    """`estimate` after the cluster move at each scale, under `vote_weight` (E); and the ambiguity that it saw.
-
-    In the `wary` graphs (G), a rejected edge with more votes than any kept one disputes a large cluster's place.
+    In the `wary` graphs (G), a large cluster gets a proposal however little speaks for it.
     """
     graph, group = estimate.problem.graph, estimate.group
     nodes, edges = arange(graph.num_nodes, graph.index), arange(graph.num_edges, graph.index)
     cut: _Cut | None = _Cut(nodes, len(nodes), graph.index, edges, vote_weight, estimate.score)
-    ambiguity, ones = Ambiguity.none(estimate), torch.ones_like(estimate.rotations[0])
+    scales, ones = [], torch.ones_like(estimate.rotations[0])
     whole = take(segment_sum(ones, graph.component, graph.num_components), graph.component)
     per_node = torch.stack([ones, whole, 0 * ones if wary is None else take(wary, graph.batch)])
     while cut is not None and len(cut.edges):
@@ -204,14 +178,14 @@ def move_clusters(estimate: Estimate, vote_weight: Tensor, wary: Tensor | None =
         large = (part > _LARGE_CLUSTER) & (size > 2)
         support, total = degrees(cut.index, torch.stack([cut.vote_weight * cut.score, cut.vote_weight]), cut.clusters)
         # Only a cluster with enough rejected weight can have a proposal that wins or casts doubt.
-        least_share = torch.where(large, _DISPUTE_SHARE * (doubting == 0), _ALTERNATIVE_SHARE)
+        least_share = torch.where(large, DISPUTE_SHARE * (doubting == 0), CLOSE_SHARE)
         asked = total - support > least_share * support
         if asked.any():
             proposal = _best_proposals(group, _cut_ends(estimate, cut, asked), support)
-            ambiguity = ambiguity.joined(_ambiguity(group, proposal, large, part <= 0.5, doubting > 0), cut.label)
+            scales.append(Scale(cut.label, estimate.rotations, proposal, large, part <= 0.5, doubting > 0))
             if proposal.wins.any():
                 turn = torch.where(proposal.wins, proposal.turn, group.identity(1, proposal.turn))
                 estimate = estimate.moved(group.mul(take(turn, cut.label), estimate.rotations))
                 cut = replace(cut, score=take(estimate.score, cut.edges))
         cut = _coarsen(cut)
-    return estimate, ambiguity
+    return estimate, scales

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from ..evidence import rate_edges
-from ..fit import Ambiguity, Estimate, Objective, least_squares, refit_noise, reweight, settle
+from ..fit import Estimate, Objective, least_squares, refit_noise, reweight, settle
 from ..graph import Listing
 from ..linalg.compiled import compiled_kernels
 from ..linalg.segments import take
 from ..model import MEASURED, Knowledge, Merged, Problem, merge
 from ..progress import announce
+from .flags.ambiguity import Ambiguity
 from .flags.cross_checks import cross_check
 from .flags.diagnostics import Candidate, diagnose
 from .options import SolveOptions
@@ -65,7 +66,8 @@ def _search(merged: Merged, problem: Problem, options: SolveOptions) -> tuple[Fo
     candidate = improve(start, strategy)  # 3
     candidate, order = restart(candidate, strategy)  # 4
     candidate = _review(candidate, strategy)  # 5
-    return Found(candidate, order, calibrate(merged.problem, candidate.estimate, robust=True)), strategy
+    fit = calibrate(merged.problem, candidate.estimate, robust=True)
+    return Found(candidate, order, strategy.vote_weight, fit), strategy
 
 
 def _review(candidate: Candidate, strategy: Strategy) -> Candidate:
@@ -78,14 +80,14 @@ def _test_translations(merged: Merged, found: Found, strategy: Strategy) -> Foun
     """`found` with its translations tested, and searched further without the edges that fail."""
     announce("testing translations")
     original, (inlier, _) = merged.original, judge_edges(merged, found, strategy.options.final_loss)
-    votes = merged.to_origin(strategy.vote_weight, MEASURED, torch.ones_like(original.graph.weight))
+    votes = merged.to_origin(found.votes, MEASURED, torch.ones_like(original.graph.weight))
     placement = check_translations(
         original, merged.expand(found.fit.rotations), inlier, votes, found.sigma.nan_to_num(0)
     )
     wrong = placement.misplaced & take(strategy.drops_misplaced, original.graph.edge_batch)
     if wrong.any():
         candidate = _search_without(found.candidate, merged.from_origin(wrong, False), strategy)
-        found = Found(candidate, found.order, calibrate(merged.problem, candidate.estimate, robust=True))
+        found = found._replace(candidate=candidate, fit=calibrate(merged.problem, candidate.estimate, robust=True))
     return found._replace(placement=placement)
 
 
@@ -103,4 +105,4 @@ def _least_squares(merged: Merged) -> Found:
     estimate, redundancy = refit_noise(Estimate.at(Objective(merged.searched), rotations), robust=False)
     candidate = Candidate(estimate, diagnose(estimate, redundancy, Ambiguity.none(estimate)))
     order = torch.ones_like(candidate.diagnostics.significant).long()
-    return Found(candidate, order, calibrate(merged.problem, estimate, robust=False))
+    return Found(candidate, order, merged.searched.graph.weight, calibrate(merged.problem, estimate, robust=False))

@@ -12,6 +12,7 @@ from ..linalg.segments import segment_any, take
 from ..losses import LossLike
 from ..model import GRAVITY, MEASURED, PRIOR, Merged, Problem, tied_components
 from .flags.diagnostics import Candidate
+from .flags.rivals import rival_fields
 from .positions.placement import Placement, find_positions
 from .solution import Solution, tensors_in
 
@@ -21,6 +22,7 @@ class Found(NamedTuple):
 
     candidate: Candidate  # Of the search.
     order: Tensor  # (G): the highest that it used.
+    votes: Tensor  # (E): those of the search.
     fit: Fit
     placement: Placement | None = None  # On the whole problem, once its translations have been tested.
     settled: Tensor | None = None  # (G): whether the final fit converged, once it has been made.
@@ -135,7 +137,7 @@ def report(
     inlier, precision = judge_edges(merged, found, loss)
     if placement is not None:
         inlier = inlier & ~placement.misplaced
-    doubtful, ambiguous = _flags(merged, found)
+    (doubtful, ambiguous), (estimate, diagnostics) = _flags(merged, found), found.candidate
     between = torch.where(listing.joined(component), group.between(rotations, listing.index), listing.rot)
     return Solution(
         rotations=group.to_matrix(rotations),
@@ -151,6 +153,7 @@ def report(
         order=found.order,
         **_position_fields(listing, problem, rotations, inlier, placement),
         **_knowledge_fields(merged, found),
+        **rival_fields(listing, merged, estimate, diagnostics.ambiguity.turn, found.votes, rotations),
     )
 
 

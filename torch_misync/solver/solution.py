@@ -54,6 +54,12 @@ class Solution:
     """(N): the same for gravity."""
     edge_choice: Tensor | None = None
     """(E): the hypothesis that is right, or −1. The other fields are of that, or of the nearest. None without any."""
+    node_rival: Tensor | None = None
+    """(N): which of R rival answers moves the node, or −1; the largest is 0. None, like the next two, without any."""
+    rival_turn: Tensor | None = None
+    """(R, d, d): in that answer its nodes have the rotations `rival_turn[r] @ rotations`. No gradient."""
+    rival_edges: Tensor | None = None
+    """(R, 2): the edge that speaks most for it, and the one that speaks most against it; −1 for none, or a prior."""
 
     def detach(self) -> "Solution":
         """The same solution, cut from the autograd graph."""

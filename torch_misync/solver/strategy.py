@@ -18,7 +18,7 @@ class Strategy:
     # For each edge:
     vote_weight: Tensor  # Its weight in the score.
     spectral_weight: Tensor  # In a spectral start.
-    by_order: Tensor  # See `Reliability`,
+    readings: Tensor  # See `Reliability`,
     strong: Tensor  # likewise.
 
     # For each graph:
@@ -43,7 +43,7 @@ def choose_strategy(start: Estimate, rating: Rating, options: SolveOptions) -> S
         options,
         vote_weight,
         rating.spectral_weight,
-        rating.reliability.by_order,
+        rating.reliability.readings,
         rating.reliability.strong,
         restarts_in_doubt=~correlated,  # Where wrong edges agree, the score limits the answer and the start does not,
         steps_once=~correlated & ~start.problem.path_like,  # weights span decades, as cycles' lengths do on a path,

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..fit import Ambiguity, Estimate, Objective, refit_noise
+from ..fit import Estimate, Objective, refit_noise
 from ..graph import Listing
 from ..groups.symmetry import Symmetry
 from ..linalg.segments import segment_any, take
@@ -14,7 +14,9 @@ from ..linalg.topology import first_nodes
 from ..model import Knowledge, Problem
 from ..symmetry import SymmetricSearch
 from .driver import solve_problem
+from .flags.ambiguity import Ambiguity
 from .flags.diagnostics import diagnose
+from .flags.rivals import without_rivals
 from .options import SolveOptions
 from .solution import Solution
 
@@ -81,7 +83,7 @@ def _with_poses(solution: Solution, listing: Listing, search: SymmetricSearch) -
         fields[name] = torch.where(mask.view(-1, *[1] * (new.dim() - 1)), new, old)
     if not fields["positions"].isfinite().any():
         fields.update(positions=None, edge_translation_residual=None, edge_misplaced=None)
-    return replace(solution, **fields)
+    return without_rivals(replace(solution, **fields), on_nodes)
 
 
 def _position_fields(listing: Listing, problem: Problem, rotations: Tensor, positions: Tensor) -> dict[str, Tensor]:

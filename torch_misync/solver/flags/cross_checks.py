@@ -1,7 +1,6 @@
 """Further tests of ambiguity, for graphs whose outliers agree with each other."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,12 +10,13 @@ from ...fit import Estimate, least_squares_step, move_clusters
 from ...linalg.segments import per_item, segment_sum, take
 from ...linalg.topology import components
 from ..strategy import Strategy
+from .ambiguity import Ambiguity, leading_proposals
 from .diagnostics import Candidate, outside_main_part
 
-# The first three bound an alternative's support over the present place's.
-_SUPPORT_IGNORING_TIME = 120  # When the capture order was used, and is ignored on trial.
-_SUPPORT_TRUSTING_TIME = 10  # When it is trusted fully on trial.
-_SUPPORT_WITHOUT_TIME = 0.5**STEEP_POWER  # When it played no part: the support of edges half as reliable.
+# The edges are read twice more: by their overlap alone, and with more trust in the order of capture. A place that leads
+# by these factors under such a reading is a rival. Neighbouring views repeat a mistake, so overlap must lead by more.
+_OVERLAP_LEAD, _ORDER_LEAD = 300, 10
+_LEAD_WITHOUT_ORDER = 0.5**STEEP_POWER  # For overlap, where it was the only reading: that of edges half as reliable.
 _LENIENT_SIGMA, _LENIENT_STEPS = math.radians(8), 5  # The scale and the steps of a fit that lets near misses pull.
 _DRIFT_ANGLE = math.radians(6)  # A node that this fit turns further has drifted.
 _MEDIAN_STEPS = 6  # For the median turn, which is needed to a fraction of that.
@@ -49,25 +49,23 @@ def _weakly_held(estimate: Estimate, strong: Tensor) -> Tensor:
     return outside_main_part(problem, components(problem.graph.index[:, holds], problem.graph.num_nodes)[0])
 
 
-def _alternative_support(estimate: Estimate, strategy: Strategy, factor: Tensor) -> Tensor:
-    """(N): the best alternative's support in a trial of the cluster move, with a `factor` (E) on the votes."""
+def _under_reading(estimate: Estimate, strategy: Strategy, factor: Tensor, lead: Tensor) -> Ambiguity:
+    """The rivals that a `factor` (E) on the votes gives the `lead` (N)."""
     trusted = estimate.problem.trusted
     votes = strategy.vote_weight * (factor if trusted is None else factor.masked_fill(trusted, 1))
-    return move_clusters(estimate, votes, strategy.cross_checks)[1].alternative_support
+    return leading_proposals(estimate, move_clusters(estimate, votes, strategy.cross_checks)[1], lead)
 
 
-def _hinging_on_capture_order(estimate: Estimate, strategy: Strategy) -> Tensor:
-    """(N): the nodes that would move if the capture order were trusted not at all, or fully.
-
-    Where the capture order played no part, a far weaker alternative is enough.
-    """
-    problem, (unordered, ordered) = estimate.problem, strategy.by_order
-    used, unused = (take(problem.any_edge(x != 1), problem.graph.batch) for x in (unordered, ordered))
-    limit = torch.where(used, _SUPPORT_IGNORING_TIME, _SUPPORT_WITHOUT_TIME)
-    doubtful = _alternative_support(estimate, strategy, unordered) > limit
-    if unused.any():
-        doubtful |= unused & (_alternative_support(estimate, strategy, ordered) > _SUPPORT_TRUSTING_TIME)
-    return doubtful
+def _other_readings(estimate: Estimate, strategy: Strategy, weak: Tensor) -> Ambiguity:
+    """The rivals under the `strategy`'s readings. The order does not vouch for nodes that are `weak` (N)."""
+    problem, (by_overlap, by_order) = estimate.problem, strategy.readings
+    ordered, timed = (take(problem.any_edge(x != 1), problem.graph.batch) for x in (by_overlap, by_order))
+    lead = torch.where(ordered & ~weak, _OVERLAP_LEAD, _LEAD_WITHOUT_ORDER).to(by_order)
+    found = _under_reading(estimate, strategy, by_overlap, lead)
+    if timed.any():
+        lead = torch.where(timed, _ORDER_LEAD, torch.inf).to(by_order)
+        found = found.joined(_under_reading(estimate, strategy, by_order, lead))
+    return found
 
 
 def cross_check(candidate: Candidate, strategy: Strategy) -> Candidate:
@@ -75,8 +73,8 @@ def cross_check(candidate: Candidate, strategy: Strategy) -> Candidate:
     if not strategy.cross_checks.any():
         return candidate
     estimate, diagnostics = candidate
-    doubtful = (
-        _weakly_held(estimate, strategy.strong) | _drifting(estimate) | _hinging_on_capture_order(estimate, strategy)
-    )
-    doubtful &= take(strategy.cross_checks, estimate.problem.graph.batch)
-    return Candidate(estimate, replace(diagnostics, disputed=diagnostics.disputed | doubtful))
+    weak = _weakly_held(estimate, strategy.strong)
+    found = _other_readings(estimate, strategy, weak)
+    found = found._replace(disputed=found.disputed | weak | _drifting(estimate))
+    checked = take(strategy.cross_checks, estimate.problem.graph.batch)
+    return Candidate(estimate, diagnostics.doubting(found.where(checked, Ambiguity.none(estimate))))

@@ -1,20 +1,21 @@
 """Diagnostics: how far an estimate can be believed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...fit import Ambiguity, Estimate
+from ...fit import Estimate
 from ...fit.reweighting import noise_scale
 from ...linalg.segments import segment_argmax, segment_mean, take
 from ...linalg.topology import components
 from ...model import Noise, Problem
+from .ambiguity import ELSEWHERE, Ambiguity
 
-_ELSEWHERE = math.radians(10)  # Answers closer than this count as the same.
-_ELSEWHERE_VARIANCES = 25  # Answers within this many σ² also count as the same.
+_ELSEWHERE_VARIANCES = 25  # Answers within this many σ² count as the same, however far apart.
 _CLEAN_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.
 
 
@@ -24,23 +25,31 @@ class Diagnostics:
     significant: Tensor  # Per graph: better than chance.
     sigma: Tensor  # Per graph: the noise of the accepted edges, free of the model's grid.
     weakly_connected: Tensor  # Per node: not tied by cycles of accepted edges to its component's main part.
-    alternative_angle: Tensor  # Per node: see `Ambiguity`.
-    disputed: Tensor
+    ambiguity: Ambiguity
 
     @property
     def ambiguous(self) -> Tensor:
         """(N): whether a node has an alternative place that cannot be ruled out."""
-        return (self.alternative_angle > _ELSEWHERE) | self.disputed
+        return (self.ambiguity.angle > ELSEWHERE) | self.ambiguity.disputed
+
+    def doubting(self, more: Ambiguity) -> "Diagnostics":
+        return replace(self, ambiguity=self.ambiguity.joined(more))
+
+    def _combined(
+        self, combine: Callable[[Tensor, Tensor, Tensor], Tensor], graphs: Tensor, nodes: Tensor, other: "Diagnostics"
+    ) -> "Diagnostics":
+        """With each tensor replaced by `combine`(it, the mask `graphs` or `nodes`, that of `other`)."""
+        mine, theirs = ((x.evidence, x.significant, x.sigma, x.weakly_connected, *x.ambiguity) for x in (self, other))
+        evidence, significant, sigma, weak, *ambiguity = map(combine, mine, [graphs] * 3 + [nodes] * 4, theirs)
+        return Diagnostics(evidence, significant, sigma, weak, Ambiguity(*ambiguity))
 
     def scatter(self, graphs: Tensor, nodes: Tensor, part: "Diagnostics") -> "Diagnostics":
         """With `part` in place of the entries in the masks `graphs` (G) and `nodes` (N)."""
-        masks = graphs, graphs, graphs, nodes, nodes, nodes
-        return Diagnostics(*map(Tensor.masked_scatter, vars(self).values(), masks, vars(part).values()))
+        return self._combined(Tensor.masked_scatter, graphs, nodes, part)
 
     def where(self, keep: Tensor, batch: Tensor, other: "Diagnostics") -> "Diagnostics":
         """This for the graphs in the mask `keep` (G), and `other` for the rest. `batch` (N) gives each node's graph."""
-        masks = keep, keep, keep, *[take(keep, batch)] * 3
-        return Diagnostics(*map(torch.where, masks, vars(self).values(), vars(other).values()))
+        return self._combined(Tensor.where, keep, take(keep, batch), other)
 
 
 class Candidate(NamedTuple):
@@ -87,13 +96,16 @@ def outside_main_part(problem: Problem, label: Tensor) -> Tensor:
     return label != take(take(label, segment_argmax(size, graph.component, graph.num_components)), graph.component)
 
 
-def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Tensor:
-    """(N): the nodes that the estimates `a` and `b` place differently, by over `ELSEWHERE` and beyond the `noise`."""
+def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Ambiguity:
+    """`b` as a rival of `a`, on the nodes that it places differently: by over `ELSEWHERE`, and beyond the `noise`."""
     graph, group = a.problem.graph, a.group
     change = group.misfit(group.residual(a.rotations, graph.index, group.between(b.rotations, graph.index)))
-    limit = (_ELSEWHERE_VARIANCES * noise.variance).clamp(min=_ELSEWHERE**2)
+    limit = (_ELSEWHERE_VARIANCES * noise.variance).clamp(min=ELSEWHERE**2)
     same = change < take(limit, graph.edge_batch)
-    return outside_main_part(a.problem, components(graph.index[:, same], graph.num_nodes)[0])
+    differs = outside_main_part(a.problem, components(graph.index[:, same], graph.num_nodes)[0])
+    common = segment_argmax((~differs).long(), graph.component, graph.num_components)
+    turn = group.mul(group.inv(graph.fix_gauge(a.rotations, common)), graph.fix_gauge(b.rotations, common))
+    return Ambiguity(math.pi * differs.to(turn.dtype), torch.zeros_like(differs), turn * differs)
 
 
 def _weakly_connected(estimate: Estimate) -> Tensor:
@@ -111,6 +123,5 @@ def diagnose(estimate: Estimate, redundancy: Tensor, ambiguity: Ambiguity) -> Di
         (log_factor > 0) | clean,
         noise_scale(problem, estimate.inlier, estimate.misfit, redundancy, estimate.group.dof),
         _weakly_connected(estimate),
-        ambiguity.alternative_angle,
-        ambiguity.disputed,
+        ambiguity,
     )

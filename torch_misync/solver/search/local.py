@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from ...fit import Ambiguity, Estimate, move_clusters, refit_noise, reweight
+from ...fit import Estimate, move_clusters, refit_noise, reweight
 from ...linalg.segments import per_item
 from ...progress import announce
+from ..flags.ambiguity import Ambiguity, close_proposals
 from ..flags.diagnostics import Candidate, diagnose
 from ..strategy import Strategy
 from .contraction import contract_and_rejoin
@@ -45,10 +46,9 @@ def _make_moves(
         announce(f"moving nodes, round {taken + 1}")
         trial, contracting = _contract_while_it_helps(estimate, contracting & active, strategy)
         if "cluster moves" not in strategy.options.skip:
-            trial, found = move_clusters(trial, strategy.vote_weight, strategy.cross_checks)
-            ambiguity = Ambiguity(
-                *(torch.where(per_item(active, problem.graph.batch), *pair) for pair in zip(found, ambiguity))
-            )
+            moved, scales = move_clusters(trial, strategy.vote_weight, strategy.cross_checks)
+            ambiguity = close_proposals(trial, scales).where(per_item(active, problem.graph.batch), ambiguity)
+            trial = moved
         active = active & (problem.per_graph(strategy.vote_weight * trial.gain_over(estimate)) > 0)
         if not active.any():
             break

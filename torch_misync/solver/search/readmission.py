@@ -11,8 +11,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...fit import Ambiguity, Estimate, least_squares_step, refit_noise
+from ...fit import Estimate, least_squares_step, refit_noise
 from ...linalg.segments import take, weighted_mean
+from ..flags.ambiguity import Ambiguity
 from ..flags.diagnostics import Candidate, Diagnostics, diagnose
 
 _SLIP_ANGLE = math.radians(40)  # The most by which a cycle of right edges is taken to miss.
@@ -45,10 +46,7 @@ def _diagnose_anew(estimate: Estimate, old: Diagnostics) -> Diagnostics:
     """For `estimate` with readmitted edges. Each edge counts once in its noise, not each cycle."""
     problem, redundancy = estimate.problem, refit_noise(estimate)[1]
     rejects = take(problem.any_edge(~estimate.inlier), problem.graph.batch)  # Only those propose alternatives.
-    ambiguity = Ambiguity.none(estimate)._replace(
-        alternative_angle=old.alternative_angle * rejects, disputed=old.disputed & rejects
-    )
-    new = diagnose(estimate, redundancy, ambiguity)
+    new = diagnose(estimate, redundancy, old.ambiguity.where(rejects, Ambiguity.none(estimate)))
     weight = (estimate.inlier & (redundancy > 1e-6)) * problem.sample_weight
     variance = estimate.misfit / (problem.relative_variance * redundancy.clamp(min=1e-6) * estimate.group.dof)
     sigma = weighted_mean(variance, weight, problem.graph.edge_batch, problem.graph.num_graphs).sqrt()

@@ -29,7 +29,7 @@ def _is_uncertain(estimate: Estimate, diagnostics: Diagnostics) -> Tensor:
     """(G): whether so many nodes of `estimate` are ambiguous or weakly connected that another start may do better."""
     problem = estimate.problem
     marks = torch.stack(
-        [diagnostics.alternative_angle > _AMBIGUOUS_ANGLE, diagnostics.weakly_connected & (problem.degree > 2)]
+        [diagnostics.ambiguity.angle > _AMBIGUOUS_ANGLE, diagnostics.weakly_connected & (problem.degree > 2)]
     )
     ambiguous, weakly_connected = segment_mean(marks.float(), problem.graph.batch, problem.graph.num_graphs)
     shaky = (ambiguous > _AMBIGUOUS_SHARE) | (weakly_connected > _WEAKLY_CONNECTED_SHARE)

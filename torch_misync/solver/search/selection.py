@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...fit import Estimate
 from ...linalg.segments import take
+from ..flags.ambiguity import Ambiguity
 from ..flags.diagnostics import Candidate, disagreement
 
 _TIE_MARGIN = 0.15  # Two candidates tie if their margin is under this share of the score on which they differ.
@@ -25,7 +26,7 @@ def keep_better(old: Candidate, new: Candidate, chosen: Tensor, vote_weight: Ten
 
     Both are scored under the noise model of the one with the higher evidence, and the higher score wins. If either is
     no better than chance, the noise models differ too much for that, and the evidence decides. If the scores nearly
-    tie, the nodes on which the two disagree are marked as ambiguous.
+    tie, the other one is kept as a rival.
     """
     problem, batch = old.estimate.problem, old.estimate.problem.graph.batch
     likelier = new.diagnostics.evidence > old.diagnostics.evidence
@@ -35,7 +36,6 @@ def keep_better(old: Candidate, new: Candidate, chosen: Tensor, vote_weight: Ten
     wins = chosen & torch.where(new.diagnostics.significant & old.diagnostics.significant, margin > 0, likelier)
     tied = chosen & (margin.abs() <= _TIE_MARGIN * at_stake)
 
-    diagnostics = new.diagnostics.where(wins, batch, old.diagnostics)
-    undecided = disagreement(old.estimate, new.estimate, noise) & take(tied, batch)
-    diagnostics = replace(diagnostics, alternative_angle=diagnostics.alternative_angle.masked_fill(undecided, torch.pi))
-    return Candidate(new.estimate.where(wins, old.estimate), diagnostics), wins & ~tied
+    winner, loser = new.estimate.where(wins, old.estimate), old.estimate.where(wins, new.estimate)
+    rival = disagreement(winner, loser, noise).where(take(tied, batch), Ambiguity.none(winner))
+    return Candidate(winner, new.diagnostics.where(wins, batch, old.diagnostics).doubting(rival)), wins & ~tied

@@ -1,0 +1,83 @@
+"""What the commands say of an answer that is in doubt."""
+
+from typing import Any
+
+import torch
+
+from ..groups import group_of
+from ..io.document import Document
+from ..solver import Solution
+from .console import notify
+
+_RIVALS_TOLD, _RUNS_TOLD = 3, 6  # In a warning. `--json` lists all.
+
+
+def rivals(solution: Solution, document: Document) -> list[dict[str, Any]]:
+    """Each rival answer, with the nodes by their ids, or by their names if the file has no ids."""
+    if solution.node_rival is None or solution.rival_turn is None or solution.rival_edges is None:
+        return []
+    ids, index = document.numbering
+    called, group = document.node_names() if document.only_names else ids.tolist(), group_of(document.rot.shape[1])
+    vectors = group.log(group.from_matrix(solution.rival_turn)).T.rad2deg()
+
+    def ends(edge: int) -> list[Any] | None:
+        return None if edge < 0 else [called[node] for node in index[:, edge]]
+
+    return [
+        {
+            "nodes": [called[node] for node in torch.where(solution.node_rival == number)[0].tolist()],
+            "turn_deg": float(vector.norm()),
+            "rotation_vector_deg": vector.tolist(),
+            "edge_for": ends(supporting),
+            "edge_against": ends(opposing),
+        }
+        for number, (vector, (supporting, opposing)) in enumerate(zip(vectors, solution.rival_edges.tolist()))
+    ]
+
+
+def _in_runs(nodes: list[Any]) -> str:
+    """Such as "3, 7 to 12"."""
+    runs: list[list[Any]] = []
+    for node in nodes:
+        if runs and isinstance(node, int) and node == runs[-1][-1] + 1:
+            runs[-1][1:] = [node]
+        else:
+            runs.append([node])
+    return ", ".join(" to ".join(map(str, run)) for run in runs[:_RUNS_TOLD]) + ", ..." * (len(runs) > _RUNS_TOLD)
+
+
+def _describe(rival: dict[str, Any]) -> str:
+    edges = {side: rival[f"edge_{side}"] for side in ("for", "against")}
+    options = [f"--trust-edge {edge[0]} {edge[1]} decides {side} that" for side, edge in edges.items() if edge]
+    nodes = f"node{'s' * (len(rival['nodes']) > 1)} {_in_runs(rival['nodes'])}"
+    return "; ".join([f"{nodes} could be turned by {rival['turn_deg']:.0f} degrees", *options])
+
+
+def _tell_ambiguity(solution: Solution, document: Document) -> None:
+    notify(
+        f"warning: the answer is ambiguous: {int(solution.node_doubtful.sum())} of {len(solution.rotations)} "
+        "nodes are doubtful, as the edges would also allow them another orientation. To settle it, number "
+        "the nodes in the order of capture, give translations or edge weights, add edges to those nodes, or "
+        "pass --trust-odometry if the edges between consecutive ids are right"
+    )
+    if found := rivals(solution, document):
+        shown = f"the largest {_RIVALS_TOLD} of {len(found)} rivals" if len(found) > _RIVALS_TOLD else "each rival"
+        notify(f"for {shown}, check one of its two edges, or measure that pair again, and trust the one that is right:")
+        for rival in found[:_RIVALS_TOLD]:
+            notify(f"  {_describe(rival)}")
+
+
+def status(solution: Solution, document: Document) -> int:
+    """The exit status, after a word on standard error if the answer is in doubt."""
+    for name, precision in (("prior", solution.prior_precision), ("gravity", solution.gravity_precision)):
+        if precision is not None and not precision.any():
+            notify(f"warning: no node's {name} was accepted; check its convention, and that the world's down is −z")
+    if solution.converged:
+        if solution.ambiguous:
+            _tell_ambiguity(solution, document)
+        return 0
+    if not solution.edge_precision.any():
+        notify("warning: no edge is usable: each has the weight or precision 0; do not rely on this answer")
+    else:
+        notify("warning: no answer was found that settles and fits better than chance; do not rely on this one")
+    return 3
