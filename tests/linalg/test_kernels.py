@@ -115,3 +115,8 @@ def test_arrays(dim):
 def test_the_solver_gives_one_answer_with_and_without_them(make):
     fast, slow = (solve(make(), backend=backend, tolerance=1e-10) for backend in ("auto", "torch"))
     torch.testing.assert_close(vars(fast), vars(slow), atol=1e-6, rtol=1e-6)
+
+
+def test_single_precision_stays_single():
+    index, weight = torch.tensor([[0, 1], [1, 2]]), torch.ones(2)
+    agree(sparse.degrees, index, weight, 3)

@@ -6,6 +6,7 @@ import gtsam
 import networkx as nx
 import numpy as np
 import pytest
+import roma
 import torch
 from helpers import between, changed, close, degrees_apart, jitter, node_error, problem, small_world, uniform
 from torch_geometric.data import Batch, Data
@@ -184,3 +185,30 @@ def test_the_certificate_applies_with_one_fixed_node():
     data = problem()
     certificate = certify(data, solve(data, fixed=(torch.tensor([3]), data.truth[3:4])))
     assert certificate.applies and certificate.certified
+
+
+def with_tilted_nodes(extra_noise, tilt_deg=20):
+    """The first four of 40 nodes have edges that agree on a tilt, and so many degrees more noise."""
+    data = problem(nx.complete_graph(40), noise=1, outliers=0.1)
+    tilt, (i, j) = torch.eye(3).double().repeat(40, 1, 1), data.edge_index
+    tilt[:4] = roma.rotvec_to_rotmat(torch.tensor([math.radians(tilt_deg), 0, 0]).double())
+    seen = between(tilt @ data.truth, data.edge_index) @ between(data.truth, data.edge_index).mT @ data.edge_rot
+    loose = torch.where(((i < 4) | (j < 4))[:, None, None], jitter(len(i), extra_noise, 3), torch.eye(3).double())
+    return with_gravity(changed(data, edge_rot=seen @ loose))
+
+
+def test_gravity_overrules_loose_edges_that_agree_on_a_tilt():
+    data = with_tilted_nodes(extra_noise=3)
+    solution = solve(data)
+    assert node_error(solution, data).max() < 3 and solution.gravity_precision.all()
+
+
+def test_edges_as_good_as_the_others_overrule_a_near_gravity():
+    solution = solve(with_tilted_nodes(extra_noise=0))
+    assert (solution.gravity_precision > 0).tolist() == [False] * 4 + [True] * 36
+
+
+def test_a_node_whose_gravity_overrules_all_its_edges_is_doubtful():
+    data = with_tilted_nodes(extra_noise=1.5, tilt_deg=35)
+    solution = solve(data)
+    assert solution.gravity_precision.all() and solution.node_doubtful.tolist() == [True] * 4 + [False] * 36

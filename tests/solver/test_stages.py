@@ -8,7 +8,14 @@ import torch
 from helpers import lap, node_error, problem, robot_run, scan, turns, uniform
 
 from benchmarks.ablation import solve_without
+from benchmarks.scale import large
+from torch_misync.evidence import rate_edges
+from torch_misync.fit import Estimate
+from torch_misync.inputs import check_graph
+from torch_misync.linalg.compiled import compiled_kernels
+from torch_misync.model import Problem
 from torch_misync.solver.options import STAGES
+from torch_misync.solver.search.drift import without_drift
 
 
 def run_of_false_loops(seed):
@@ -62,3 +69,15 @@ def test_readmission_is_needed():
 
 def test_every_stage_has_a_case():
     assert {*CASES, "readmission"} == set(STAGES)
+
+
+def test_a_large_small_world_starts_without_drift():
+    data = large("small world", 10_000, 0)
+    problem = Problem(check_graph(data.edge_index, data.edge_rot, dtype=torch.float64).graph)
+    with torch.no_grad(), compiled_kernels("auto", torch.device("cpu")):
+        rating = rate_edges(problem)
+        tree = Estimate.from_rating(problem, rating, problem.graph.chain(rating.preference))
+        placed = without_drift(tree, rating)
+    long = problem.graph.index.diff(dim=0)[0].abs() > 100
+    before, after = (x.group.angle(x.residual)[long].median().rad2deg() for x in (tree, placed))
+    assert after < before / 2

@@ -138,12 +138,18 @@ def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> Propos
     )
 
 
-def _coarsen(cut: _Cut) -> _Cut | None:
-    """`cut` with each cluster merged with the one that its inliers tie it to most; None if no inlier is cut."""
+def _coarsen(cut: _Cut, trusted: Tensor | None) -> _Cut | None:
+    """`cut` with each cluster merged with the one that its inliers tie it to most; None if no inlier is cut.
+
+    `trusted` edges (E) merge last, so that one of them holds a whole cluster in place, and not just its own end.
+    """
     strong = where(cut.score > _HOLDS_CLUSTER)
     if not len(strong):
         return None
-    merged, clusters = merge_strongest(take(cut.index, strong), take(cut.vote_weight * cut.score, strong), cut.clusters)
+    tie = cut.vote_weight * cut.score
+    if trusted is not None:
+        tie = tie.masked_fill(take(trusted, cut.edges), torch.finfo(tie.dtype).tiny)
+    merged, clusters = merge_strongest(take(cut.index, strong), take(tie, strong), cut.clusters)
     index, kept = crossing(cut.index, merged)
     return _Cut(
         take(merged, cut.label), clusters, index, *(take(x, kept) for x in (cut.edges, cut.vote_weight, cut.score))
@@ -187,5 +193,5 @@ def move_clusters(estimate: Estimate, vote_weight: Tensor, wary: Tensor | None =
                 turn = torch.where(proposal.wins, proposal.turn, group.identity(1, proposal.turn))
                 estimate = estimate.moved(group.mul(take(turn, cut.label), estimate.rotations))
                 cut = replace(cut, score=take(estimate.score, cut.edges))
-        cut = _coarsen(cut)
+        cut = _coarsen(cut, estimate.problem.trusted)
     return estimate, scales

@@ -30,6 +30,7 @@ class Fit:
     noise: dict[int, Noise]  # By kind.
     redundancy: Tensor | None = None  # (E), if any noise was fitted here,
     calibrated: Tensor | None = None  # and (G) in which graphs.
+    looseness: Tensor | None = None  # (E): a factor on an edge's variance in the fit, though not in its verdict.
 
     @staticmethod
     def of(estimate: Estimate) -> "Fit":
@@ -70,6 +71,9 @@ class Fit:
 
     def weigh(self, loss: LossLike) -> Weigh:
         """Each edge's least-squares weight under `loss`, as a function of its misfit; about 1/σ² where it fits."""
+        if (looseness := self.looseness) is not None:
+            weigh = replace(self, looseness=None).weigh(loss)
+            return lambda misfit: weigh(misfit / looseness) / looseness
         objective, wide = self.objective, replace(self, noise={kind: x.widened() for kind, x in self.noise.items()})
         if loss == "auto":
             return lambda misfit: objective.weight * wide.per_edge(lambda model: model.weight(misfit))

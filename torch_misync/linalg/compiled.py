@@ -50,12 +50,16 @@ def compiled_kernels(backend: str, device: torch.device) -> Iterator[None]:
 
 
 def with_twin(twin: Callable[..., Any]) -> Callable[[F], F]:
-    """Decorate a function of positional arguments, so that `twin` runs in its place under `compiled_kernels`."""
+    """Decorate a function of positional arguments, so that `twin` runs in its place under `compiled_kernels`.
+
+    Arguments in float32 stay with the function, as the twin would answer in float64.
+    """
 
     def decorate(function: F) -> F:
         @wraps(function)
         def either(*arguments: Any) -> Any:
-            return (twin if _active.get() else function)(*arguments)
+            fits = _active.get() and not any(getattr(x, "dtype", None) is torch.float32 for x in arguments)
+            return (twin if fits else function)(*arguments)
 
         return cast(F, either)
 

@@ -14,6 +14,7 @@ from ..model import GRAVITY, MEASURED, PRIOR, Merged, Problem, tied_components
 from .flags.diagnostics import Candidate
 from .flags.rivals import rival_fields
 from .positions.placement import Placement, find_positions
+from .priors.overruling import left_without_edges
 from .solution import Solution, tensors_in
 
 
@@ -79,9 +80,8 @@ def _flags(merged: Merged, found: Found) -> tuple[Tensor, Tensor]:
         ambiguous = ambiguous | (take(unsettled, graph.component) & take(has_priors, graph.batch))
     if found.placement is not None:
         ambiguous = ambiguous | segment_any(found.placement.disputed, merged.representative, graph.num_nodes)
-    doubtful = take(
-        diagnostics.weakly_connected | ambiguous | take(~diagnostics.significant, graph.batch), merged.representative
-    )
+    loose = diagnostics.weakly_connected | left_without_edges(found.fit)
+    doubtful = take(loose | ambiguous | take(~diagnostics.significant, graph.batch), merged.representative)
     return doubtful & (merged.representative >= merged.worlds), segment_any(ambiguous, graph.batch, graph.num_graphs)
 
 

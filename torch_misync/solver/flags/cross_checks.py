@@ -15,7 +15,7 @@ from .diagnostics import Candidate, outside_main_part
 
 # The edges are read twice more: by their overlap alone, and with more trust in the order of capture. A place that leads
 # by these factors under such a reading is a rival. Neighbouring views repeat a mistake, so overlap must lead by more.
-_OVERLAP_LEAD, _ORDER_LEAD = 300, 10
+_OVERLAP_LEAD, _ORDER_LEAD = 300, 5
 _LEAD_WITHOUT_ORDER = 0.5**STEEP_POWER  # For overlap, where it was the only reading: that of edges half as reliable.
 _LENIENT_SIGMA, _LENIENT_STEPS = math.radians(8), 5  # The scale and the steps of a fit that lets near misses pull.
 _DRIFT_ANGLE = math.radians(6)  # A node that this fit turns further has drifted.

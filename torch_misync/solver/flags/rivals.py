@@ -56,6 +56,14 @@ def _deciding_edges(estimate: Estimate, groups: _Groups, votes: Tensor) -> Tenso
     return torch.stack([best(gain), best(-gain)])
 
 
+def _directed(estimate: Estimate, groups: _Groups, votes: Tensor) -> tuple[_Groups, Tensor]:
+    """`groups` and their `_deciding_edges`. Where the search's last move took a turn, the rival is the way back."""
+    back = groups._replace(turn=estimate.group.inv(groups.turn))
+    forwards, backwards = (_deciding_edges(estimate, x, votes) for x in (groups, back))
+    ahead = forwards[0] >= 0
+    return groups._replace(turn=torch.where(ahead, groups.turn, back.turn)), torch.where(ahead, forwards, backwards)
+
+
 def _as_listed(listing: Listing, merged: Merged, edges: Tensor) -> Tensor:
     """The user's numbers for `edges` of the searched problem; −1 for that, and for a prior."""
     rows = where(listing.source >= 0)
@@ -79,8 +87,8 @@ def rival_fields(
     """
     if not own_turn.any():
         return {}
-    group, groups = estimate.group, _groups(estimate, own_turn)
-    edges, count = _deciding_edges(estimate, groups, votes), groups.turn.shape[1]
+    groups, edges = _directed(estimate, _groups(estimate, own_turn), votes)
+    group, count = estimate.group, groups.turn.shape[1]
     label = take(groups.label, merged.representative)
     size = torch.bincount(label, minlength=count)
     # A rival needs an edge that speaks for it, and the world does not move. Of an edge's two sides, the smaller does.

@@ -18,6 +18,7 @@ from ...linalg.segments import take
 from ...linalg.topology import components
 from ...model import GRAVITY, KINDS, MEASURED, Noise, Problem, fit_noise
 from ...model.noise import SMALLEST_SIGMA, on_grid
+from .overruling import overrule_edges
 from .upright import turn_upright
 
 _CONDEMNED = 0.1  # An edge that gravity gives less probability holds nothing together while parts are turned upright.
@@ -124,6 +125,8 @@ def calibrate(full: Problem, estimate: Estimate, robust: bool) -> Fit:
     belief = torch.where(full.is_kind(MEASURED), pad(held, (0, len(ones) - len(held))), believed)
     for _ in range(_CALIBRATION_ROUNDS):
         fit, belief = _calibration_round(fit, belief, robust)
+    if robust and GRAVITY in fit.noise:
+        fit = overrule_edges(fit)
 
     noise = {kind: replace(x, variance=on_grid(x.variance.log2()).exp2()) for kind, x in fit.noise.items()}
     noise[MEASURED] = noise[MEASURED].where(needed, estimate.noise)

@@ -9,6 +9,7 @@ from ...evidence import Rating
 from ...fit import Estimate, Objective
 from ...model import Merged, Problem
 from ...spectral import Settings, average, embed_coarsely
+from .drift import without_drift
 
 
 def first_start(merged: Merged, problem: Problem, rating: Rating) -> Estimate:
@@ -17,7 +18,7 @@ def first_start(merged: Merged, problem: Problem, rating: Rating) -> Estimate:
     `problem` is the one of `merged` that is searched.
     """
     if merged.knowledge.initial is None:
-        return Estimate.from_rating(problem, rating, problem.graph.chain(rating.preference))
+        return without_drift(Estimate.from_rating(problem, rating, problem.graph.chain(rating.preference)), rating)
     rotations = _completed(problem, *merged.reduce(merged.knowledge.initial))
     return Estimate.at(Objective.rated(problem, rating), rotations)
 

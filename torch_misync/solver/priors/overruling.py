@@ -1,0 +1,81 @@
+"""Where a node's edges and its gravity disagree: gravity wins if the fault shows in the edges.
+
+A photograph with a wrong focal length tilts all its edges alike, so they agree with each other against a right gravity.
+But they agree more loosely than other edges do, and they miss it by a moderate angle. A failed sensor would miss by any
+angle, and on a node whose edges are as good as the others.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...fit import Fit
+from ...linalg.segments import arange, segment_any, segment_max, take, weighted_mean
+from ...model import GRAVITY, MEASURED
+from ...model.noise import on_grid
+from .upright import turn_upright
+
+_NEAR_TILT = math.radians(45)  # One uniform direction in seven is as near.
+_NEAR_PER_FAR = 0.5  # Near misses of gravity must be this many for each far one: three times what chance gives.
+_NEAR_EDGE = math.radians(30)  # Edges that miss by more are plain outliers, and show no looseness.
+_LOOSER, _LOOSER_SIGMAS = 1.5, 3  # The least ratio of mean misfits, and its margin in standard errors.
+
+
+def _suspects(fit: Fit) -> Tensor:
+    """(E): the rejected gravity that is near, in the graphs with too much of it for uniform failures."""
+    problem = fit.problem
+    rejected = problem.is_kind(GRAVITY) & ~fit.inlier
+    near = rejected & (fit.at.misfit < _NEAR_TILT**2)
+    near_count, far_count = problem.per_graph(torch.stack([near, rejected & ~near]).long())
+    return near & take(near_count > _NEAR_PER_FAR * far_count, problem.graph.edge_batch)
+
+
+def _have_loose_edges(fit: Fit, nodes: Tensor) -> Tensor:
+    """(G): whether the edges of the `nodes` in a mask, taken together, fit clearly worse than the other edges."""
+    problem, graph = fit.problem, fit.problem.graph
+    misfit = graph.group.misfit(graph.residual(fit.rotations))
+    near, theirs = problem.is_kind(MEASURED) & (misfit < _NEAR_EDGE**2), nodes[graph.index].any(0)
+    among, others = (
+        weighted_mean(misfit / problem.relative_variance, (near & x).to(misfit), graph.edge_batch, graph.num_graphs)
+        for x in (theirs, ~theirs)
+    )
+    return among > others * (_LOOSER + _LOOSER_SIGMAS * problem.per_graph((near & theirs).to(misfit)).rsqrt())
+
+
+def _looseness(fit: Fit, right: Tensor) -> Tensor:
+    """(E): `Fit.looseness`. The edges of a node are as noisy as the tilt by which they miss its `right` gravity (E)."""
+    graph, measured = fit.problem.graph, fit.problem.is_kind(MEASURED)
+    miss = segment_max(fit.at.misfit * right, graph.index[0], graph.num_nodes)[graph.index].amax(0)
+    ratio = miss / take(fit.noise[MEASURED].widened().variance, graph.edge_batch)
+    return on_grid((ratio * measured).clamp(min=1).log2()).exp2()
+
+
+def left_without_edges(fit: Fit) -> Tensor:
+    """(N): the nodes whose gravity has overruled all their edges to other nodes, so that their heading is a guess."""
+    problem, graph = fit.problem, fit.problem.graph
+    if fit.looseness is None or fit.objective.uneven is None:
+        return torch.zeros_like(graph.batch, dtype=torch.bool)
+    overruled = segment_any(fit.objective.uneven & problem.is_kind(GRAVITY), graph.index[0], graph.num_nodes)
+    kept = (fit.inlier & problem.is_kind(MEASURED) & ~overruled[graph.index].all(0)).repeat(2)
+    return overruled & ~segment_any(kept, graph.index.flatten(), graph.num_nodes)
+
+
+def overrule_edges(fit: Fit) -> Fit:
+    """`fit` with such nodes turned upright and held to their gravity. Their edges still give them a heading."""
+    graph, objective, suspects = fit.problem.graph, fit.objective, _suspects(fit)
+    if not suspects.any():
+        return fit
+    nodes = segment_any(suspects, graph.index[0], graph.num_nodes)
+    loose = _have_loose_edges(fit, nodes)
+    if not loose.any():
+        return fit
+    right = suspects & take(loose, graph.edge_batch)
+    upright = turn_upright(fit.problem, fit.rotations, arange(graph.num_nodes, graph.index), graph.num_nodes)
+    return replace(
+        fit,
+        objective=replace(objective, uneven=right if objective.uneven is None else right | objective.uneven),
+        rotations=torch.where(nodes & take(loose, graph.batch), upright, fit.rotations),
+        looseness=_looseness(fit, right),
+    )
