@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...evidence.reliability import STEEP_POWER
 from ...fit import Estimate, least_squares_step, move_clusters
-from ...linalg.segments import per_item, segment_sum, take
+from ...linalg.segments import per_item, segment_any, segment_sum, take
 from ...linalg.topology import components
 from ..strategy import Strategy
 from .ambiguity import Ambiguity, leading_proposals
@@ -51,9 +51,10 @@ def _weakly_held(estimate: Estimate, strong: Tensor) -> Tensor:
 
 def _under_reading(estimate: Estimate, strategy: Strategy, factor: Tensor, lead: Tensor) -> Ambiguity:
     """The rivals that a `factor` (E) on the votes gives the `lead` (N)."""
-    trusted = estimate.problem.trusted
+    graph, trusted = estimate.problem.graph, estimate.problem.trusted
+    wary = strategy.cross_checks & segment_any(lead < 1, graph.batch, graph.num_graphs)  # Elsewhere a rival must win.
     votes = strategy.vote_weight * (factor if trusted is None else factor.masked_fill(trusted, 1))
-    return leading_proposals(estimate, move_clusters(estimate, votes, strategy.cross_checks)[1], lead)
+    return leading_proposals(estimate, move_clusters(estimate, votes, wary)[1], lead)
 
 
 def _other_readings(estimate: Estimate, strategy: Strategy, weak: Tensor) -> Ambiguity:
