@@ -13,7 +13,7 @@ LEVELS = [
     "groups",
     "graph losses",
     "model",
-    "evidence spectral",
+    "evidence spectral conventions",
     "fit",
     "symmetry",
     "solver",

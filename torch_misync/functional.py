@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .conventions.solved import warn_of_inverted_edges, warn_of_priors
 from .errors import InputError
 from .evidence import count_cycles
 from .inputs import check_graph, check_knowledge, check_problem
@@ -160,6 +161,9 @@ def solve(
         knowledge = check_knowledge(listing, given, chosen.fixed, initial)
         if (symmetry := check_symmetry(listing, given, knowledge)) is None:
             solution = solve_problem(listing, problem, knowledge, chosen)
+            warn_of_inverted_edges(problem, solution.rotations, solution.positions)
+            if knowledge.prior is not None:
+                warn_of_priors(given["node_prior"], solution.rotations, listing.graph.component)
         else:
             solution = solve_symmetric(listing, problem, knowledge, chosen, symmetry)
         return one_per_edge(listing, solution).to(edge_rot.dtype)

@@ -43,5 +43,6 @@ def run(args: Namespace) -> int:
     with working("writing"):
         content = document.rewrite(None if args.drop_outliers else rot, keep)
     shared.emit(output, content)
+    shared.tell_notices(document)
     report(figures, args.json, sys.stderr if output is None else None)
     return status

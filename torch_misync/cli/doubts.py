@@ -4,8 +4,11 @@ from typing import Any
 
 import torch
 
+from ..conventions import CHOICES, Convention
+from ..conventions.poses import Side, better_for_priors
 from ..groups import group_of
 from ..io.document import Document
+from ..linalg.topology import components
 from ..solver import Solution
 from .console import notify
 
@@ -65,6 +68,23 @@ def _tell_ambiguity(solution: Solution, document: Document) -> None:
         notify(f"for {shown}, check one of its two edges, or measure that pair again, and trust the one that is right:")
         for rival in found[:_RIVALS_TOLD]:
             notify(f"  {_describe(rival)}")
+
+
+def option_for(subject: str, stated: str, words: list[str]) -> str:
+    """The option that changes the `subject`'s convention by `words`, and keeps what else the user has `stated`."""
+    replaced = {word for choices in CHOICES.values() if set(choices) & set(words) for word in choices}
+    kept = [word for word in stated.lower().replace(",", " ").split() if word not in replaced]
+    return f"--{subject}-convention {','.join(kept + words)}"
+
+
+def tell_convention_of_priors(solution: Solution, document: Document, stated: str) -> None:
+    if "node_prior" not in document.node_values:
+        return
+    prior = Side(document.per_node(document.node_values["node_prior"]), document.prior_convention or Convention())
+    component = components(torch.from_numpy(document.numbering[1]), len(prior.rot))[0].numpy()
+    if words := better_for_priors(solution.rotations.numpy(), prior, component):
+        remedy = f"give {option_for('priors', stated, words)}" if document.prior_convention else "convert them"
+        notify(f"warning: the priors fit far better when read as {' and '.join(words)}; if they are, {remedy}")
 
 
 def status(solution: Solution, document: Document) -> int:

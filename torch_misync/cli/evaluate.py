@@ -9,6 +9,7 @@ import torch
 from ..analysis import Metrics, evaluate
 from ..analysis.metrics import position_error
 from ..analysis.network import listing_of
+from ..conventions.poses import Side, better_conventions
 from ..errors import InputError
 from ..groups import group_of
 from ..inputs import PlainData
@@ -17,12 +18,14 @@ from ..inputs.symmetry import node_groups
 from ..io.assemble.matching import match
 from ..io.document import Document, Poses
 from ..io.files.convert import to_homogeneous
-from ..io.formats.bundler import TO_COLMAP_AXES
-from ..io.reading import load, poses_of
+from ..io.reading import read_poses
 from ..io.registry import FORMATS
 from .console import notify, report
+from .doubts import option_for
+from .shared import tell_notices
 
-_ALWAYS_SPATIAL = [format.name for format in FORMATS if format.written_as and not format.has_plane]
+_ALWAYS_SPATIAL = [format.name for format in FORMATS if not format.has_plane]
+Sides = tuple[Side, Side]  # The estimate and the reference.
 
 
 def _components(document: Document, poses: Poses) -> np.ndarray:
@@ -34,24 +37,37 @@ def _components(document: Document, poses: Poses) -> np.ndarray:
     return listing_of(PlainData(**document.attributes())).graph.component.numpy()[document.places(poses.ids)]
 
 
-def _poses(document: Document, other: Document) -> Poses:
+def _in_space_of(poses: Poses, other: Document) -> Poses:
     """Planar poses are put in space if the `other` file's format has no plane."""
-    poses = poses_of(document)
     if poses.rot.shape[1] == 3 or other.format not in _ALWAYS_SPATIAL:
         return poses
     position = None if poses.position is None else np.pad(poses.position, ((0, 0), (0, 1)))
     return replace(poses, rot=to_homogeneous(poses.rot, None)[:, :3, :3], position=position)
 
 
-def _rotation_errors(estimate: np.ndarray, truth: np.ndarray, component: np.ndarray, either_axes: bool) -> Metrics:
-    """With `either_axes`, one of the two has Bundler's camera axes, and the other may have those or COLMAP's."""
-    metrics = evaluate(*map(torch.from_numpy, (estimate, truth, component)))
-    if either_axes:
-        turned = evaluate(*map(torch.from_numpy, (estimate @ TO_COLMAP_AXES, truth, component)))
-        if turned.mean_deg < metrics.mean_deg:
-            notify("Bundler's cameras were turned to look along +z, as COLMAP's do, since that fits better")
-            return turned
-    return metrics
+def _rotation_errors(estimate: Side, truth: Side, component: np.ndarray) -> Metrics:
+    return evaluate(*(torch.from_numpy(x.copy()) for x in (estimate.rot, truth.rot, component)))
+
+
+def _with_bundler_turned(sides: Sides, which: int, component: np.ndarray) -> Sides:
+    """Side `which` is Bundler's. The other may have its camera axes, as from 1DSfM's edges, or else COLMAP's."""
+    rot, read = sides[which]
+    assert read is not None
+    poses = Poses([], rot, convention=read).read_as(read.changed("opengl"))
+    side = Side(poses.rot, poses.convention)
+    turned = (sides[0], side) if which else (side, sides[1])
+    if _rotation_errors(*turned, component).mean_deg >= _rotation_errors(*sides, component).mean_deg:
+        return sides
+    notify("Bundler's cameras were turned to look along +z, as COLMAP's do, since that fits better")
+    return turned
+
+
+def _tell_conventions(args: Namespace, sides: Sides, component: np.ndarray) -> None:
+    found = [(x, words) for x, words in zip(("estimate", "reference"), better_conventions(*sides, component)) if words]
+    if found:
+        files = " and ".join(f"{getattr(args, x)} is read as {' and '.join(words)}" for x, words in found)
+        options = " ".join(option_for(x, getattr(args, f"{x}_convention"), words) for x, words in found)
+        notify(f"warning: the poses fit far better if {files}; for that, give {options}")
 
 
 def _position_errors(estimate: np.ndarray, truth: np.ndarray, component: np.ndarray) -> dict[str, float]:
@@ -74,10 +90,12 @@ def _refuse_symmetric(document: Document) -> None:
 
 
 def run(args: Namespace) -> int:
-    document, reference = load(args.estimate, args.max_bytes), load(args.reference, args.max_bytes)
-    _refuse_symmetric(document)
-    _refuse_symmetric(reference)
-    estimate, truth = _poses(document, reference), _poses(reference, document)
+    document, estimate = read_poses(args.estimate, args.max_bytes, args.estimate_convention)
+    reference, truth = read_poses(args.reference, args.max_bytes, args.reference_convention)
+    for file in (document, reference):
+        _refuse_symmetric(file)
+        tell_notices(file)
+    estimate, truth = _in_space_of(estimate, reference), _in_space_of(truth, document)
     if estimate.rot.shape[1] != truth.rot.shape[1]:
         raise InputError(
             f"{args.estimate} is {estimate.rot.shape[1]}-D, but {args.reference} is {truth.rot.shape[1]}-D"
@@ -89,8 +107,15 @@ def run(args: Namespace) -> int:
         notify(f"compared the {len(pairs)} {key}s that both have, of {counts[0]} estimated and {counts[1]} known")
     mine, theirs = map(list, zip(*pairs))
     component = _components(document, estimate)[mine]
-    either_axes = (document.format == "bundler") != (reference.format == "bundler")
-    metrics = _rotation_errors(estimate.rot[mine], truth.rot[theirs], component, either_axes)
+    sides = Side(estimate.rot[mine], estimate.convention), Side(truth.rot[theirs], truth.convention)
+    bundler, stated = (
+        [x.format == "bundler" for x in (document, reference)],
+        args.estimate_convention + args.reference_convention,
+    )
+    if sum(bundler) == 1 and "open" not in stated.lower():
+        sides = _with_bundler_turned(sides, bundler.index(True), component)
+    _tell_conventions(args, sides, component)
+    metrics = _rotation_errors(*sides, component)
     figures = {"nodes": len(pairs), "components": len(np.unique(component)), **vars(metrics)}
     if estimate.position is not None and truth.position is not None:
         figures |= _position_errors(estimate.position[mine], truth.position[theirs], component)

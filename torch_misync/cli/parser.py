@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..io.registry import EDGE_TITLES, GRAPH_WRITERS, POSE_WRITERS
+from ..conventions import CHOICES_TEXT, Convention
+from ..errors import InputError
+from ..io.registry import EDGE_TITLES, GRAPH_WRITERS, POSE_TITLES, POSE_WRITERS
 
 _LOSSES = ("cauchy", "geman_mcclure", "huber", "quadratic")
 
@@ -28,7 +30,21 @@ def _input(parser: argparse.ArgumentParser, nargs: int | str = "+") -> None:
     text += "" if nargs == 1 else ". Several files make one graph"
     parser.add_argument("files", type=Path, nargs=nargs, metavar="FILE", help=text)
     text = "a table of nodes, by id or name, with measured rotations, gravity, rigs or times; may be repeated"
-    _conventions(parser).add_argument("--priors", type=Path, action="append", default=[], metavar="FILE", help=text)
+    group = _conventions(parser)
+    group.add_argument("--priors", type=Path, action="append", default=[], metavar="FILE", help=text)
+    _convention(group, "priors")
+
+
+def _convention(parser: argparse._ActionsContainer, subject: str) -> None:
+    def checked(words: str) -> str:
+        try:
+            Convention().changed(words)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        return words
+
+    text = f"how the {subject} file stores poses, if not as its format does; with commas, any of: {CHOICES_TEXT}"
+    parser.add_argument(f"--{subject}-convention", type=checked, default="", metavar="WORDS", help=text)
 
 
 def _conventions(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
@@ -141,9 +157,11 @@ def make_parser() -> argparse.ArgumentParser:
     _trust(sub, "the file's own vertices")
 
     sub = command("evaluate", "compare poses with a reference, by name or id", "rotations.csv truth.csv")
-    text = "a solution in any format, a file with vertices, a COLMAP model, or Bundler's bundle.out"
+    text = f"absolute poses, or a graph with vertices: {POSE_TITLES}"
     sub.add_argument("estimate", type=Path, metavar="ESTIMATE", help=text)
     sub.add_argument("reference", type=Path, metavar="REFERENCE", help="likewise, or an .npz with `truth`")
+    _convention(sub, "estimate")
+    _convention(sub, "reference")
     _limit(sub)
     _json(sub)
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..conventions import ConventionWarning
 from ..errors import InputError
 from ..inputs import PlainData
 from ..io.document import Document
@@ -22,7 +23,7 @@ from ..io.writing import save
 from ..pyg import solve
 from ..solver import Solution
 from .console import notify, working
-from .doubts import rivals
+from .doubts import rivals, tell_convention_of_priors
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
 
 def reading(args: Namespace) -> Reading:
     priors, for_network = tuple(getattr(args, "priors", ())), getattr(args, "model", None) is not None
-    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, priors, edge_attr=for_network)
+    convention = getattr(args, "priors_convention", "")
+    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, priors, for_network, convention)
 
 
 def read(args: Namespace, plain: bool = False) -> tuple[Document, "Data"]:
@@ -130,11 +132,14 @@ def run_solver(args: Namespace, document: Document, data: "Data") -> Solution:
         options["noise_scale"] = math.radians(args.noise_deg)
     if args.trust_odometry or args.trust_edge:
         options["trusted"] = torch.from_numpy(_trusted(args, document)) | getattr(data, "edge_trusted", False)
-    with working("solving"):
+    # The commands have their own words for conventions, which name the options.
+    with working("solving"), warnings.catch_warnings(action="ignore", category=ConventionWarning):
         try:
-            return solve(data, **options)
+            solution = solve(data, **options)
         except InputError as error:
             raise document.source.error(str(error)) from None
+    tell_convention_of_priors(solution, document, args.priors_convention)
+    return solution
 
 
 def summary(solution: Solution, document: Document) -> dict[str, Any]:

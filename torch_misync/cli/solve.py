@@ -31,11 +31,11 @@ def _destination(args: Namespace) -> tuple[Path | None, str]:
     return output, kind
 
 
-def _tell_what_the_format_hides(kind: str, document: Document, solution: Solution) -> None:
+def _tell_what_the_format_hides(kind: str, document: Document, solution: Solution, loss: str) -> None:
     if POSE_WRITERS[kind].needs_positions and solution.positions is None:
         if document.translation is None or not document.translation.any():
             notify("the input has no metric translations, so every position is written as zero")
-        else:
+        elif loss != "quadratic":  # That does not test them.
             notify("the positions come from translations that were not found to be metric; check them")
     if not POSE_WRITERS[kind].shows_components and (count := int(solution.component.max()) + 1) > 1:
         notify(f"warning: the graph has {count} components, each in a frame of its own, which this format cannot show")
@@ -65,7 +65,7 @@ def run(args: Namespace) -> int:
             )
         shared.emit(output, content)
         shared.tell_notices(document)
-        _tell_what_the_format_hides(kind, document, solution)
+        _tell_what_the_format_hides(kind, document, solution, args.loss)
         if args.drop_outliers:
             shared.tell_what_is_not_dropped(document, solution)
     report(shared.summary(solution, document) | figures, args.json, sys.stderr if writes and output is None else None)

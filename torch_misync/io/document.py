@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 
+from ..conventions import Convention
+from ..conventions.poses import restated
 from ..inputs.ambiguous import chosen_rows
-from .files.convert import check_matrices, encode, error_at, id_array
+from .files.convert import check_homogeneous, check_matrices, error_at, id_array, number_names
 from .files.source import Source
 
 if TYPE_CHECKING:
@@ -28,6 +30,36 @@ class Poses:
     component: np.ndarray | None = None  # Where each part has its own gauge.
     time: np.ndarray | None = None
     by_row: bool = False  # The file has no ids, and these count its rows.
+    convention: Convention = field(
+        default_factory=Convention
+    )  # That in which the file was read. The above are in ours.
+
+    @staticmethod
+    def stored_as(
+        convention: Convention, ids: list[int], rot: np.ndarray, position: np.ndarray | None, **more: Any
+    ) -> "Poses":
+        """From the rotations and translations as a file in that `convention` holds them."""
+        return Poses(ids, rot, position, convention=Convention(order=convention.order), **more).read_as(convention)
+
+    @staticmethod
+    def of_matrices(source: Source, pose: np.ndarray, lines: Sequence[int] | None) -> "Poses":
+        """From (N, 3, 3), (N, 3, 4) or (N, 4, 4), checked, and without ids."""
+        for k in np.flatnonzero(~np.isfinite(pose).all((1, 2)))[:1]:
+            raise error_at(source, "the matrix is not finite; correct it or remove it", k, lines, "pose")
+        if pose.shape[1] == 4:
+            check_homogeneous(source, pose, lines, "pose")
+        check_matrices(source, pose[:, :3, :3], lines, "pose")
+        return Poses(
+            list(range(len(pose))), pose[:, :3, :3], pose[:, :3, 3] if pose.shape[2] == 4 else None, by_row=True
+        )
+
+    def read_as(self, meant: Convention) -> "Poses":
+        """As they are if the file has that convention."""
+        if meant == self.convention:
+            return self
+        given = np.zeros(self.rot.shape[:2]) if self.position is None else self.position
+        rot, position = restated(self.rot, given, self.convention, meant)
+        return replace(self, rot=rot, position=None if self.position is None else position, convention=meant)
 
 
 CLASH_ADVICE = " ({} such repeats); each id is one node, so if these are different robots, give each its own ids"
@@ -100,6 +132,7 @@ class Document:
     only_names: bool = False  # The file has no ids, and the reader made them up.
     poses: Poses | None = None  # The file's own guess.
     truth: Poses | None = None
+    prior_convention: Convention | None = None  # That of the last file of priors that had rotations.
     fixed: list[int] = field(default_factory=list)
     extras: list[Record] = field(default_factory=list)
     robust_records: dict[int, str] = field(default_factory=dict)  # By edge: switchable and mixture edges as written.
@@ -120,7 +153,14 @@ class Document:
     def of_poses(source: Source, format: str, poses: Poses | None, **more: Any) -> "Document":
         """Of a file without edges."""
         rot = np.empty((0, 3, 3)) if poses is None else poses.rot[:0]
-        return Document(source, format, ([], []), rot, lambda *_: encode(source.lines), poses=poses, **more)
+        return Document(source, format, ([], []), rot, lambda *_: source.rewritten(source.lines), poses=poses, **more)
+
+    @staticmethod
+    def of_named_poses(source: Source, format: str, names: Sequence[str], poses: Poses) -> "Document":
+        """Of a file with a name, and no id, for each row of `poses`."""
+        number = number_names(names)
+        poses = replace(poses, ids=[number[name] for name in names], by_row=False)
+        return Document.of_poses(source, format, poses, names=dict(enumerate(number)), only_names=True)
 
     @cached_property
     def numbering(self) -> tuple[np.ndarray, np.ndarray]:

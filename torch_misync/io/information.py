@@ -10,6 +10,7 @@ from .document import Document
 from .files.source import Source
 
 _UNEVEN = 10  # Axes whose information differs by more than this factor get a notice.
+NEXT_TO_NONE = 1e-30  # Written for a zero on a planar matrix's diagonal, which GTSAM refuses, and read back as zero.
 
 
 def unpack(triangles: np.ndarray) -> np.ndarray:

@@ -3,21 +3,23 @@
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..conventions import Convention
+from ..conventions.edges import Edges, looks_inverted
 from ..errors import InputError, check_choice
-from .assemble.inversion import looks_inverted
 from .assemble.joining import join
 from .assemble.matching import with_priors
 from .document import Document, Poses
 from .files.convert import id_array
-from .files.source import MAX_BYTES, Source
+from .files.source import MAX_BYTES, Source, Wanted
 from .formats.table.columns import NAMES_HINT
 from .information import choose_axes
 from .registry import EDGE_TITLES, FORMATS, TESTS
@@ -38,18 +40,22 @@ class Reading:
     invert: bool = False
     priors: tuple[PathLike, ...] = ()
     edge_attr: bool = False
+    priors_convention: str = field(default="", repr=False)  # Preprocessed graphs are known by the rest's text.
 
 
-def load(path: PathLike, max_bytes: int = MAX_BYTES, name: str | None = None, of_priors: bool = False) -> Document:
+def load(path: PathLike, max_bytes: int = MAX_BYTES, name: str | None = None, wanted: Wanted = "edges") -> Document:
     """One file, in the format that its content shows. Messages call it `name`."""
-    source = Source(Path(path), name or os.fspath(path), max_bytes, of_priors=of_priors)
+    source = Source(Path(path), name or os.fspath(path), max_bytes, wanted=wanted)
     for test, format in product(TESTS, FORMATS):
         if hasattr(format.module, test) and getattr(format.module, test)(source):
             return format.module.read(source)
     line, row = source.first_row
     if row:
-        raise source.error(f"has rows of {len(row)} numbers but no header; {NAMES_HINT}", line)
-    raise source.error(f"has no pose edges in a known format ({EDGE_TITLES})")
+        raise source.unknown(f"has rows of {len(row)} numbers but no header", NAMES_HINT, line)
+    raise source.unknown(
+        f"has no {'pose edges' if wanted == 'edges' else wanted} in a known format",
+        f"edges are read from {EDGE_TITLES}",
+    )
 
 
 def _as_meant(document: Document, reading: Reading) -> Document:
@@ -61,20 +67,51 @@ def _as_meant(document: Document, reading: Reading) -> Document:
         document.attr = None
     if reading.invert:
         document = replace(document, ends=document.ends[::-1], robust_records={})
-    if len(document.rot) and looks_inverted(document):
+    if len(document.rot) and looks_inverted(
+        Edges(document.numbering[1], document.rot, document.measured_translation())
+    ):
         remedy = "leave out" if reading.invert else "if they were stored as T_j⁻¹ T_i, read them with"
         document.source.notices.append(f"the edges fit far better inverted; {remedy} invert=True (--invert)")
     return document
 
 
+def _poses_as_meant(source: Source, poses: Poses, words: str) -> Poses:
+    """With the convention that the user's `words` state."""
+    meant = poses.convention.changed(words)
+    if meant.order and not poses.convention.order:
+        raise source.error(f"has no quaternions, so {meant.order} does not apply; leave it out")
+    if meant.axes != poses.convention.axes and poses.rot.shape[1] == 2:
+        raise source.error(f"is planar, so {meant.axes} does not apply; leave it out")
+    return poses.read_as(meant)
+
+
+def _priors_as_meant(priors: Document, words: str) -> Document:
+    """The same for the rotations in a file of priors."""
+    if (given := priors.node_values.get("node_prior")) is not None:
+        known, rot = np.isfinite(given.values).all((1, 2)), given.values.copy()
+        poses = Poses([], rot[known], convention=priors.prior_convention or Convention())
+        poses = _poses_as_meant(priors.source, poses, words)
+        rot[known] = poses.rot
+        values = priors.node_values | {"node_prior": given._replace(values=rot)}
+        return replace(priors, node_values=values, prior_convention=poses.convention)
+    if (stated := priors.poses or priors.truth) is None:
+        return priors
+    poses = _poses_as_meant(priors.source, stated, words)
+    return replace(priors, poses=poses, prior_convention=poses.convention)
+
+
 def read_document(paths: Sequence[PathLike], reading: Reading, name: str | None = None) -> Document:
     """The files as one graph, with their priors. What was skipped or assumed is in the notices of its source."""
     check_choice("information", reading.information, ("g2o", "gtsam"))
+    if reading.priors_convention and not reading.priors:
+        raise InputError("priors_convention (--priors-convention) needs a file of priors")
     if not paths:
         raise InputError("no file was given")
     document = join([_as_meant(load(path, reading.max_bytes, name), reading) for path in paths])
     for path in reading.priors if len(document.rot) else ():
-        document = with_priors(document, load(path, reading.max_bytes, of_priors=True))
+        document = with_priors(
+            document, _priors_as_meant(load(path, reading.max_bytes, wanted="priors"), reading.priors_convention)
+        )
     choose_axes(document, reading.anisotropic)
     return document
 
@@ -92,6 +129,7 @@ def read_graph(
     invert: bool = False,
     priors: PathLike | Sequence[PathLike] = (),
     edge_attr: bool = False,
+    priors_convention: str = "",
 ) -> "Data":
     """Read a graph in any format of docs/formats.md, such as g2o, CSV or a COLMAP database, gzipped or not.
 
@@ -108,27 +146,39 @@ def read_graph(
         invert: The file's edges are T_j⁻¹ T_i.
         priors: A table of nodes with rotations, gravity, rigs or times, or any file of absolute rotations; or several.
         edge_attr: Also give the array of that name in an `.npz`, as (E, C).
+        priors_convention: That of the rotations in `priors`, as for `read_rotations`.
     """
-    document = read_document(
-        _several(path), Reading(max_bytes, anisotropic, information, invert, _several(priors or ()), edge_attr)
-    )
+    reading = Reading(max_bytes, anisotropic, information, invert, _several(priors or ()), edge_attr, priors_convention)
+    document = read_document(_several(path), reading)
     data = document.to_data()
-    if document.source.notices:
-        warnings.warn(f"{document.source.name}: {'; '.join(document.source.notices)}", stacklevel=2)
+    _warn_of_notices(document.source)
     return data
 
 
-def poses_of(document: Document) -> Poses:
+def _warn_of_notices(source: Source) -> None:
+    if source.notices:
+        warnings.warn(f"{source.name}: {'; '.join(source.notices)}", stacklevel=3)
+
+
+def read_poses(path: PathLike, max_bytes: int, convention: str) -> tuple[Document, Poses]:
+    """A file, and its absolute poses as they are in the `convention` that the user states."""
+    document = load(path, max_bytes, wanted="poses")
     poses = document.poses or document.truth
     if poses is None:
         raise document.source.error("has no absolute rotations; give a solution, or a file with vertices")
     if len(set(poses.ids)) < len(poses.ids):
         raise document.source.error("lists a node twice; remove the repeat")
-    return poses
+    if len(document.rot):  # They concern its edges.
+        document.source.notices.clear()
+    return document, _poses_as_meant(document.source, poses, convention)
 
 
-def read_rotations(path: PathLike, *, max_bytes: int = MAX_BYTES) -> tuple[Tensor, Tensor]:
-    """Ids (N) and rotations (N, d, d): from a solution, a trajectory, a model, vertices, or `truth` in `.npz`."""
-    document = load(path, max_bytes)
-    poses = poses_of(document)
+def read_rotations(path: PathLike, *, max_bytes: int = MAX_BYTES, convention: str = "") -> tuple[Tensor, Tensor]:
+    """Ids (N) and rotations (N, d, d): from a solution, a trajectory, a model, vertices, or `truth` in `.npz`.
+
+    `convention` says where the file departs from what is usual in its format, as in "world-to-camera,opengl". The words
+    are camera-to-world or world-to-camera, xyzw or wxyz, and opencv or opengl.
+    """
+    document, poses = read_poses(path, max_bytes, convention)
+    _warn_of_notices(document.source)
     return torch.from_numpy(id_array(document.source, poses.ids)), torch.from_numpy(poses.rot.copy())

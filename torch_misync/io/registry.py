@@ -22,6 +22,7 @@ class Format:
     title: str  # In help and messages.
     home: str  # The module, in formats/.
     has_edges: bool = True
+    has_poses: bool = True  # Absolute ones.
     written_as: tuple[str, ...] = ()  # The values of `format=` and `--format`.
     endings: tuple[str, ...] = ()  # Of the names of its files.
     writes_graphs: bool = False
@@ -47,7 +48,7 @@ FORMATS = (
         is_folder=True,
         needs_positions=True,
     ),
-    Format("colmap", "COLMAP databases", "colmap.database", endings=("db",), is_binary=True),
+    Format("colmap", "COLMAP databases", "colmap.database", has_poses=False, endings=("db",), is_binary=True),
     Format(
         "npz",
         ".npz",
@@ -59,6 +60,7 @@ FORMATS = (
         has_plane=True,
         shows_components=True,
     ),
+    Format("npy", ".npy", "poses.npy", has_edges=False, is_binary=True),
     Format(
         "g2o",
         "g2o, TORO",
@@ -70,6 +72,8 @@ FORMATS = (
         shows_components=True,
         keeps_edges=True,
     ),
+    Format("nerfstudio", "nerfstudio", "poses.nerfstudio", has_edges=False),
+    Format("opensfm", "OpenSfM", "poses.opensfm", has_edges=False),
     Format(
         "open3d",
         "Open3D",
@@ -81,7 +85,7 @@ FORMATS = (
         shows_components=True,
         keeps_edges=True,
     ),
-    Format("bundler", "Bundler", "bundler", has_edges=False),
+    Format("bundler", "Bundler", "poses.bundler", has_edges=False),
     Format(
         "csv",
         "CSV/TSV",
@@ -92,13 +96,23 @@ FORMATS = (
         has_plane=True,
         shows_components=True,
     ),
-    Format("1dsfm", "1DSfM", "onedsfm"),
-    Format("kitti", "KITTI", "kitti", has_edges=False, written_as=("kitti",), endings=("kitti",), needs_positions=True),
+    Format("1dsfm", "1DSfM", "onedsfm", has_poses=False),
+    Format(
+        "kitti",
+        "KITTI",
+        "poses.kitti",
+        has_edges=False,
+        written_as=("kitti",),
+        endings=("kitti",),
+        needs_positions=True,
+    ),
     Format("glomap", "GLOMAP", "glomap", written_as=("glomap",), writes_graphs=True),
+    Format("hloc", "hloc", "poses.hloc", has_edges=False),
     Format("redwood", "Redwood", "redwood", written_as=("log",), endings=("log",), needs_positions=True),
-    Format("tum", "TUM", "tum", has_edges=False, written_as=("tum",), endings=("tum",), needs_positions=True),
+    Format("tum", "TUM", "poses.tum", has_edges=False, written_as=("tum",), endings=("tum",), needs_positions=True),
 )
 
 POSE_WRITERS = {kind: format for format in FORMATS for kind in format.written_as}
 GRAPH_WRITERS = {kind: format for kind, format in POSE_WRITERS.items() if format.writes_graphs}
 EDGE_TITLES = ", ".join(format.title for format in FORMATS if format.has_edges)
+POSE_TITLES = ", ".join(format.title for format in FORMATS if format.has_poses)

@@ -4,12 +4,14 @@ import hashlib
 import io
 import json
 import tempfile
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
+from ..conventions import ConventionWarning
 from ..io.dataset import VERSION
 from ..io.reading import Reading, read_document
 from ..learned.network import apply_network, from_bytes
@@ -56,7 +58,8 @@ def process(job: Job) -> Outcome:
         if job.recipe.model is not None:
             apply_network(from_bytes(job.recipe.model, "the model"), data)
             del data.edge_attr  # Only some files may have it, and all must be able to share a batch.
-        data = job.recipe.transform(data)
+        with warnings.catch_warnings(action="ignore", category=ConventionWarning):  # The reader's notices say it.
+            data = job.recipe.transform(data)
     except Exception as error:  # Whatever is wrong with one file must not stop the others.
         cause = " ".join(str(error).splitlines()) or type(error).__name__
         return Outcome(None, cause if cause.startswith(job.name) else f"{job.name}: {cause}")

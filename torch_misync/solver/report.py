@@ -1,5 +1,6 @@
 """From the solver's last state to a `Solution`, on the nodes and edges as the user listed them."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from .flags.rivals import rival_fields
 from .positions.placement import Placement, find_positions
 from .priors.overruling import left_without_edges
 from .solution import Solution, tensors_in
+
+_WIDEST_SIGMA = math.radians(25)  # Priors that scatter more, by over 40° in all, are wrong and not noisy.
 
 
 class Found(NamedTuple):
@@ -55,7 +58,7 @@ def judge_edges(merged: Merged, found: Found, loss: LossLike) -> tuple[Tensor, T
     return merged.to_origin(inlier, MEASURED, outside.inlier), merged.to_origin(precision, MEASURED, weight)
 
 
-def _node_precision(merged: Merged, found: Found, kind: int, stated: bool) -> Tensor:
+def _node_precision(merged: Merged, found: Found, kind: int, stated: bool, loss: LossLike) -> Tensor:
     """(N): 1/σ² of each accepted prior or gravity, else 0.
 
     Where nothing shows their noise, it is as their κ says if that was `stated`, and else that of the measured edges.
@@ -67,7 +70,8 @@ def _node_precision(merged: Merged, found: Found, kind: int, stated: bool) -> Te
     sigma, fallback = take(fit.noise_scale(kind).clamp(min=1e-12), graph.edge_batch), fit.noise[MEASURED].variance
     assumed = 2 * graph.kappa if stated and graph.kappa is not None else 1 / take(fallback, graph.edge_batch)
     precision = torch.where(sigma.isnan(), assumed, sigma**-2 / problem.relative_variance)
-    return merged.to_origin(precision * fit.inlier, kind, none)
+    accepted = fit.inlier if loss == "quadratic" else fit.inlier & ~(sigma > _WIDEST_SIGMA)
+    return merged.to_origin(precision * accepted, kind, none)
 
 
 def _flags(merged: Merged, found: Found) -> tuple[Tensor, Tensor]:
@@ -110,15 +114,15 @@ def _position_fields(
     }
 
 
-def _knowledge_fields(merged: Merged, found: Found) -> dict[str, Tensor]:
+def _knowledge_fields(merged: Merged, found: Found, loss: LossLike) -> dict[str, Tensor]:
     """The fields of `Solution` on fixed nodes, priors and gravity, as far as those were given."""
     fields, knowledge = {}, merged.knowledge
     if knowledge.fixed is not None:
         fields["node_fixed"] = merged.representative < merged.worlds
     if knowledge.prior is not None:
-        fields["prior_precision"] = _node_precision(merged, found, PRIOR, knowledge.prior_kappa is not None)
+        fields["prior_precision"] = _node_precision(merged, found, PRIOR, knowledge.prior_kappa is not None, loss)
     if knowledge.gravity is not None:
-        fields["gravity_precision"] = _node_precision(merged, found, GRAVITY, False)
+        fields["gravity_precision"] = _node_precision(merged, found, GRAVITY, False, loss)
     return fields
 
 
@@ -152,7 +156,7 @@ def report(
         noise_scale=found.sigma,
         order=found.order,
         **_position_fields(listing, problem, rotations, inlier, placement),
-        **_knowledge_fields(merged, found),
+        **_knowledge_fields(merged, found, loss),
         **rival_fields(listing, merged, estimate, diagnostics.ambiguity.turn, found.votes, rotations),
     )
 

@@ -91,7 +91,8 @@ def with_priors(graph: Document, priors: Document) -> Document:
     graph.source.notices += [f"in {priors.source.name}, {notice}" for notice in priors.source.notices]
     if unmatched:
         graph.source.notices.append(f"{len(unmatched)} nodes of {priors.source.name} are not in the graph")
-    return replace(graph, node_values=values)
+    convention = priors.prior_convention if "node_prior" in given else graph.prior_convention
+    return replace(graph, node_values=values, prior_convention=convention)
 
 
 def _overlaid(graph: Document, name: str, new: NodeValues) -> NodeValues:

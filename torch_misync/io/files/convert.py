@@ -8,7 +8,10 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from ...inputs.tensors import explain_non_rotation, non_rotations
+from .encoding import Encoding
 from .source import Source
+
+FULL_TURN = 2 * np.pi + 0.01  # With rounding. A larger angle is taken to be in degrees by mistake.
 
 
 def error_at(source: Source, cause: str, item: int, lines: Sequence[int] | None, kind: str = "edge") -> Exception:
@@ -43,6 +46,20 @@ def to_quaternions(rot: np.ndarray) -> np.ndarray:
     return Rotation.from_matrix(rot).as_quat(canonical=True) if len(rot) else np.empty((0, 4))
 
 
+def from_rotation_vectors(source: Source, vector: np.ndarray, lines: Sequence[int] | None) -> np.ndarray:
+    length = np.linalg.norm(vector.clip(-1e9, 1e9), axis=1)
+    for k in np.flatnonzero(length > FULL_TURN)[:1]:
+        cause = (
+            f"the rotation vector has length {length[k]:.3g}; if it is in degrees, name the columns rx_deg and so on"
+        )
+        raise error_at(source, cause, k, lines)
+    return Rotation.from_rotvec(vector).as_matrix() if len(vector) else np.empty((0, 3, 3))
+
+
+def to_rotation_vectors(rot: np.ndarray) -> np.ndarray:
+    return Rotation.from_matrix(rot).as_rotvec() if len(rot) else np.empty((0, 3))
+
+
 def from_angles(angle: np.ndarray) -> np.ndarray:
     cos, sin = np.cos(angle.ravel()), np.sin(angle.ravel())
     return np.stack([cos, -sin, sin, cos], 1).reshape(-1, 2, 2)
@@ -57,16 +74,15 @@ def words(values: np.ndarray, separator: str = " ") -> list[str]:
     return [separator.join(map(repr, row)) for row in (values + 0.0).tolist()]
 
 
-def encode(lines: Sequence[str | None]) -> bytes:
-    """The lines that are not None, as a UTF-8 file."""
-    text = "\n".join(line for line in lines if line is not None)
-    return (text if text.endswith("\n") else text + "\n").encode("utf-8", "surrogateescape")
+def encode(lines: Sequence[str]) -> bytes:
+    """A new file, in UTF-8."""
+    return Encoding().encode(lines)
 
 
 def replace_lines(source: Source, texts: dict[int, str], dropped: Iterable[int]) -> bytes:
     """The file with new `texts` on some lines, and without the `dropped` ones."""
     changed: dict[int, str | None] = texts | dict.fromkeys(dropped)
-    return encode([changed.get(number, line) for number, line in enumerate(source.lines)])
+    return source.rewritten([changed.get(number, line) for number, line in enumerate(source.lines)])
 
 
 def number_names(names: Iterable[str]) -> dict[str, int]:

@@ -1,28 +1,26 @@
 """The one place where files are opened: size limits, gzip, encodings, line ends, and rows of numbers."""
 
-import codecs
 import gzip
 import io
+import json
 import os
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
 from ...errors import InputError
+from ..registry import POSE_TITLES
+from .encoding import CODE_PAGE_NOTICE, Encoding, decode
 from .sqlite import MAGIC as SQLITE
 
 MAX_BYTES = 1 << 30
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\u2212": "-", "\u00a0": " ", "\udca0": " ", "\ufeff": "", "\x1a": ""}
+Wanted = Literal["edges", "poses", "priors"]
 
 
 @dataclass
@@ -31,11 +29,18 @@ class Source:
     name: str  # What messages call it.
     max_bytes: int = MAX_BYTES
     notices: list[str] = field(default_factory=list)
-    of_priors: bool = False  # It is read for what it says of single nodes, so a table may have empty cells.
+    wanted: Wanted = "edges"  # What it is read for. A table of priors may have empty cells.
+    encoding: Encoding = field(default_factory=Encoding)  # Known once `lines` has been read.
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         """`line` counts from 0."""
         return InputError(f"{self.name}{'' if line is None else f', line {line + 1}'}: {cause}")
+
+    def unknown(self, cause: str, advice: str, line: int | None = None) -> InputError:
+        """For a file in no known format. The `advice` is for those who want its edges."""
+        return self.error(
+            f"{cause}; {advice if self.wanted == 'edges' else f'poses are read from {POSE_TITLES}'}", line
+        )
 
     def check_size(self, size: int) -> None:
         if size > self.max_bytes:
@@ -71,22 +76,34 @@ class Source:
 
     @cached_property
     def lines(self) -> list[str]:
-        content = self.content
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-        if encoding == "utf-8" and content[:256].count(0) > len(content[:256]) // 3:
-            encoding = "utf-16-le" if content[1:256:2].count(0) > content[:256:2].count(0) else "utf-16-be"
-        # Only titles and comments can be in a code page, and their bytes pass through unchanged.
-        text = content.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
-        del self.__dict__["content"], content
-        for old, new in _LOOKALIKES.items():
-            text = text.replace(old, new)
-        if "\0" in text.rstrip("\0"):
-            raise self.error("is binary, and neither .npz nor a COLMAP database; export the graph as text")
-        if text.count("\n") > max(self.max_bytes // 32, 1 << 16):
-            raise self.error(
-                f"has over {self.max_bytes // 32:,} lines, the limit; raise it with max_bytes (--max-bytes)"
-            )
-        return text.rstrip("\0").split("\n")
+        content, most = self.content, max(self.max_bytes // 32, 1 << 16)
+        if max(content.count(b"\n"), content.count(b"\r")) > most:
+            raise self.error(f"has over {most:,} lines, the limit; raise it with max_bytes (--max-bytes)")
+        del self.__dict__["content"]
+        if (found := decode(content)) is None:
+            raise self.unknown("is binary, and neither NumPy's nor a COLMAP database", "export the graph as text")
+        lines, self.encoding = found
+        self.notices += [CODE_PAGE_NOTICE] if self.encoding.in_code_page else []
+        return lines
+
+    def rewritten(self, lines: Sequence[str | None]) -> bytes:
+        """The file in its own encoding, with these in place of its `lines`. Those that are None are dropped."""
+        return self.encoding.encode(lines)
+
+    def _uncommented(self) -> Iterator[str]:
+        return ("" if line.lstrip().startswith(("//", "#")) else line for line in self.lines)
+
+    @cached_property
+    def json(self) -> Any:
+        """None unless the file starts as JSON's objects, or lists of them, do. Open3D allows comments."""
+        start = "".join("".join(line[:200].split()) for line in islice(filter(str.strip, self._uncommented()), 2))
+        try:
+            return json.loads("\n".join(self._uncommented())) if start.startswith(("{", "[{")) else None
+        except json.JSONDecodeError as error:
+            cause = f"is not valid JSON ({error.msg}); is it cut off, or edited by hand?"
+            raise self.error(cause, error.lineno - 1) from None
+        except (RecursionError, ValueError):
+            raise self.error("is JSON that is nested too deeply, or has overlong numbers") from None
 
     def refuse_damaged(self, titles: list[list[str]], width: int) -> None:
         """Among the words of the `titles`, a line of the rows' `width` that is mostly numbers is a row with a typo."""

@@ -1,7 +1,6 @@
 """NumPy archives of graphs and of solutions. Nothing in them is ever unpickled."""
 
 import io
-import math
 import os
 import zipfile
 import zlib
@@ -21,6 +20,7 @@ from ...inputs.pyg import THROUGH_THE_LAYER
 from ...solver import Solution
 from ...solver.solution import tensors_in
 from ..document import Document, NodeValues, Poses, chosen_arrays
+from ..files.arrays import read_array
 from ..files.convert import check_matrices
 from ..files.source import MAX_BYTES, Source
 from ..output import Output
@@ -37,16 +37,7 @@ def _arrays(source: Source) -> dict[str, np.ndarray]:
             source.check_size(sum(member.file_size for member in archive.infolist()))
             for member in (m for m in archive.infolist() if m.filename.endswith(".npy")):
                 with archive.open(member) as file:
-                    old = np.lib.format.read_magic(file) == (1, 0)
-                    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                    shape, _, dtype = header(file)
-                    if dtype.hasobject:
-                        raise ValueError(f"{member.filename} holds pickled objects, which are never loaded")
-                    if math.prod(shape) * dtype.itemsize > member.file_size:
-                        raise ValueError(f"{member.filename} is shorter than its header says")
-                    file.seek(0)
-                    array = np.lib.format.read_array(file, allow_pickle=False)
-                    arrays[member.filename.removesuffix(".npy")] = array.astype(dtype.newbyteorder("="), copy=False)
+                    arrays[member.filename.removesuffix(".npy")] = read_array(file, member.file_size)
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
         if str(error).startswith(source.name):
             raise
@@ -111,7 +102,10 @@ def read(source: Source) -> Document:
     if "edge_fourier" in arrays and "edge_rot" not in arrays:
         raise source.error(f"has distributions, which no file reader takes; {THROUGH_THE_LAYER}")
     if dim not in GROUPS:
-        raise source.error("needs the arrays edge_index (2, E) and edge_rot (E, d, d), with d = 2 or 3")
+        raise source.unknown(
+            "has no rotations under a known name",
+            "it needs the arrays edge_index (2, E) and edge_rot (E, d, d), with d = 2 or 3",
+        )
     node_id, count = _get(source, arrays, "node_id", "iu", -1), _node_count(source, arrays)
     ids = list(range(count)) if node_id is None else node_id.tolist()
     if len(set(ids)) < len(ids):

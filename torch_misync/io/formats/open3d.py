@@ -5,38 +5,26 @@ target to the source. Its information has the rotation first.
 """
 
 import json
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..document import Document, Poses
-from ..files.convert import check_homogeneous, check_matrices, to_homogeneous
+from ..files.arrays import json_numbers
+from ..files.convert import check_homogeneous, check_matrices, encode, to_homogeneous
 from ..files.source import Source
 from ..information import edge_kappa, from_rotation_first, stated_or_implied, to_rotation_first
 from ..output import Output
 
 
-def _uncommented(source: Source) -> Iterator[str]:
-    """Open3D's parser allows comments."""
-    return ("" if line.lstrip().startswith(("//", "#")) else line for line in source.lines)
-
-
 def matches(source: Source) -> bool:
-    return next((line.lstrip() for line in _uncommented(source) if line.strip()), "").startswith("{")
+    return source.json is not None
 
 
 def _parse(source: Source) -> dict[str, Any]:
-    try:
-        graph = json.loads("\n".join(_uncommented(source)))
-    except json.JSONDecodeError as error:
-        raise source.error(
-            f"is not valid JSON ({error.msg}); is it cut off, or edited by hand?", error.lineno - 1
-        ) from None
-    except (RecursionError, ValueError):
-        raise source.error("is JSON that is nested too deeply, or has overlong numbers") from None
-    if not graph.keys() & {"nodes", "edges"}:
-        raise source.error("is JSON, but no Open3D PoseGraph; write one with open3d.io.write_pose_graph")
+    graph = source.json
+    if not isinstance(graph, dict) or not graph.keys() & {"nodes", "edges"}:
+        raise source.unknown("is JSON, but no Open3D PoseGraph", "write one with open3d.io.write_pose_graph")
     for key in ("nodes", "edges"):
         if not isinstance(graph.get(key) or [], list) or not all(isinstance(x, dict) for x in graph.get(key) or []):
             raise source.error(f'"{key}" must be a list of objects')
@@ -44,15 +32,7 @@ def _parse(source: Source) -> dict[str, Any]:
 
 
 def _matrices(source: Source, items: list[dict], kind: str, key: str, size: int, default: Any = None) -> np.ndarray:
-    matrices = np.empty((len(items), size * size))
-    for k, item in enumerate(items):
-        try:
-            matrices[k] = np.array(item.get(key, default), float).reshape(size * size)
-        except (TypeError, ValueError, OverflowError):
-            matrices[k] = np.nan
-        if not np.isfinite(matrices[k]).all():
-            raise source.error(f'{kind} {k}: "{key}" must be a list of {size * size} finite numbers')
-    return matrices.reshape(-1, size, size).mT
+    return json_numbers(source, items, kind, key, size * size, default).reshape(-1, size, size).mT
 
 
 def _ends(source: Source, edges: list[dict], key: str) -> list[int]:
@@ -63,7 +43,7 @@ def _ends(source: Source, edges: list[dict], key: str) -> list[int]:
 
 
 def _trusted(source: Source, edges: list[dict]) -> np.ndarray | None:
-    certain = np.array([not edge.get("uncertain", True) for edge in edges])
+    certain = np.array([not edge.get("uncertain", False) for edge in edges])
     if certain.all():  # Open3D's default, which says nothing.
         source.notices.append("no edge is marked uncertain, so none is taken to be right for certain")
     return certain if certain.any() and not certain.all() else None
@@ -73,8 +53,8 @@ def _by_columns(matrices: np.ndarray) -> list[list[float]]:
     return (matrices.mT.reshape(len(matrices), matrices.shape[1] ** 2) + 0.0).tolist()
 
 
-def _encode(graph: dict[str, Any]) -> bytes:
-    return json.dumps(graph, indent="\t").encode() + b"\n"
+def _text(graph: dict[str, Any]) -> list[str]:
+    return [json.dumps(graph, indent="\t")]
 
 
 def read(source: Source) -> Document:
@@ -95,7 +75,7 @@ def read(source: Source) -> Document:
             changed = [
                 x | {"transformation": m} for x, m in zip(edges, _by_columns(to_homogeneous(rot, pose[:, :3, 3])))
             ]
-        return _encode(graph | {"edges": [edge for edge, kept in zip(changed, keep) if kept]})
+        return source.rewritten(_text(graph | {"edges": [edge for edge, kept in zip(changed, keep) if kept]}))
 
     return Document(
         source,
@@ -139,7 +119,7 @@ def write_poses(output: Output) -> bytes:
         for k in np.flatnonzero(inlier | (not output.drop))
     ]
     nodes = [_object("PoseGraphNode", pose=pose) for pose in _by_columns(to_homogeneous(poses.rot, poses.position))]
-    return _encode(_object("PoseGraph", edges=edges, nodes=nodes))
+    return encode(_text(_object("PoseGraph", edges=edges, nodes=nodes)))
 
 
 write_graph = write_poses  # The format always holds both.

@@ -3,106 +3,60 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from functools import lru_cache
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from ....errors import import_extra
 from ...document import Document, NodeValues, Sensor
 from ...files.convert import from_quaternions, to_quaternions
+from ...files.encoding import decode_name
 from ...files.source import Source
 from ...files.sqlite import MAGIC, snapshot
 from .model import lone_sensor
-
-_CACHED_IMAGES = 512  # Whose keypoints are kept in memory.
-_SILENT_SECONDS = 1  # Before progress is shown, on a terminal.
-
-
-class _Pair(NamedTuple):
-    ends: tuple[int, int]
-    geometry: Any
-
-
-def _pycolmap() -> Any:
-    return import_extra("pycolmap", "colmap")
+from .pairs import Pair, posed_pairs, pycolmap
 
 
 @contextmanager
-def _open_copy(source: Source, saved: list[bytes] | None = None) -> Iterator[Any]:
-    """COLMAP writes to a database that it opens, so it only ever gets a copy. That is finally added to `saved`."""
+def _open_copy(source: Source) -> Iterator[Any]:
+    """COLMAP moves a database that it opens to its own schema, so it only ever gets a copy."""
     with snapshot(source.path, source.name) as copy:
         try:
-            with closing(sqlite3.connect(copy)) as connection:
+            with closing(sqlite3.connect(copy)) as connection, connection:
                 connection.execute("SELECT pair_id FROM two_view_geometries LIMIT 1")
-            with closing(_pycolmap().Database.open(copy)) as database:
+                _decode_names(source, connection)
+            with closing(_open_quietly(copy)) as database:
                 yield database
         except sqlite3.Error as error:
             raise source.error(f"is not a COLMAP database with matches: {error}") from None
         except RuntimeError as error:
             cause = str(error).strip().partition("\n")[0] or "it gives no reason, as when memory runs out"
             raise source.error(f"COLMAP cannot read it: {cause}") from None
-        if saved is not None:
-            saved.append(copy.read_bytes())
 
 
-def _is_verified(geometry: Any) -> bool:
-    kinds = _pycolmap().TwoViewGeometryConfiguration
-    return int(geometry.config) not in map(int, (kinds.UNDEFINED, kinds.DEGENERATE, kinds.WATERMARK))
+def _open_quietly(copy: Path) -> Any:
+    """Its log would speak of migrating, which users would take to mean their own file."""
+    log = pycolmap().logging
+    level, log.minloglevel = log.minloglevel, max(log.minloglevel, int(log.WARNING))
+    try:
+        return pycolmap().Database.open(copy)
+    finally:
+        log.minloglevel = level
 
 
-def _has_pose(geometry: Any) -> bool:
-    """Older databases store zeros or the identity where no pose was computed."""
-    if (pose := geometry.cam2_from_cam1) is None:
-        return False
-    return bool(np.isfinite(pose.rotation.quat).all() and (pose.rotation.quat[:3].any() or pose.translation.any()))
-
-
-def _recover_poses(database: Any, pairs: list[_Pair], cameras: dict[int, Any]) -> None:
-    """Decompose the stored essential, fundamental or homography matrices, as COLMAP's matcher does only on request."""
-
-    @lru_cache(_CACHED_IMAGES)
-    def keypoints(image: int) -> np.ndarray:
-        return database.read_keypoints(image)[:, :2].astype(float)
-
-    for (i, j), geometry in tqdm(
-        pairs, "relative poses", unit="pair", leave=False, disable=None, delay=_SILENT_SECONDS
-    ):
-        matches, found = geometry.inlier_matches, False
-        if len(matches) and (matches.max(0) < [len(keypoints(i)), len(keypoints(j))]).all():
-            try:
-                found = _pycolmap().estimate_two_view_geometry_pose(
-                    cameras[i], keypoints(i), cameras[j], keypoints(j), geometry
-                )
-            except ValueError:  # It lacks the matrix that its configuration names.
-                found = False
-        if not found:
-            geometry.cam2_from_cam1 = None
-
-
-def _posed_pairs(source: Source, database: Any, cameras: dict[int, Any]) -> list[_Pair]:
-    stored = [_Pair(_pycolmap().pair_id_to_image_pair(key), x) for key, x in zip(*database.read_two_view_geometries())]
-    verified = [pair for pair in stored if _is_verified(pair.geometry) and set(pair.ends) <= cameras.keys()]
-    if not verified:
-        raise source.error("has no verified image pairs; run one of COLMAP's matchers on it first")
-    _recover_poses(database, [pair for pair in verified if not _has_pose(pair.geometry)], cameras)
-    posed = [pair for pair in verified if _has_pose(pair.geometry)]
-    if not posed:
-        raise source.error(
-            "has no relative poses, nor the keypoints and matrices that give them; clear its matches with "
-            "`colmap database_cleaner --type matches`, and match again"
-        )
-    if len(posed) < len(stored):
-        source.notices.append(f"skipped {len(stored) - len(posed)} image pairs without a relative pose")
-    return posed
+def _decode_names(source: Source, connection: sqlite3.Connection) -> None:
+    """COLMAP on Windows may have stored them in the code page."""
+    stored = connection.execute("SELECT image_id, CAST(name AS BLOB) FROM images").fetchall()
+    if changed := [(decode_name(name), key) for key, name in stored if name and decode_name(name).encode() != name]:
+        connection.executemany("UPDATE images SET name = ? WHERE image_id = ?", changed)
+        source.notices.append(f"{len(changed)} image names are not UTF-8, and are read as Windows-1252")
 
 
 def _gravity(source: Source, database: Any, images: set[int]) -> dict[str, NodeValues]:
     down = {
         prior.corr_data_id.id: np.array(prior.gravity)
         for prior in database.read_all_pose_priors()
-        if prior.corr_data_id.sensor_id.type == _pycolmap().SensorType.CAMERA and prior.corr_data_id.id in images
+        if prior.corr_data_id.sensor_id.type == pycolmap().SensorType.CAMERA and prior.corr_data_id.id in images
         if np.isfinite(prior.gravity).all() and np.any(prior.gravity)
     }
     if not any(np.count_nonzero(vector) > 1 for vector in down.values()):
@@ -114,7 +68,7 @@ def _gravity(source: Source, database: Any, images: set[int]) -> dict[str, NodeV
 
 def _sensor_from_rig(rig: Any, sensor: Any) -> Any:
     """None if it is unknown."""
-    return _pycolmap().Rigid3d() if rig.is_ref_sensor(sensor) else rig.non_ref_sensors.get(sensor)
+    return pycolmap().Rigid3d() if rig.is_ref_sensor(sensor) else rig.non_ref_sensors.get(sensor)
 
 
 def _rigs(source: Source, database: Any, images: set[int]) -> dict[str, NodeValues]:
@@ -135,18 +89,27 @@ def _rigs(source: Source, database: Any, images: set[int]) -> dict[str, NodeValu
     return {"node_frame": NodeValues(ids, np.array(frames)), "node_mount": NodeValues(ids, np.array(mounts))}
 
 
-def _rewrite(source: Source, pairs: list[_Pair], rot: np.ndarray | None, keep: np.ndarray) -> bytes:
-    pycolmap, saved = _pycolmap(), list[bytes]()
-    with _open_copy(source, saved) as database, pycolmap.DatabaseTransaction(database):
-        quaternions = None if rot is None else to_quaternions(rot.mT)
-        for k, (ends, geometry) in enumerate(pairs):
-            if not keep[k]:
-                database.delete_two_view_geometry(*ends)
-            elif quaternions is not None:
-                translation = geometry.cam2_from_cam1.translation.copy()
-                geometry.cam2_from_cam1 = pycolmap.Rigid3d(pycolmap.Rotation3d(quaternions[k]), translation)
-                database.update_two_view_geometry(*ends, geometry)
-    return saved[0]
+def _write_poses(source: Source, connection: sqlite3.Connection, pairs: list[Pair], rot: np.ndarray) -> None:
+    columns = {row[1] for row in connection.execute("PRAGMA table_info(two_view_geometries)")}
+    for name in sorted({"qvec", "tvec"} - columns):
+        connection.execute(f"ALTER TABLE two_view_geometries ADD COLUMN {name} BLOB")
+        source.notices.append(f"the column {name} is added to hold the poses, which a COLMAP of that age does not read")
+    rows = (
+        (wxyz.astype("<f8").tobytes(), pair.geometry.cam2_from_cam1.translation.astype("<f8").tobytes(), pair.key)
+        for pair, wxyz in zip(pairs, np.roll(to_quaternions(rot.mT), 1, 1))
+    )
+    connection.executemany("UPDATE two_view_geometries SET qvec = ?, tvec = ? WHERE pair_id = ?", rows)
+
+
+def _rewrite(source: Source, pairs: list[Pair], rot: np.ndarray | None, keep: np.ndarray) -> bytes:
+    """Through SQLite alone, so that the schema stays that of the owner's COLMAP."""
+    with snapshot(source.path, source.name) as copy:
+        with closing(sqlite3.connect(copy)) as connection, connection:
+            if rot is not None:
+                _write_poses(source, connection, pairs, rot)
+            dropped = ((pair.key,) for pair, kept in zip(pairs, keep) if not kept)
+            connection.executemany("DELETE FROM two_view_geometries WHERE pair_id = ?", dropped)
+        return copy.read_bytes()
 
 
 def _camera_line(camera: Any) -> str:
@@ -185,7 +148,7 @@ def read(source: Source) -> Document:
     with _open_copy(source) as database:
         images, models = database.read_all_images(), {x.camera_id: x for x in database.read_all_cameras()}
         cameras = {image.image_id: models[image.camera_id] for image in images if image.camera_id in models}
-        pairs = _posed_pairs(source, database, cameras)
+        pairs = posed_pairs(source, database, cameras)
         node_values = _gravity(source, database, set(cameras)) | _rigs(source, database, set(cameras))
         sensors = _sensors(database, cameras)
     # cam2_from_cam1 is R_2ᵀ R_1, where R maps camera to world.

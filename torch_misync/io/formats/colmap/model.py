@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ....conventions import Convention
 from ....errors import InputError, import_extra
 from ...document import Document, Poses, Sensor
 from ...files.convert import encode, from_quaternions, to_homogeneous, to_quaternions, words
@@ -32,7 +33,7 @@ def matches(source: Source) -> bool:
 
 def _document(source: Source, names: dict[int, str], rot: np.ndarray, translation: np.ndarray) -> Document:
     """`rot` and `translation` map the world to each camera."""
-    poses = Poses(list(names), rot.mT, -np.einsum("nab,na->nb", rot, translation))
+    poses = Poses.stored_as(Convention("world-to-camera", "wxyz"), list(names), rot, translation)
     return Document.of_poses(source, "colmap model", poses, names=names)
 
 

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ....conventions import Convention
 from ...document import CLASH_ADVICE, Document, Poses, Record, clashing_poses
-from ...files.convert import encode, words
+from ...files.convert import words
 from ...files.source import Source, blank_separated
-from ...information import edge_kappa
+from ...information import NEXT_TO_NONE, edge_kappa
 from . import priors
 from .records import Group, Records, is_record, scan
 from .tags import Layout
@@ -54,7 +55,8 @@ def _read_vertices(source: Source, groups: dict[Layout, Group]) -> Poses:
             turns[~turns.any(1), 3] = 1  # An all-zero quaternion stands for no guess.
         parts.append((_ids(source, group, 0), layout.read(source, turns, group.lines), values[:, : layout.dim]))
     lines, ids, rot, position = _in_file_order(groups, parts)
-    poses = Poses(ids.tolist(), rot, position)
+    quaternions = all(layout.width == 4 for layout in groups)
+    poses = Poses(ids.tolist(), rot, position, convention=Convention(order="xyzw" if quaternions else None))
     if clashes := clashing_poses(poses):
         first, second = clashes[0]
         source.notices.append(
@@ -80,7 +82,7 @@ def _rewrite(source: Source, records: Records, at: list[int], rot: np.ndarray | 
             if keep[edges[k]] and texts is not None:
                 start = records.pose_starts.get(number, 3)
                 lines[number] = " ".join([*whole[: start + layout.dim], texts[k], *whole[start + layout.size :]])
-    return encode(lines)
+    return source.rewritten(lines)
 
 
 def _notice_of_skipped(source: Source, tags: list[str]) -> None:
@@ -119,7 +121,7 @@ def read(source: Source) -> Document:
         information, any_given = layout.to_g2o(values[:, layout.size :]), any_given or given
         parts.append((_ids(source, group, 0), _ids(source, group, 1), rot, values[:, : layout.dim], information))
     lines, first, second, rot, translation, information = _in_file_order(records.edges, parts)
-    at = lines.tolist()
+    at, information = lines.tolist(), np.where(information == NEXT_TO_NONE, 0, information)
     return Document(
         source,
         next(iter(records.edges)).format,

@@ -2,10 +2,18 @@
 
 import numpy as np
 
+from ...document import Document
 from ...files.convert import encode, words
-from ...information import stated_or_implied
+from ...information import NEXT_TO_NONE, stated_or_implied
 from ...output import Output
 from .tags import SE2, SE3
+
+
+def _information(document: Document) -> np.ndarray:
+    triangles = stated_or_implied(document)
+    if document.rot.shape[1] == 3:
+        return triangles
+    return np.where((triangles == 0) & np.equal(*np.triu_indices(3)), NEXT_TO_NONE, triangles)
 
 
 def write_poses(output: Output) -> bytes:
@@ -20,7 +28,7 @@ def write_poses(output: Output) -> bytes:
     position = np.zeros((len(poses.ids), dim)) if poses.position is None else poses.position
     vertices = words(np.hstack([position, layout.write(poses.rot)]))
     translation = np.zeros((count, dim)) if document.translation is None else np.nan_to_num(document.translation)
-    numbers = words(np.hstack([translation, layout.write(document.rot), stated_or_implied(document)]))
+    numbers = words(np.hstack([translation, layout.write(document.rot), _information(document)]))
     edges = {k: f"EDGE_{kind} {i} {j} {text}" for k, (i, j, text) in enumerate(zip(*document.ends, numbers))}
     edges = edges | document.robust_records if keep is None else {k: edges[k] for k in np.flatnonzero(keep).tolist()}
     lines = document.lines or range(count)

@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ...files.convert import encode, number_names
+from ....conventions import Convention
+from ...files.convert import number_names
 from ...files.source import Source, is_number
 from . import columns
 
 _TITLE_LINES = 200
 _COMMENT = re.compile(r"#(?!N/A|DIV/0|REF!|VALUE!|NAME\?|NUM!|#+[,;\t])")  # But not a spreadsheet's error cell.
 FORMULA = re.compile(r"'*[-=+@\t\r]")  # A spreadsheet would run such text, so it is written after an apostrophe.
+_NUMERAL = re.compile(r"[-+]([\d.,'\s]*(e[-+]?\d+)?|inf|nan)\s*", re.IGNORECASE)
 _UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "none", "null")
 
 
@@ -27,6 +29,11 @@ class Header:
     names: list[str]
     ids: list[int]  # Two columns in a table of edges, one in a table of nodes. They may hold names.
     rotation: columns.RotationColumns | None  # Only a table of priors may lack it.
+    is_trajectory: bool = False  # Its one column of `ids` holds times.
+
+    @property
+    def convention(self) -> Convention:
+        return Convention(order=self.rotation.order if self.rotation else None)
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Any:
@@ -35,34 +42,64 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
+def _escaped(cells: list[str]) -> list[str]:
+    """With an apostrophe before the text that a spreadsheet would run."""
+    return [f"'{x}" if FORMULA.match(x) and x[0] != "'" and not _NUMERAL.fullmatch(x) else x for x in cells]
+
+
 def _id_columns(names: list[str]) -> list[int] | None:
     choices = columns.ENDS, columns.END_NAMES, columns.IDS[:1], columns.NAMES if "frame" in names else (), columns.IDS
     return columns.find(names, tuple(choice for group in (*choices, columns.NAMES) for choice in group))
 
 
 def _is_tum_title(names: list[str]) -> bool:
-    return len(names) == 8 and names[0].startswith("t") and names[4:] == ["qx", "qy", "qz", "qw"]
+    """That reader goes by the names too, and is more lenient with the rows."""
+    axes = "".join(name.removesuffix("m")[-1:] for name in names[1:] if name)
+    return axes in ("xyzxyzw", "xyzwxyz") and names[0].startswith("t")
+
+
+def _trajectory(source: Source, line: int, delimiter: str, names: list[str]) -> Header | None:
+    """The header of a table that has times in place of ids. It must be as wide as the row below it."""
+    clock = columns.find_clock(names)
+    if not clock or _is_tum_title(names):
+        return None
+    rows = (text for text in source.lines[line + 1 : line + _TITLE_LINES] if text.strip() and not _COMMENT.match(text))
+    if len(_filled(next(_split([next(rows, "")[: 1 << 16]], delimiter), []))) != len(_filled(names)):
+        return None
+    rotation = columns.find_rotation(source, names, line)
+    return Header(line, delimiter, names, clock, rotation, is_trajectory=True) if rotation else None
+
+
+def _filled(cells: list[str]) -> list[str]:
+    """Without the empty ones at the end."""
+    return cells[: max((k + 1 for k, cell in enumerate(cells) if cell.strip()), default=0)]
+
+
+def _header(source: Source, line: int, delimiter: str, names: list[str]) -> Header | None:
+    if not (ids := _id_columns(names)):
+        return None if source.wanted == "edges" else _trajectory(source, line, delimiter, names)
+    rotation = columns.find_rotation(source, names, line)
+    others = source.wanted == "priors" and columns.find(names, (*columns.GRAVITY, *columns.TIME, ("frame",)))
+    return Header(line, delimiter, names, ids, rotation) if rotation or (others and others != ids) else None
 
 
 def find_header(source: Source) -> Header | None:
-    """The first line that names ids and a rotation. In a table of priors, gravity, a frame or a time will do."""
+    """The first line that names ids, or times, and a rotation. For priors, gravity, a frame or a time will do."""
     nearly = None
     for number, line in enumerate(source.lines[:_TITLE_LINES]):
         for delimiter in (d for d in ",;\t| " if d in line and len(line) < 1 << 16):
             names = [columns.simplify(name) for name in next(_split([line.lstrip("#% ")], delimiter), [])]
-            ids = _id_columns(names)
-            rotation = columns.find_rotation(source, names, number) if ids else None
-            others = source.of_priors and columns.find(names, (*columns.GRAVITY, *columns.TIME, ("frame",)))
-            if ids and (rotation or (others and others != ids)):
-                for name in (names[k] for k in ids + (rotation.columns if rotation else [])):
+            if header := _header(source, number, delimiter, names):
+                for name in (names[k] for k in header.ids + (header.rotation.columns if header.rotation else [])):
                     if names.count(name) > 1:
                         raise source.error(f"has two columns called {name}; rename one", number)
-                return Header(number, delimiter, names, ids, rotation)
+                return header
             resembles = columns.find(names, columns.ENDS) or ("qw" in names and not _is_tum_title(names))
             if nearly is None and delimiter != " " and resembles:
                 nearly = number
     if nearly is not None:
-        raise source.error(f"the header is not understood; {columns.NAMES_HINT}", nearly)
+        hint = columns.NAMES_HINT if source.wanted == "edges" else columns.POSE_NAMES_HINT
+        raise source.error(f"the header is not understood; {hint}", nearly)
     return None
 
 
@@ -72,7 +109,7 @@ class Table:
         self.rows: list[list[str]] = []
         self.at: list[int] = []  # The first line of each row,
         self.until: list[int] = []  # and the line after its last.
-        width = max(k for k, name in enumerate(header.names) if name) + 1
+        width = len(_filled(header.names))
         title = source.lines[header.line]
         body = ("" if _COMMENT.match(line) or line == title else line for line in source.lines[header.line + 1 :])
         reader, end = _split((line + "\n" for line in body), header.delimiter), header.line + 1
@@ -155,16 +192,26 @@ class Table:
         number = number_names(name for column in names for name in column)
         return [[number[name] for name in column] for column in names], dict(enumerate(number)), True
 
+    def _line(self, cells: list[str]) -> str:
+        text = io.StringIO()
+        csv.writer(text, delimiter=self.header.delimiter).writerow(_escaped(cells))
+        return text.getvalue().removesuffix("\r\n")
+
+    def _escaped_title(self, line: str) -> str:
+        cells: list[str] = next(_split([line[: 1 << 16]], self.header.delimiter), [])
+        return line if _escaped(cells) == cells else self._line(cells)
+
     def rewrite(self, rot: np.ndarray | None, keep: np.ndarray) -> bytes:
         assert self.header.rotation is not None
-        lines: list[str | None] = list(self.source.lines)
+        in_rows = {number for start, end in zip(self.at, self.until) for number in range(start, end)}
+        lines: list[str | None] = [
+            x if k in in_rows else self._escaped_title(x) for k, x in enumerate(self.source.lines)
+        ]
         values = None if rot is None else self.header.rotation.write(rot).tolist()
         for k, (row, start, end) in enumerate(zip(self.rows, self.at, self.until)):
-            if not keep[k] or values is not None:
-                lines[start:end] = [None] * (end - start)
-            if keep[k] and values is not None:
+            if values is not None:
                 new = {c: repr(x).replace(".", self.decimal) for c, x in zip(self.header.rotation.columns, values[k])}
-                text = io.StringIO()
-                csv.writer(text, delimiter=self.header.delimiter).writerow(new.get(c, x) for c, x in enumerate(row))
-                lines[start] = text.getvalue().removesuffix("\r\n")
-        return encode(lines)
+                row = [new.get(c, x) for c, x in enumerate(row)]
+            if not keep[k] or values is not None or _escaped(row) != row:
+                lines[start:end] = [self._line(row) if keep[k] else None, *[None] * (end - start - 1)]
+        return self.source.rewritten(lines)

@@ -7,7 +7,15 @@ from itertools import product
 
 import numpy as np
 
-from ...files.convert import from_angles, from_quaternions, to_angles, to_quaternions
+from ...files.convert import (
+    FULL_TURN,
+    from_angles,
+    from_quaternions,
+    from_rotation_vectors,
+    to_angles,
+    to_quaternions,
+    to_rotation_vectors,
+)
 from ...files.source import Source
 
 _STEMS = ("id", "node", "nodeid", "image", "imageid", "frame", "pose", "cam", "camera", "view", "vertex")
@@ -27,13 +35,18 @@ GRAVITY = tuple(tuple(stem + axis for axis in "xyz") for stem in ("g", "gravity"
 TIME = (("time",), ("timestamp",))
 KAPPA, WEIGHT = (("kappa",), ("edgekappa",)), (("weight",), ("edgeweight",))
 _QUATERNIONS = tuple(tuple(stem + axis for axis in "xyzw") for stem in ("q", "quat", "quaternion", "rot", "r", ""))
+_VECTORS = ("rvec", "rotvec", "rotationvector", "axisangle", "rodrigues")
+_UNITS = {"": 1, "rad": 1, "deg": np.pi / 180}
+_CLOCK = re.compile(r"(t|ts|time|.*stamp)(s|secs?|seconds|ns|nsecs?|nanoseconds)?")
+_POSITION = re.compile(r"(t|p.*|trans|.*position|.*translation|)x(m|cm|mm)?")
 _ANGLES = ("angle", "theta", "dtheta", "yaw", "heading")
-NAMES_HINT = "name two ids (i, j) and a rotation (qw, qx, qy, qz; r00 to r22; angle_rad or angle_deg)"
+NAMES_HINT = "name two ids (i, j) and a rotation (qw, qx, qy, qz; r00 to r22; rx, ry, rz; angle_rad or angle_deg)"
+POSE_NAMES_HINT = NAMES_HINT.replace("two ids (i, j)", "a column id, name or time,")
 
 
 def simplify(name: str) -> str:
     """Without case, blanks and punctuation, so that "Angle (deg)" is "angledeg"."""
-    return re.sub("[^a-z0-9]", "", name.lower().replace("°", "deg").replace("\udcb0", "deg"))
+    return re.sub("[^a-z0-9]", "", name.lower().replace("°", "deg"))
 
 
 def find(names: list[str], choices: tuple[tuple[str, ...], ...]) -> list[int] | None:
@@ -47,16 +60,53 @@ class RotationColumns:
     read: Callable[[Source, np.ndarray, list[int]], np.ndarray]
     write: Callable[[np.ndarray], np.ndarray]
 
+    @property
+    def order(self) -> str | None:
+        """As `Convention.order`."""
+        if self.read is not from_quaternions:
+            return None
+        return "wxyz" if self.columns[3] < self.columns[0] else "xyzw"
+
 
 def _unitless(source: Source, values: np.ndarray, lines: list[int]) -> np.ndarray:
-    for k in np.flatnonzero(abs(values) > 2 * np.pi + 0.01)[:1]:
+    for k in np.flatnonzero(abs(values) > FULL_TURN)[:1]:
         raise source.error(f"is {values[k, 0]:g} in degrees? Name the column angle_deg or angle_rad", lines[k])
     source.notices.append("the angles have no unit and are read as radians; name the column angle_rad or angle_deg")
     return from_angles(values)
 
 
+def _vector_columns(columns: list[int], unit: float, stated: bool) -> RotationColumns:
+    """`unit` is in radians. Unless the names have `stated` what they are, they might be Euler angles."""
+
+    def read(source: Source, values: np.ndarray, lines: list[int]) -> np.ndarray:
+        if not stated:
+            source.notices.append(
+                "rx, ry, rz are read as a rotation vector, not as Euler angles; name them rvec_x etc."
+            )
+        return from_rotation_vectors(source, unit * values, lines)
+
+    return RotationColumns(columns, read, lambda rot: to_rotation_vectors(rot) / unit)
+
+
+def _find_vector(names: list[str]) -> RotationColumns | None:
+    if any(name in ("w", "qw") or name.startswith(_ANGLES) for name in names):
+        return None  # They are a part of a quaternion, or an axis.
+    for (stem, axes), (suffix, unit) in product(
+        [*product(_VECTORS, ("xyz", "012", "123")), ("r", "xyz")], _UNITS.items()
+    ):
+        if columns := find(names, (tuple(stem + axis + suffix for axis in axes),)):
+            return _vector_columns(columns, unit, stem in _VECTORS)
+    return None
+
+
+def _find_quaternion(names: list[str]) -> list[int] | None:
+    """Under a usual name, or under one such as EuRoC's q_RS_w or ROS's pose.orientation.w."""
+    stems = [name[:-1] for name in names if re.fullmatch("(q.*|(?!mount).*(orientation|rotation))w", name)]
+    return find(names, (*_QUATERNIONS, *(tuple(stem + axis for axis in "xyzw") for stem in stems[:1])))
+
+
 def find_rotation(source: Source, names: list[str], line: int) -> RotationColumns | None:
-    if columns := find(names, _QUATERNIONS):
+    if columns := _find_quaternion(names):
         return RotationColumns(columns, from_quaternions, to_quaternions)
     for dim, stem, digits in product((3, 2), ("r", "m", "rot"), ("012", "123")):
         columns = find(names, (tuple(stem + a + b for a, b in product(digits[:dim], repeat=2)),))
@@ -67,6 +117,8 @@ def find_rotation(source: Source, names: list[str], line: int) -> RotationColumn
         raise source.error("the quaternion's order is not named; call the columns qw, qx, qy, qz as they stand", line)
     if any(name.startswith(("roll", "pitch")) for name in names):
         raise source.error("Euler angles have many conventions; give a quaternion (qw, qx, qy, qz) or a matrix", line)
+    if vector := _find_vector(names):
+        return vector
     if any(name == "qw" or (name.endswith("z") and name[:-1] + "x" in names) for name in names):
         return None  # Beside an axis, or what is left of a quaternion, an angle is not a planar rotation.
     if columns := find(names, tuple((stem + unit,) for stem in _ANGLES for unit in ("rad", "radians"))):
@@ -81,3 +133,17 @@ def find_rotation(source: Source, names: list[str], line: int) -> RotationColumn
 def find_translation(names: list[str], dim: int, taken: list[int]) -> list[int] | None:
     columns = find(names, tuple(tuple(stem + axis for axis in "xyz"[:dim]) for stem in ("t", "d", "")))
     return None if columns is None or set(columns) & set(taken) else columns
+
+
+def find_position(names: list[str], dim: int, taken: list[int]) -> list[int] | None:
+    """In a table of poses, whose names may also be such as EuRoC's p_RS_R_x [m] or ROS's pose.position.x."""
+    found = filter(None, map(_POSITION.fullmatch, names))
+    choices = (tuple(x[1] + axis + (x[2] or "") for axis in "xyz"[:dim]) for x in found)
+    return find_translation(names, dim, taken) or next(
+        (columns for choice in choices if (columns := find(names, (choice,))) and not set(columns) & set(taken)), None
+    )
+
+
+def find_clock(names: list[str]) -> list[int] | None:
+    """The column of a trajectory's times."""
+    return [k for k, name in enumerate(names) if _CLOCK.fullmatch(name)][:1] or None

@@ -1,10 +1,13 @@
 """What the rows of a table mean: edges, absolute poses, or what is known of single nodes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...document import Document, NodeValues, Poses
 from ...files.convert import check_matrices
 from ...files.source import Source
+from ..poses.tum import timed_poses
 from . import columns
 from .cells import Header, Table, find_header
 
@@ -16,23 +19,30 @@ def _column(table: Table, choices: tuple[tuple[str, ...], ...], optional: bool =
     return table.numbers(found, optional)[:, 0] if found else None
 
 
-def _translation(table: Table, rotation: columns.RotationColumns, dim: int) -> np.ndarray | None:
-    found = columns.find_translation(table.header.names, dim, rotation.columns)
-    return table.numbers(found, optional=True) if found else None
+def _rotations(table: Table, find_shift: Callable[..., list[int] | None]) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each row's rotation, and its translation or position if `find_shift` finds the columns."""
+    header, rotation = table.header, table.header.rotation
+    assert rotation is not None
+    rot = rotation.read(table.source, table.numbers(rotation.columns), table.at)
+    found = find_shift(header.names, rot.shape[1], rotation.columns)
+    return rot, table.numbers(found, optional=True) if found else None
 
 
-def _read_poses(source: Source, header: Header) -> Document:
-    assert header.rotation is not None
-    table = Table(source, header)
-    ids, names, only_names = table.nodes()
-    rot = header.rotation.read(source, table.numbers(header.rotation.columns), table.at)
-    translation = _translation(table, header.rotation, rot.shape[1])
-    if len(ids) == 1:
-        check_matrices(source, rot, table.at)
-        poses = Poses(ids[0], rot, translation, _column(table, (("component",),)))
-        return Document.of_poses(source, "csv", poses, names=names, only_names=only_names)
+def _read_poses(table: Table) -> Document:
+    source, header, (rot, position) = table.source, table.header, _rotations(table, columns.find_position)
+    check_matrices(source, rot, table.at)
+    if header.is_trajectory:
+        stamps, time = [text.strip() for text in table.texts(header.ids[0])], table.numbers(header.ids)[:, 0]
+        return Document.of_poses(source, "csv", timed_poses(stamps, time, rot, position, header.convention))
+    (ids,), names, only_names = table.nodes()
+    poses = Poses(ids, rot, position, _column(table, (("component",),)), convention=header.convention)
+    return Document.of_poses(source, "csv", poses, names=names, only_names=only_names)
+
+
+def _read_edges(table: Table) -> Document:
+    (ids, names, only_names), (rot, translation) = table.nodes(), _rotations(table, columns.find_translation)
     return Document(
-        source,
+        table.source,
         "csv",
         (ids[0], ids[1]),
         rot,
@@ -94,7 +104,9 @@ def _read_priors(source: Source, header: Header) -> Document:
             raise source.error("gravity is zero, which is no direction; leave it empty where unknown", table.at[k])
     values |= {"node_time": _column(table, columns.TIME, True), **_rigs(table)}
     given = {name: NodeValues(ids, x) for name, x in values.items() if x is not None and not np.isnan(x).all()}
-    return Document.of_poses(source, "csv", None, names=names, only_names=only_names, node_values=given)
+    return Document.of_poses(
+        source, "csv", None, names=names, only_names=only_names, node_values=given, prior_convention=header.convention
+    )
 
 
 def matches(source: Source) -> bool:
@@ -104,4 +116,6 @@ def matches(source: Source) -> bool:
 def read(source: Source) -> Document:
     header = find_header(source)
     assert header is not None
-    return (_read_priors if source.of_priors else _read_poses)(source, header)
+    if source.wanted == "priors" and not header.is_trajectory:
+        return _read_priors(source, header)
+    return (_read_poses if len(header.ids) == 1 else _read_edges)(Table(source, header))

@@ -1,13 +1,11 @@
-"""Telling whether a file's edges are stored the wrong way round, from how its cycles close."""
+"""Telling whether a graph's edges are stored the wrong way round, from how its cycles close."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
-
-from ..document import Document
-from ..files.convert import to_homogeneous
 
 _TREES, _TREE_EDGES = 12, 60_000  # At most so many trees are tried, and so many edges walked for them in all.
 _CYCLES = 400  # For each tree, at most.
@@ -16,6 +14,23 @@ _BETTER = 2  # A cycle speaks for the reading under which it closes this many ti
 # Inversion needs this many such cycles, this share of those that count, and so many for each that speaks against it.
 _LEAST_WINS, _LEAST_SHARE, _ODDS = 5, 0.02, 2
 _ROUNDING = 1e-4  # A smaller miss, in radians or typical translations, is none.
+
+
+@dataclass(frozen=True)
+class Edges:
+    index: np.ndarray  # (2, E), with the nodes numbered from 0.
+    rot: np.ndarray  # (E, d, d)
+    translation: np.ndarray | None  # (E, d), NaN where unknown.
+
+    def poses(self, chosen: np.ndarray) -> np.ndarray:
+        """(K, d + 1, d + 1), in a unit in which translations are about 1."""
+        dim = self.rot.shape[1]
+        pose = np.tile(np.eye(dim + 1), (len(chosen), 1, 1))
+        pose[:, :dim, :dim] = self.rot[chosen]
+        if self.translation is not None:
+            shift = np.nan_to_num(self.translation[chosen])
+            pose[:, :dim, dim] = shift / (abs(shift).mean() or 1)
+        return pose
 
 
 def _trees(index: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -32,41 +47,47 @@ def _trees(index: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarr
 
 
 def _misses(steps: np.ndarray, parent: np.ndarray, ends: np.ndarray, closing: np.ndarray) -> np.ndarray:
-    """(2, K): by how much the `closing` poses (K, 4, 4) between `ends` miss, in rotation and in translation.
+    """(2, K): by how much the K `closing` poses between `ends` miss, in rotation and in translation.
 
-    `steps` (N, 4, 4) are the nodes' poses in the frames of their parents.
+    The N `steps` are the nodes' poses in the frames of their parents.
     """
     above, poses = np.where(parent < 0, np.arange(len(parent)), parent), steps
     while (above[above] != above).any():
         poses, above = poses[above] @ poses, above[above]
     miss = poses[ends[0]] @ closing - poses[ends[1]]
-    return np.stack([np.linalg.norm(miss[:, :3, :3], axis=(1, 2)), np.linalg.norm(miss[:, :3, 3], axis=1)])
+    return np.stack([np.linalg.norm(miss[..., :-1], axis=(1, 2)), np.linalg.norm(miss[..., -1], axis=1)])
 
 
-def _misses_both_ways(document: Document, parent: np.ndarray, upward: np.ndarray) -> np.ndarray:
+def _misses_both_ways(edges: Edges, parent: np.ndarray, upward: np.ndarray) -> np.ndarray:
     """(2, 2, K): the `_misses` of some of a tree's cycles, as the edges are stored and inverted."""
-    index, translation, child = document.numbering[1], document.measured_translation(), parent >= 0
+    index, child = edges.index, parent >= 0
     others = np.flatnonzero(child[index].any(0) & (upward[index] != np.arange(index.shape[1])).all(0))
     others = others[:: len(others) // _CYCLES + 1]
     if not len(others):
         return np.empty((2, 2, 0))
-    edges = np.concatenate([upward[child], others])
-    pose = to_homogeneous(document.rot[edges], None if translation is None else translation[edges])
-    pose[:, :3, 3] /= abs(pose[:, :3, 3]).mean() or 1
+    pose = edges.poses(np.concatenate([upward[child], others]))
     inverse, misses = np.linalg.inv(pose), []
     downward = (index[1, upward[child]] == np.flatnonzero(child))[:, None, None]
     for forward, backward in ((pose, inverse), (inverse, pose)):
-        steps = np.tile(np.eye(4), (len(parent), 1, 1))
+        steps = np.tile(np.eye(pose.shape[1]), (len(parent), 1, 1))
         steps[child] = np.where(downward, forward[: len(downward)], backward[: len(downward)])
         misses.append(_misses(steps, parent, index[:, others], forward[len(downward) :]))
     return np.stack(misses)
 
 
-def looks_inverted(document: Document) -> bool:
+def _clearly_better(mine: np.ndarray, theirs: np.ndarray) -> bool:
+    """Of two readings' misses (2, K)."""
+    best = np.minimum(mine, theirs).argsort(1)[:, : max(int(_BEST_SHARE * mine.shape[1]), _BEST_COUNT)]
+    mine, theirs = (np.take_along_axis(x, best, 1) + _ROUNDING for x in (mine, theirs))
+    wins, losses = (_BETTER * mine < theirs).sum(), (_BETTER * theirs < mine).sum()
+    return bool(wins >= _LEAST_WINS + _LEAST_SHARE * mine.size + _ODDS * losses)
+
+
+def looks_inverted(edges: Edges) -> bool:
     """Whether cycles close far better with every edge inverted. That takes a few, and motion that does not commute."""
-    ids, index = document.numbering
-    misses = np.concatenate([_misses_both_ways(document, *tree) for tree in _trees(index, len(ids))], 2) + _ROUNDING
-    best = misses.min(0).argsort(1)[None, :, : max(int(_BEST_SHARE * misses.shape[2]), _BEST_COUNT)]
-    stored, inverted = np.take_along_axis(misses, best, 2)
-    wins, losses = (_BETTER * inverted < stored).sum(), (_BETTER * stored < inverted).sum()
-    return bool(wins >= _LEAST_WINS + _LEAST_SHARE * stored.size + _ODDS * losses)
+    misses = np.empty((2, 2, 0))
+    for tree in _trees(edges.index, int(edges.index.max()) + 1):
+        misses = np.concatenate([misses, _misses_both_ways(edges, *tree)], 2)
+        if _clearly_better(misses[0], misses[1]):  # Most graphs show after one tree that they are right.
+            return False
+    return _clearly_better(misses[1], misses[0])

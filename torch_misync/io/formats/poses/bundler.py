@@ -1,15 +1,14 @@
-"""Bundler's `bundle.out`, as a reference. Its cameras look along −z, with y up, as do those of 1DSfM's edges."""
+"""Bundler's `bundle.out`, as a reference. Its cameras have OpenGL's axes, and keep them, as 1DSfM's edges do."""
 
 from itertools import islice
 
 import numpy as np
 
-from ..document import Document, Poses
-from ..files.convert import check_matrices
-from ..files.source import Source, blank_separated
+from ....conventions import Convention
+from ...document import Document, Poses
+from ...files.convert import check_matrices
+from ...files.source import Source, blank_separated
 
-TO_COLMAP_AXES = np.diag([1.0, -1.0, -1.0])
-"""R · this is the rotation of the same camera looking along +z, with y down."""
 _LINES_PER_CAMERA = 5  # Its intrinsics, the three rows of R, and t, which map the world to the camera.
 
 
@@ -41,5 +40,5 @@ def read(source: Source) -> Document:
     placed = np.flatnonzero(values[:, 1:4].any((1, 2)) & (values[:, 0, 0] != 0))
     rot, translation = values[placed, 1:4], values[placed, 4]
     check_matrices(source, rot, np.array(list(body))[_LINES_PER_CAMERA * placed + 1].tolist())
-    poses = Poses(placed.tolist(), rot.mT, -np.einsum("nab,na->nb", rot, translation))
+    poses = Poses.stored_as(Convention("world-to-camera"), placed.tolist(), rot, translation)
     return Document.of_poses(source, "bundler", poses, names=_names(source, count))

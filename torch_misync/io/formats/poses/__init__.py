@@ -1,0 +1,1 @@
+"""Formats that hold absolute poses, and no edges."""

@@ -1,0 +1,30 @@
+"""A NumPy array of poses, camera to world, as DUSt3R and its kin give them."""
+
+import io
+
+import numpy as np
+
+from ...document import Document, Poses
+from ...files.arrays import read_array
+from ...files.source import Source
+
+_SHAPES = {(4, 4): (4, 4), (3, 4): (3, 4), (3, 3): (3, 3), (16,): (4, 4), (12,): (3, 4)}  # Of a row, and of its matrix.
+
+
+def has_magic(source: Source) -> bool:
+    return source.content.startswith(np.lib.format.MAGIC_PREFIX)
+
+
+def read(source: Source) -> Document:
+    try:
+        array = read_array(io.BytesIO(source.content), len(source.content))
+    except (EOFError, ValueError) as error:
+        raise source.error(f"is not a readable .npy file: {error}; save a plain array with numpy.save") from None
+    while array.ndim > 3 and len(array) == 1:  # A batch of one scene.
+        array = array[0]
+    if array.shape[1:] not in _SHAPES or array.dtype.kind not in "fiu" or not len(array):
+        raise source.error(
+            f"is {array.dtype} of shape {array.shape}; poses are numbers of shape (N, 4, 4) or (N, 3, 4)"
+        )
+    pose = array.astype(float).reshape(-1, *_SHAPES[array.shape[1:]])
+    return Document.of_poses(source, "npy", Poses.of_matrices(source, pose, None))
