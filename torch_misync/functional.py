@@ -14,18 +14,16 @@ from .inputs.ambiguous import check_hypotheses
 from .inputs.attributes import EVIDENCE
 from .inputs.listing import Measurements
 from .inputs.pyg import THROUGH_THE_LAYER
+from .inputs.room import require_room_to_solve
 from .inputs.symmetry import check_symmetry
 from .layer import Consensus
 from .layer.run import run_layer
 from .linalg.derivatives import not_compiled, refuse_transforms
-from .linalg.memory import require_memory
 from .solver import Solution, SolveOptions, one_per_edge, solve_problem, solve_symmetric
 from .solver.solution import lean_without_gradients
 from .spectral import Settings
 
 __all__ = ["consensus", "cycle_features", "multi_irrep_sync", "solve"]
-
-_SOLVER_BYTES = 600  # For each edge and node, at the least. The peak is about twice that.
 
 
 @not_compiled
@@ -148,13 +146,12 @@ def solve(
         given["edge_trusted"] = chosen.trusted
     refuse_transforms([edge_index, edge_rot, edge_weight, edge_kappa, *given.values()])
     refuse_transforms(chosen.fixed if isinstance(chosen.fixed, tuple | list) else ())
+    require_room_to_solve(Measurements(edge_index, edge_rot, edge_weight, None, num_nodes, batch), given)
     sizes = {"num_nodes": num_nodes, "batch": batch, "num_graphs": num_graphs}
     listing = check_hypotheses(edge_index, edge_rot, edge_weight, edge_kappa, **sizes, dtype=torch.float64)
     if listing.hypotheses > 1 and chosen.final_loss == "quadratic":
         raise InputError("loss='quadratic' rejects nothing, and so cannot choose among hypotheses; leave it out")
     assert edge_rot is not None
-    size, device = listing.graph.num_edges + listing.graph.num_nodes, edge_rot.device
-    require_memory(_SOLVER_BYTES * size, device, "solving this graph", "raise the limit, or split the graph")
     initial = chosen.initial.rotations if isinstance(chosen.initial, Solution) else chosen.initial
     with torch.autocast(edge_rot.device.type, enabled=False):
         problem = check_problem(listing, given, chosen.backend, chosen.noise_scale)

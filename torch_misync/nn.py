@@ -12,6 +12,7 @@ from .inputs import attributes_of, tensors_of
 from .inputs.attributes import RATING_ATTRIBUTES, SYMMETRY_ATTRIBUTES
 from .inputs.dense import Dense, dense_measurements, static_measurements
 from .inputs.listing import Measurements
+from .inputs.room import require_room_for_pairs
 from .layer import Consensus
 from .layer.run import refuse_for_series, run_layer
 from .layer.static import StaticConsensus, StaticTables
@@ -258,8 +259,13 @@ class DenseMultiIrrepSync(_Layer):
         """All results, with `rotations` of shape (B, N, d, d) and those per pair starting with (B, N, N)."""
         return self._run_dense(Dense(rot, weight, mask, node_time, edge_translation, edge_fourier), details=True)
 
+    @never_compiled
+    def _require_room(self, dense: Dense) -> None:
+        require_room_for_pairs(dense, self._settings())
+
     def _run_dense(self, dense: Dense, details: bool) -> Consensus:
         if not self.static:
+            self._require_room(dense)
             return self._run(dense_measurements(dense), details, (dense.values.shape[0], dense.values.shape[1]))
         _refuse_unless_static(self)
         for name in (name for name, value in self._tables.options.items() if getattr(self, name) != value):

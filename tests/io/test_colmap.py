@@ -111,3 +111,69 @@ def test_colmap_triangulates_our_model_with_its_own_rigs(misync):
     data = read_graph("rigs.db")
     close(between(true_rotations(model, data), data.edge_index), data.edge_rot, 1e-6)
     assert pycolmap.triangulate_points(model, "rigs.db", ".", "model").num_images() == 20
+
+
+def execute(path, script, *parameters):
+    with closing(sqlite3.connect(path)) as connection, connection:
+        return connection.execute(script, parameters).fetchall()
+
+
+EYE, ZEROS = np.eye(3).tobytes(), bytes(72)
+
+
+@pytest.mark.parametrize(
+    ("change", "values"),
+    [
+        ("E = ?, F = ?, H = ?", [EYE] * 3),
+        ("E = ?, F = ?, H = ?", [ZEROS] * 3),
+        ("E = NULL, F = NULL, H = NULL", []),
+        ("E = ?, H = ?", [EYE] * 2),
+        ("E = NULL, F = NULL, H = NULL, config = 0", []),
+    ],
+    ids=["identities", "zeros", "null", "only F", "undefined"],
+)
+def test_poses_come_from_the_matches_where_a_script_left_placeholders(misync, change, values):
+    scene = synthesize("scene.db", num_frames_per_rig=3, camera_has_prior_focal_length=True)
+    execute("scene.db", f"UPDATE two_view_geometries SET {change}", *values)
+    with pytest.warns(UserWarning, match="15 image pairs have placeholders"):
+        data = read_graph("scene.db")
+    close(data.edge_rot, between(true_rotations(scene, data), data.edge_index), 1e-4)
+    execute("scene.db", "DELETE FROM keypoints")
+    assert "nor the keypoints" in misync("solve scene.db", 1).err
+
+
+def schema(path):
+    return execute(path, "SELECT sql FROM sqlite_master"), execute(path, "PRAGMA user_version")
+
+
+@pytest.fixture
+def old_scene(misync):
+    """old.db, with the tables of COLMAP 3."""
+    scene = synthesize("old.db", camera_has_prior_focal_length=True)
+    for table in ("rig_sensors", "frame_data", "frames", "rigs", "pose_priors"):
+        execute("old.db", f"DROP TABLE {table}")
+    execute("old.db", "PRAGMA user_version = 3900")
+    return scene
+
+
+@pytest.mark.parametrize("option", ["", "--drop-outliers"])
+def test_denoise_keeps_the_schema(misync, old_scene, option):
+    wrong = np.array([0.5, 0.5, 0.5, 0.5]).tobytes(), np.ones(3).tobytes()
+    execute("old.db", "UPDATE two_view_geometries SET qvec = ?, tvec = ? WHERE pair_id = 2147483649", *wrong)
+    misync(f"denoise old.db -o clean.db {option}")
+    data = read_graph("clean.db")
+    assert schema("clean.db") == schema("old.db") and data.num_edges == (44 if option else 45)
+    close(data.edge_rot, between(true_rotations(old_scene, data), data.edge_index), 1e-5)
+
+
+def test_a_schema_without_poses_gets_their_columns(misync, old_scene):
+    for column in ("qvec", "tvec"):
+        execute("old.db", f"ALTER TABLE two_view_geometries DROP COLUMN {column}")
+    assert "the column qvec is added" in misync("denoise old.db -o clean.db").err
+    assert execute("clean.db", "SELECT DISTINCT length(qvec), length(tvec) FROM two_view_geometries") == [(32, 24)]
+
+
+def test_names_in_a_code_page(misync, old_scene):
+    execute("old.db", "UPDATE images SET name = CAST(? AS TEXT) WHERE image_id = 1", "Tür.jpg".encode("cp1252"))
+    out, err = misync("solve old.db")
+    assert ",Tür.jpg\n" in out and "Windows-1252" in err

@@ -1,12 +1,15 @@
 """Each compiled kernel against the PyTorch function that it stands in for."""
 
+import re
 import shutil
+import subprocess
 
 import pytest
 import torch
-from helpers import corridors, rng, scan
+from helpers import ROOT, corridors, rng, scan
 
 from torch_misync import solve
+from torch_misync.cli import main
 from torch_misync.evidence import cycles, triangles
 from torch_misync.fit import score
 from torch_misync.graph import Graph, chain_forest
@@ -120,3 +123,20 @@ def test_the_solver_gives_one_answer_with_and_without_them(make):
 def test_single_precision_stays_single():
     index, weight = torch.tensor([[0, 1], [1, 2]]), torch.ones(2)
     agree(sparse.degrees, index, weight, 3)
+
+
+@pytest.mark.skipif(not shutil.which("x86_64-w64-mingw32-gcc"), reason="it needs MinGW's cross-compiler")
+def test_a_build_for_windows_exports_every_kernel(tmp_path):
+    source = ROOT / "torch_misync/linalg/kernels.c"
+    command = ["x86_64-w64-mingw32-gcc", "-std=c11", "-pedantic", "-Wvla", "-Werror", "-shared", source]
+    subprocess.run([*command, "-o", tmp_path / "kernels.pyd", f"-Wl,--output-def,{tmp_path / 'exports'}"], check=True)
+    called = re.findall(r'call\(\s*"(\w+)"', source.with_suffix(".py").read_text())
+    assert len(called) > 20 and {"PyInit__kernels", *called} <= set((tmp_path / "exports").read_text().split())
+
+
+def test_the_version_says_whether_the_kernels_are_in_use(capsys, monkeypatch):
+    for expected in ("(compiled kernels in use)", "(compiled kernels not in use;"):
+        with pytest.raises(SystemExit):
+            main(["--version"])
+        assert expected in capsys.readouterr().out
+        monkeypatch.setattr("torch_misync.cli.parser.library", lambda: None)

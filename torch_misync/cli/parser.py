@@ -10,6 +10,7 @@ from .. import __version__
 from ..conventions import CHOICES_TEXT, Convention
 from ..errors import InputError
 from ..io.registry import EDGE_TITLES, GRAPH_WRITERS, POSE_TITLES, POSE_WRITERS
+from ..linalg.library import library
 
 _LOSSES = ("cauchy", "geman_mcclure", "huber", "quadratic")
 
@@ -120,7 +121,8 @@ def make_parser() -> argparse.ArgumentParser:
         formatter_class=style,
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"misync {__version__}")
+    kernels = "in use" if library() else "not in use; reinstall with a C compiler to solve faster on the CPU"
+    parser.add_argument("--version", action="version", version=f"misync {__version__} (compiled kernels {kernels})")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, example: str) -> argparse.ArgumentParser:

@@ -12,7 +12,7 @@ from . import CHOICES, Convention, ConventionWarning
 from .edges import Edges, looks_inverted
 from .poses import Side, better_for_priors
 
-_CLOSE = 0.05  # Of an edge's own angle. Inverted edges miss by more, unless the motion nearly commutes.
+_CLOSE = 0.05  # Of an edge's own angle or length. Inverted edges miss by more, unless the motion nearly commutes.
 _HOW = {
     "world-to-camera": "transposed, as if they were world to camera",
     "opengl": "with the cameras' y and z axes reversed, as between OpenGL and OpenCV",
@@ -25,13 +25,17 @@ def _array(x: Tensor) -> np.ndarray:
 
 @torch.no_grad()
 def _fit_poorly(problem: Problem, rotations: Tensor, positions: Tensor | None) -> Tensor:
-    """(G): whether most of the edges beyond a spanning forest miss, or the translations give no positions."""
+    """(G): whether most of the edges beyond a spanning forest miss, in rotation or in a translation that they have."""
     graph, group = problem.graph, problem.graph.group
     misses = group.misfit(graph.residual(group.from_matrix(rotations))) > _CLOSE**2 * group.misfit(graph.rot)
+    if (shift := problem.translation) is not None:
+        length, miss = shift.norm(dim=1), torch.full_like(shift, torch.nan)
+        if positions is not None:
+            miss = positions[graph.index].diff(dim=0)[0] - (rotations[graph.index[0]] * shift[:, None]).sum(2)
+        misses |= (length > 0) & ~(miss.norm(dim=1) <= _CLOSE * length)
     nodes, edges = problem.sizes
     cycles = edges - nodes + torch.bincount(graph.component_batch, minlength=graph.num_graphs)
-    poor = 2 * segment_sum(misses.long(), graph.edge_batch, graph.num_graphs) > cycles
-    return (poor | (problem.translation is not None and positions is None)) & (cycles > 0)
+    return (2 * segment_sum(misses.long(), graph.edge_batch, graph.num_graphs) > cycles) & (cycles > 0)
 
 
 def warn_of_inverted_edges(problem: Problem, rotations: Tensor, positions: Tensor | None) -> None:

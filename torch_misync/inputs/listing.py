@@ -10,6 +10,7 @@ from ..errors import InputError, check_count
 from ..graph import Graph, Listing, name_edge
 from ..groups import GROUPS
 from ..groups.projection import nearest_rotations
+from ..linalg.memory import require_graph_memory
 from ..linalg.precision import working_dtype
 from ..linalg.segments import arange, renumber, take, where
 from .attributes import RATING_ATTRIBUTES
@@ -19,6 +20,7 @@ from .tensors import ROUNDING, check_shape, check_tensor, explain_non_rotation, 
 # Gram-Schmidt in half precision magnifies rounding without bound as its vectors align, but stays within this times
 # √d of a rotation. Zero, a reflection and the sum of two listings are further.
 _HALF_PRECISION_ROUNDING = 0.87
+_LISTING_BYTES = 100  # For each edge and node, at the least, to check it and find the components.
 
 
 class Measurements(NamedTuple):
@@ -80,22 +82,29 @@ def check_amounts(values: Any, name: str, index: Tensor, like: Tensor, ignored: 
     return amounts
 
 
-def check_index(index: Any, num_nodes: int | None, batch: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The edges as int64, and the graph of each node."""
+def count_nodes(index: Any, num_nodes: int | None, batch: Tensor | None) -> int:
+    """As stated or implied. It checks the shape of `index`, and allocates nothing."""
     check_tensor(index, "edge_index")
     if index.dim() != 2 or len(index) != 2 or index.is_floating_point() or index.dtype == torch.bool:
         raise InputError(f"edge_index is {index.dtype} of shape {tuple(index.shape)}; give integers of shape (2, E)")
-    index = torch.stack([index[0], index[1]]).long()  # Also sheds PyG's EdgeIndex subclass.
     if num_nodes is None:
-        num_nodes = len(batch) if batch is not None else max(int(index.max()) + 1, 0) if index.numel() else 0
+        num_nodes = len(batch) if batch is not None else max(int(index.long().max()) + 1, 0) if index.numel() else 0
     check_count("num_nodes", num_nodes, 0)
+    if num_nodes > 2**31 - 1:
+        raise InputError(f"edge_index implies {num_nodes:,} nodes; number the nodes from 0 without gaps")
+    return num_nodes
+
+
+def check_index(index: Any, num_nodes: int | None, batch: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The edges as int64, and the graph of each node."""
+    num_nodes = count_nodes(index, num_nodes, batch)
+    require_graph_memory(_LISTING_BYTES * (index.shape[1] + num_nodes), "checking", num_nodes, index.shape[1], index)
+    index = torch.stack([index[0], index[1]]).long()  # Also sheds PyG's EdgeIndex subclass.
     for k in where(((index < 0) | (index >= num_nodes)).any(0))[:1].tolist():
         raise InputError(
             f"edge_index of {name_edge(index, k)} is out of range for {num_nodes} nodes; "
             "number the nodes from 0 and set num_nodes"
         )
-    if num_nodes > 2**31 - 1:
-        raise InputError(f"edge_index implies {num_nodes:,} nodes; number the nodes from 0 without gaps")
     if batch is None:
         return index, index.new_zeros(num_nodes)
     batch = check_shape(batch, "batch", (num_nodes,), index).long()

@@ -10,6 +10,7 @@ from ..graph import Listing
 from ..inputs import check_problem
 from ..inputs.ambiguous import check_distributions, check_hypotheses
 from ..inputs.listing import Measurements
+from ..inputs.room import require_room_for_layer
 from ..inputs.symmetry import check_symmetry
 from ..linalg.derivatives import not_compiled, refuse_transforms
 from ..spectral import Settings
@@ -28,6 +29,7 @@ def run_layer(
     refuse_transforms(problem)
     given = problem.edge_rot if problem.edge_fourier is None else problem.edge_fourier
     settings = replace(settings, dtype=getattr(given, "dtype", torch.float64))
+    require_room_for_layer(problem, settings)
     listing = _check(problem, settings, dense is not None)
     with torch.autocast(listing.rot.device.type, enabled=False):
         symmetry, refined = check_symmetry(listing, problem._asdict()), None

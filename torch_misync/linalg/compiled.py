@@ -1,27 +1,20 @@
-"""Loading kernels.c, and choosing between a PyTorch function and its compiled twin."""
+"""Calling kernels.c, and choosing between a PyTorch function and its compiled twin."""
 
 import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, wraps
-from importlib.util import find_spec
 from typing import Any, TypeVar, cast
 
 import torch
 
 from .derivatives import in_transform
+from .library import library
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _active = ContextVar("compiled kernels", default=False)
-
-
-@cache
-def library() -> ctypes.CDLL | None:
-    """None if the package was installed without a C compiler."""
-    spec = find_spec(f"{__package__}._kernels")
-    return None if spec is None or spec.origin is None else ctypes.CDLL(spec.origin)
 
 
 @cache
@@ -41,7 +34,7 @@ def call(name: str, *arguments: torch.Tensor | int) -> int:
 def compiled_kernels(backend: str, device: torch.device) -> Iterator[None]:
     """Use the twins where they can run. They work in float64, and record no gradients."""
     plain = not torch.is_grad_enabled() and not in_transform()
-    wanted = backend == "auto" and device.type == "cpu" and ctypes.sizeof(ctypes.c_void_p) == 8
+    wanted = backend == "auto" and device.type == "cpu"
     token = _active.set(plain and wanted and library() is not None)
     try:
         yield

@@ -10,6 +10,18 @@
 #include <string.h>
 
 typedef int64_t Int;
+
+/* Windows exports only what is marked. Its linker also asks for a module's entry point, though ctypes calls none. */
+#ifdef _WIN32
+#define KERNEL __declspec(dllexport) Int
+__declspec(dllexport) void *PyInit__kernels(void) { return 0; }
+#else
+#define KERNEL Int
+#endif
+#ifdef _MSC_VER
+#define restrict __restrict
+#endif
+
 #define EACH(k, count) for (Int k = 0; k < (count); k++)
 
 /* Also compiled for AVX2, which the loader picks where the CPU has it. It fuses no operations, so results are the same. */
@@ -24,7 +36,7 @@ typedef int64_t Int;
 enum { DIGIT_BITS = 11, DIGITS = 1 << DIGIT_BITS };
 
 /* A radix sort of keys that are not negative. It skips the bits in which they all agree. Scratch: count. */
-Int stable_order(const Int *keys, Int count, Int *order, Int *scratch) {
+KERNEL stable_order(const Int *keys, Int count, Int *order, Int *scratch) {
     Int *from = order, *to = scratch, varying = 0, start[DIGITS + 1];
     EACH(k, count) order[k] = k, varying |= keys[k] ^ keys[0];
     for (int shift = 0; shift < 63 && varying >> shift; shift += DIGIT_BITS) {
@@ -40,12 +52,12 @@ Int stable_order(const Int *keys, Int count, Int *order, Int *scratch) {
     return 0;
 }
 
-Int expand_runs(const Int *sizes, Int runs, Int *run, Int *rank) {
+KERNEL expand_runs(const Int *sizes, Int runs, Int *run, Int *rank) {
     EACH(r, runs) EACH(k, sizes[r]) *run++ = r, *rank++ = k;
     return 0;
 }
 
-Int scramble(const Int *keys, Int count, Int salt, Int *out) {
+KERNEL scramble(const Int *keys, Int count, Int salt, Int *out) {
     const uint64_t mask = 0x7FFFFFFF;
     EACH(k, count) {
         uint64_t key = ((uint64_t)keys[k] + 0x3C6EF372 * (uint64_t)(salt + 1)) & mask;
@@ -57,8 +69,8 @@ Int scramble(const Int *keys, Int count, Int salt, Int *out) {
 }
 
 /* Most weights are zero, and their rows of `table` are never read. Scratch: columns. */
-Int best_column(const double *weights, const double *table, const double *offset, Int count, Int rows, Int columns,
-                double *value, Int *column, double *restrict total) {
+KERNEL best_column(const double *weights, const double *table, const double *offset, Int count, Int rows, Int columns,
+                   double *value, Int *column, double *restrict total) {
     EACH(k, count) {
         memcpy(total, offset, columns * sizeof(double));
         EACH(r, rows) {
@@ -93,13 +105,13 @@ static Int number_sets(Int *parent, Int nodes) {
     return count;
 }
 
-Int components(const Int *index, Int edges, Int nodes, Int *label) {
+KERNEL components(const Int *index, Int edges, Int nodes, Int *label) {
     EACH(n, nodes) label[n] = n;
     EACH(e, edges) unite(label, index[e], index[edges + e]);
     return number_sets(label, nodes);
 }
 
-Int crossing(const Int *index, Int edges, const Int *label, Int *ends, Int *kept) {
+KERNEL crossing(const Int *index, Int edges, const Int *label, Int *ends, Int *kept) {
     Int count = 0;
     EACH(e, edges) if (label[index[e]] != label[index[edges + e]]) kept[count++] = e;
     EACH(k, count) ends[k] = label[index[kept[k]]], ends[count + k] = label[index[edges + kept[k]]];
@@ -107,7 +119,7 @@ Int crossing(const Int *index, Int edges, const Int *label, Int *ends, Int *kept
 }
 
 /* Scratch: 2 nodes. Returns the number of edges in `forest`. */
-Int spanning_forest(const Int *index, const double *weight, Int edges, Int nodes, Int *forest, Int *scratch) {
+KERNEL spanning_forest(const Int *index, const double *weight, Int edges, Int nodes, Int *forest, Int *scratch) {
     Int *parent = scratch, *best = scratch + nodes, count = 0, before;
     EACH(n, nodes) parent[n] = n;
     do {
@@ -140,7 +152,7 @@ static void list_arcs(const Int *index, Int edges, Int nodes, Int *start, Int *a
 static Int reverse_arc(Int arc, Int edges) { return arc < edges ? arc + edges : arc - edges; }
 
 /* Tarjan's depth-first search. Scratch: 5 nodes + 2 edges + 1. */
-Int bridges(const Int *index, Int edges, Int nodes, uint8_t *is_bridge, Int *scratch) {
+KERNEL bridges(const Int *index, Int edges, Int nodes, uint8_t *is_bridge, Int *scratch) {
     Int *seen = scratch, *low = seen + nodes, *upward = low + nodes, *next = upward + nodes, *start = next + nodes;
     Int *arcs = start + nodes + 1, time = 0;
     list_arcs(index, edges, nodes, start, arcs);
@@ -170,7 +182,7 @@ Int bridges(const Int *index, Int edges, Int nodes, uint8_t *is_bridge, Int *scr
 }
 
 /* Scratch: 3 nodes + 2 edges + 1. Returns the number of labels. */
-Int merge_strongest(const Int *index, const double *weight, Int edges, Int nodes, Int *label, Int *scratch) {
+KERNEL merge_strongest(const Int *index, const double *weight, Int edges, Int nodes, Int *label, Int *scratch) {
     Int *start = scratch, *arcs = start + nodes + 1, *chosen = arcs + 2 * edges;
     double *total = (double *)(chosen + nodes);
     list_arcs(index, edges, nodes, start, arcs);
@@ -195,8 +207,8 @@ Int merge_strongest(const Int *index, const double *weight, Int edges, Int nodes
 enum { PANEL = 16 }; /* Right-hand sides that are solved together, to stay in cache. */
 
 /* Solves (I + L) D (I + L)' x = b for the permuted rows of `rhs` (nodes, columns). L is by columns. Scratch: PANEL nodes. */
-Int solve_factored(const Int *start, const Int *row, const double *lower, const double *diagonal, const Int *permutation,
-                   const double *rhs, Int nodes, Int columns, double *out, double (*x)[PANEL]) {
+KERNEL solve_factored(const Int *start, const Int *row, const double *lower, const double *diagonal, const Int *permutation,
+                      const double *rhs, Int nodes, Int columns, double *out, double (*x)[PANEL]) {
     for (Int first = 0; first < columns; first += PANEL) {
         Int width = columns - first < PANEL ? columns - first : PANEL;
         double known[PANEL];
@@ -221,7 +233,7 @@ Int solve_factored(const Int *start, const Int *row, const double *lower, const 
 /* Sums over edges */
 
 /* Adds each of `rows` rows of `values` to the tails' sums, and `sign` times it to the heads'. */
-Int scatter_to_ends(const Int *index, const double *values, Int edges, Int nodes, Int rows, Int sign, double *out) {
+KERNEL scatter_to_ends(const Int *index, const double *values, Int edges, Int nodes, Int rows, Int sign, double *out) {
     memset(out, 0, rows * nodes * sizeof(double));
     EACH(e, edges) EACH(r, rows) {
         out[r * nodes + index[e]] += values[r * edges + e];
@@ -230,7 +242,7 @@ Int scatter_to_ends(const Int *index, const double *values, Int edges, Int nodes
     return 0;
 }
 
-Int difference(const Int *index, const double *values, Int edges, Int nodes, Int rows, double *out) {
+KERNEL difference(const Int *index, const double *values, Int edges, Int nodes, Int rows, double *out) {
     EACH(r, rows) EACH(e, edges) out[r * edges + e] = values[r * nodes + index[e]] - values[r * nodes + index[edges + e]];
     return 0;
 }
@@ -262,12 +274,12 @@ static inline Spinor along(const double *rot, Int size, Int edges, Int arc) {
     return arc < edges ? load(rot, size, edges, arc) : inverse(load(rot, size, edges, arc - edges));
 }
 
-Int multiply(const double *a, const double *b, Int size, Int count, double *restrict out) {
+KERNEL multiply(const double *a, const double *b, Int size, Int count, double *restrict out) {
     EACH(k, count) store(out, size, count, k, times(load(a, size, count, k), load(b, size, count, k)));
     return 0;
 }
 
-Int turn(const double *step, const double *spinor, Int size, Int count, double *out) {
+KERNEL turn(const double *step, const double *spinor, Int size, Int count, double *out) {
     EACH(k, count) {
         Spinor v = {0, step[k], size > 2 ? step[count + k] : 0, size > 2 ? step[2 * count + k] : 0};
         double half = sqrt(dot(v, v) / 4 + 1e-32), scale = sin(half) / (2 * half);
@@ -277,8 +289,8 @@ Int turn(const double *step, const double *spinor, Int size, Int count, double *
     return 0;
 }
 
-Int residual(const double *rotations, const Int *index, const double *measured, Int size, Int nodes, Int edges,
-             double *restrict out) {
+KERNEL residual(const double *rotations, const Int *index, const double *measured, Int size, Int nodes, Int edges,
+                double *restrict out) {
     EACH(e, edges) {
         Spinor left = times(load(rotations, size, nodes, index[e]), load(measured, size, edges, e));
         store(out, size, edges, e, times(left, inverse(load(rotations, size, nodes, index[edges + e]))));
@@ -286,24 +298,24 @@ Int residual(const double *rotations, const Int *index, const double *measured, 
     return 0;
 }
 
-Int overlap(const double *spinor, const double *table, const Int *row, Int size, Int count, Int rows, double *restrict out) {
+KERNEL overlap(const double *spinor, const double *table, const Int *row, Int size, Int count, Int rows, double *restrict out) {
     EACH(k, count) out[k] = dot(load(spinor, size, count, k), load(table, size, rows, row[k]));
     return 0;
 }
 
-Int weighted_sum(const double *spinor, const double *weight, const Int *label, Int size, Int count, Int labels, double *out) {
+KERNEL weighted_sum(const double *spinor, const double *weight, const Int *label, Int size, Int count, Int labels, double *out) {
     memset(out, 0, size * labels * sizeof(double));
     EACH(k, count) EACH(c, size) out[c * labels + label[k]] += weight[k] * spinor[c * count + k];
     return 0;
 }
 
-Int along_arcs(const double *spinor, const Int *arcs, Int size, Int edges, Int count, double *restrict out) {
+KERNEL along_arcs(const double *spinor, const Int *arcs, Int size, Int edges, Int count, double *restrict out) {
     EACH(k, count) store(out, size, count, k, along(spinor, size, edges, arcs[k]));
     return 0;
 }
 
 VECTORISED
-Int misfit(const double *spinor, Int size, Int count, double *restrict out) {
+KERNEL misfit(const double *spinor, Int size, Int count, double *restrict out) {
     EACH(k, count) {
         Spinor q = load(spinor, size, count, k);
         out[k] = 4 * (q.x * q.x + q.y * q.y + q.z * q.z);
@@ -312,7 +324,7 @@ Int misfit(const double *spinor, Int size, Int count, double *restrict out) {
 }
 
 /* Breadth first from each tree's first node. Scratch: 3 nodes + 2 edges + 1. */
-Int chain_forest(const Int *forest, const double *rot, Int size, Int edges, Int nodes, double *out, Int *scratch) {
+KERNEL chain_forest(const Int *forest, const double *rot, Int size, Int edges, Int nodes, double *out, Int *scratch) {
     Int *seen = scratch, *queue = seen + nodes, *start = queue + nodes, *arcs = start + nodes + 1, done = 0, queued = 0;
     list_arcs(forest, edges, nodes, start, arcs);
     EACH(n, nodes) seen[n] = 0;
@@ -344,15 +356,15 @@ static inline double agree(double misfit, double inverse_reach, const double *ta
 }
 
 VECTORISED
-Int soft_inlier(const double *misfit, const double *reach, const double *tails, Int count, double *restrict out) {
+KERNEL soft_inlier(const double *misfit, const double *reach, const double *tails, Int count, double *restrict out) {
     EACH(k, count) out[k] = agree(misfit[k], 1 / reach[k], tails);
     return 0;
 }
 
 /* Scratch: 5 width. */
 VECTORISED
-Int most_agreed(const double *wanted, const double *weight, const double *reach, const Int *sizes, const double *tails,
-                Int size, Int count, Int runs, Int width, double *out, double *restrict scratch) {
+KERNEL most_agreed(const double *wanted, const double *weight, const double *reach, const Int *sizes, const double *tails,
+                   Int size, Int count, Int runs, Int width, double *out, double *restrict scratch) {
     double *w = scratch, *x = w + width, *y = x + width, *z = y + width, *total = z + width;
     for (Int run = 0, first = 0; run < runs; first += sizes[run++]) {
         Int tried = sizes[run] < width ? sizes[run] : width, best = 0;
@@ -381,8 +393,8 @@ static inline Spinor walk(const double *rot, Int size, Int edges, const Int *wal
     return walks[k] == 2 * edges ? out : times(inverse(along(rot, size, edges, walks[k])), out);
 }
 
-Int walk_misfit(const double *rot, const Int *walks, const Int *pairs, Int size, Int edges, Int count, Int cycles,
-                double *out, Spinor *scratch) {
+KERNEL walk_misfit(const double *rot, const Int *walks, const Int *pairs, Int size, Int edges, Int count, Int cycles,
+                   double *out, Spinor *scratch) {
     EACH(k, count) scratch[k] = walk(rot, size, edges, walks, count, k);
     EACH(k, cycles) {
         Spinor q = times(inverse(scratch[pairs[k]]), scratch[pairs[cycles + k]]);
@@ -394,8 +406,8 @@ Int walk_misfit(const double *rot, const Int *walks, const Int *pairs, Int size,
 /* Triangles. `arcs` is (3, count): a to b, b to c, and a to c. */
 
 /* Fills rows of `room` entries, and returns how many triangles there are, even if that is more. Scratch: nodes + 1. */
-Int close_wedges(const Int *sorted, const Int *tail, const Int *head, Int edges, Int nodes, Int room, Int *arcs,
-                 Int *scratch) {
+KERNEL close_wedges(const Int *sorted, const Int *tail, const Int *head, Int edges, Int nodes, Int room, Int *arcs,
+                    Int *scratch) {
     Int *start = scratch, count = 0;
     memset(start, 0, (nodes + 1) * sizeof(Int));
     EACH(e, edges) start[tail[e] + 1]++;
@@ -413,7 +425,7 @@ Int close_wedges(const Int *sorted, const Int *tail, const Int *head, Int edges,
     return count;
 }
 
-Int rotation_closure(const double *rot, const Int *arcs, Int size, Int edges, Int count, double *out) {
+KERNEL rotation_closure(const double *rot, const Int *arcs, Int size, Int edges, Int count, double *out) {
     EACH(t, count) {
         Spinor two_sides = times(along(rot, size, edges, arcs[t]), along(rot, size, edges, arcs[count + t]));
         double overlap = dot(two_sides, along(rot, size, edges, arcs[2 * count + t]));
@@ -433,7 +445,7 @@ static inline double corner_miss(const double *pose, Int one, Int side, Int two)
     return total;
 }
 
-Int translation_closure(const double *pose, const Int *arcs, Int edges, Int count, double *out) {
+KERNEL translation_closure(const double *pose, const Int *arcs, Int edges, Int count, double *out) {
     EACH(t, count) {
         Int ab = arcs[t], bc = arcs[count + t], ac = arcs[2 * count + t];
         Int ba = reverse_arc(ab, edges), cb = reverse_arc(bc, edges), ca = reverse_arc(ac, edges);
@@ -443,7 +455,7 @@ Int translation_closure(const double *pose, const Int *arcs, Int edges, Int coun
     return 0;
 }
 
-Int common_neighbours(const Int *sides, const double *nearness, const double *closure, Int edges, Int count, double *out) {
+KERNEL common_neighbours(const Int *sides, const double *nearness, const double *closure, Int edges, Int count, double *out) {
     memset(out, 0, 2 * edges * sizeof(double));
     EACH(t, count) EACH(k, 3) {
         double a = nearness[sides[(k + 1) % 3 * count + t]], b = nearness[sides[(k + 2) % 3 * count + t]];

@@ -8,6 +8,7 @@ import torch
 from ..errors import InputError
 
 _TRIFLE = 2**26  # Bytes. Less is not worth the look at the limits.
+_IDLE = 4  # With more nodes than this for each edge, over half of them have none.
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -55,3 +56,11 @@ def require_memory(needed: float, device: torch.device, what: str, remedy: str) 
             f"{what} needs about {needed / 1e9:,.2f} GB of memory, over the {_allowance(device) / 1e9:.2f} GB that "
             f"one job may take here; {remedy}"
         )
+
+
+def require_graph_memory(needed: float, job: str, nodes: int, edges: int, like: torch.Tensor, remedy: str = "") -> None:
+    """The same for a `job` on a graph, on the device of `like`."""
+    remedy = remedy or "raise the limit, or split the graph"
+    if nodes > _IDLE * edges:
+        remedy = "most nodes have no edge, so correct num_nodes, or number them from 0 without gaps"
+    require_memory(needed, like.device, f"{job} {nodes:,} nodes and {edges:,} edges", remedy)

@@ -1,10 +1,12 @@
-"""How many steps of LOBPCG are worth trying before a dense `eigh`, for `eigensolver="auto"`.
+"""What a pass costs: its memory, and how many steps of LOBPCG are worth trying before a dense `eigh`.
 
-Costs are in microseconds on two CPU cores in float32, fitted to timings. Only their ratios matter.
+Times are in microseconds on two CPU cores in float32, fitted to timings. Only their ratios matter.
 """
 
 from torch import Tensor
 
+from ..groups import Group
+from ..groups.grid import table_bytes
 from ..linalg.memory import fits_in_memory
 from .lobpcg import MAX_STEPS
 from .operator import Layout
@@ -15,6 +17,15 @@ _MULTIPLY_ADD = 1e-4  # In a product with a few columns.
 _BASIS_PRODUCTS = 40  # Multiply-adds per step on the basis, over its rows times the square of the block size.
 _START_STEPS = 4  # The preconditioner, the filter and the shortest backward pass cost about this many steps.
 _DENSE_COPIES = 5  # The matrix, its eigenvectors, LAPACK's workspace, and those kept from lower orders.
+_EDGE_BYTES = 400  # For each edge, whatever the order: indices, spinors and weights.
+
+
+def layer_bytes(group: Group, lmax: int, nodes: int, edges: int, element_size: int) -> float:
+    """For one pass up to `lmax` without gradients: the lifted edges, the iteration's vectors, and the grid."""
+    top = group.irrep_size(lmax) ** 2
+    entries = sum(group.irrep_size(order) ** 2 for order in range(1, lmax + 1)) if lmax < 1000 else lmax * top // 3
+    floats = edges * (entries + 7 * top) + nodes * (3 * entries + 20 * top)
+    return floats * element_size + _EDGE_BYTES * edges + table_bytes(group, lmax, entries)
 
 
 def dense_bytes(layout: Layout, block: int, like: Tensor) -> int:

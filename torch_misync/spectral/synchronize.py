@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..graph import Graph
-from ..groups.grid import table_bytes
 from ..groups.maximum import Peak
-from ..linalg.memory import require_memory
+from ..linalg.memory import require_graph_memory
 from ..linalg.segments import segment_max, take
 from ..progress import announce
+from .cost import layer_bytes
 from .eigensolver import COARSE_TOLERANCE, Eigensolver
 from .embedding import Embedding
 from .laplacian import connection_laplacian, without_surplus
@@ -45,8 +45,9 @@ def denoise(
 
     With `exact_gap` the eigengaps converge too. Spinors `warm_start` (C, N) of a rough answer save time.
     """
-    what = f"lmax={settings.lmax} on {graph.num_nodes:,} nodes and {graph.num_edges:,} edges"
-    require_memory(_estimate_memory(graph, settings.lmax), graph.rot.device, what, "lower lmax or the batch size")
+    sizes = graph.num_nodes, graph.num_edges
+    needed = layer_bytes(graph.group, settings.lmax, *sizes, graph.rot.element_size())
+    require_graph_memory(needed, f"lmax={settings.lmax} on", *sizes, graph.rot, "lower lmax or the batch size")
     (lifted, by_loss), trust = lift(graph, settings), graph.weight
     for remaining in reversed(range(settings.iterations)):
         weights = by_loss._replace(edge=by_loss.edge * _scaled(graph, trust))
@@ -73,12 +74,3 @@ def _scaled(graph: Graph, trust: Tensor) -> Tensor:
     """`trust` (E) over its component's largest, with a floor that keeps products of weights in range."""
     largest = segment_max(trust.detach(), graph.edge_component, graph.num_components)
     return (trust / take(largest, graph.edge_component)).clamp(min=torch.finfo(trust.dtype).tiny ** 0.3)
-
-
-def _estimate_memory(graph: Graph, lmax: int) -> float:
-    """Bytes for one pass up to `lmax` without gradients: the lifted edges, the iteration's vectors, and the grid."""
-    group = graph.group
-    top = group.irrep_size(lmax) ** 2
-    entries = sum(group.irrep_size(order) ** 2 for order in range(1, lmax + 1)) if lmax < 1000 else lmax * top // 3
-    floats = graph.num_edges * (entries + 7 * top) + graph.num_nodes * (3 * entries + 20 * top)
-    return floats * graph.rot.element_size() + table_bytes(group, lmax, entries)

@@ -13,6 +13,7 @@ import numpy as np
 from ....conventions import Convention
 from ...files.convert import number_names
 from ...files.source import Source, is_number
+from ..poses import tum
 from . import columns
 
 _TITLE_LINES = 200
@@ -97,7 +98,7 @@ def find_header(source: Source) -> Header | None:
             resembles = columns.find(names, columns.ENDS) or ("qw" in names and not _is_tum_title(names))
             if nearly is None and delimiter != " " and resembles:
                 nearly = number
-    if nearly is not None:
+    if nearly is not None and (source.wanted == "edges" or not tum.resembles(source)):
         hint = columns.NAMES_HINT if source.wanted == "edges" else columns.POSE_NAMES_HINT
         raise source.error(f"the header is not understood; {hint}", nearly)
     return None

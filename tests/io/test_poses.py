@@ -1,0 +1,199 @@
+"""Absolute poses as other tools leave them, and the conventions in which they may have been stored."""
+
+import json
+import warnings
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from helpers import changed, close, jitter, node_error, posed, problem, scan, uniform
+from scipy.spatial.transform import Rotation
+from torch_geometric.data import Batch
+
+from torch_misync import InputError, read_graph, solve
+from torch_misync.conventions import Convention, solved
+from torch_misync.conventions.poses import Side, better_conventions
+from torch_misync.io import read_rotations, write_graph, write_solution
+
+DATA = posed(3, noise=0)
+ROT, PLACE = DATA.truth.numpy(), DATA.position.numpy()
+NAMES, TIMES = [f"v{k:02}.jpg" for k in range(30)], 1.4e9 + np.arange(30) / 4
+NANOSECONDS = [1_400_000_000_000_000_000 + 250_000_000 * k for k in range(30)]
+OPENGL, WORLD = np.diag([1.0, -1, -1]), uniform(1)[0].numpy()
+
+
+def matrices(rot=ROT):
+    pose = np.tile(np.eye(4), (30, 1, 1))
+    pose[:, :3, :3], pose[:, :3, 3] = rot, PLACE
+    return pose
+
+
+def quaternions(rot=ROT, order="xyzw"):
+    return Rotation.from_matrix(rot).as_quat()[:, ["xyzw".index(axis) for axis in order]]
+
+
+def rows(header, keys, *tables, separator=" "):
+    lines = (separator.join(map(str, [key, *row])) for key, row in zip(keys, np.hstack(tables).tolist()))
+    return "\n".join([header, *lines]) + "\n"
+
+
+INVERSE = np.linalg.inv(matrices())
+BACK, SHIFT = INVERSE[:, :3, :3], INVERSE[:, :3, 3]
+EUROC = "#timestamp [ns], p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z []"
+ROS = "%time," + ",".join(f"field.pose.{x}" for x in ("position.x", "position.y", "position.z"))
+ROS += "".join(f",field.pose.orientation.{axis}" for axis in "xyzw") + ",field.header.seq"
+SHOTS = {
+    name: {"rotation": turn, "translation": shift}
+    for name, turn, shift in zip(NAMES, Rotation.from_matrix(BACK).as_rotvec().tolist(), SHIFT.tolist())
+}
+FRAMES = [{"file_path": f"images/{n}", "transform_matrix": x} for n, x in zip(NAMES, matrices(ROT @ OPENGL).tolist())]
+FILES = {
+    "comment with qw first": rows("# timestamp tx ty tz qw qx qy qz", TIMES, PLACE, quaternions(order="wxyz")),
+    "prose": rows(
+        "# Format: time (s), x, y, z, q_w, q_x, q_y, q_z in the map", TIMES, PLACE, quaternions(order="wxyz")
+    ),
+    "bare letters": rows("# t x y z w x y z", TIMES, PLACE, quaternions(order="wxyz")),
+    "quaternion first": rows("time,qw,qx,qy,qz,x,y,z", TIMES, quaternions(order="wxyz"), PLACE, separator=","),
+    "TUM-VI": rows(EUROC, NANOSECONDS, PLACE, quaternions(order="wxyz"), separator=","),
+    "EuRoC": rows(f"{EUROC}, v_x, v_y, v_z", NANOSECONDS, PLACE, quaternions(order="wxyz"), ROT[:, 0], separator=","),
+    "ROS": rows(ROS, NANOSECONDS, PLACE, quaternions(), np.ones((30, 1)), separator=","),
+    "rows of 16": rows("", matrices()[:, 0, 0], matrices().reshape(30, 16)[:, 1:]),
+    "hloc": rows("", NAMES, quaternions(BACK, "wxyz"), SHIFT),
+    "nerfstudio": json.dumps({"w": 2, "frames": FRAMES[::-1]}, indent=1),
+    "OpenSfM": json.dumps([{"shots": dict(list(SHOTS.items())[:2])}, {"shots": SHOTS}], indent=1),
+    "4 by 4": matrices(),
+    "3 by 4": matrices()[None, :, :3].astype(">f4"),
+}
+
+
+@pytest.fixture
+def solved_files(misync):
+    data = changed(DATA, node_name=NAMES, node_time=torch.tensor(TIMES))
+    write_graph("graph.npz", data)
+    write_solution("estimate.tum", solve(data), data)
+    Path("estimate.csv").write_text(rows("name qx qy qz qw x y z", NAMES, quaternions(WORLD @ ROT), PLACE @ WORLD.T))
+
+
+def store(content):
+    with open("file", "wb") as file:
+        file.write(content.encode()) if isinstance(content, str) else np.save(file, content)
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_the_poses_of_other_tools(misync, solved_files, kind):
+    store(FILES[kind])
+    estimate = "estimate.csv" if kind in ("hloc", "nerfstudio", "OpenSfM") else "estimate.tum"
+    out, err = misync(f"evaluate {estimate} file --json")
+    figures = json.loads(out)
+    assert figures["nodes"] == 30 and figures["max_deg"] < 1e-3 and figures["position_rmse"] < 1e-4
+    assert ("only the largest" in err) if kind == "OpenSfM" else not err
+    assert json.loads(misync("solve graph.npz --priors file --json").out)["accepted_priors"] == 30
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ('{"views": []}', "poses are read from .*nerfstudio"),
+        ('[{"id": 0}]', "poses are read from"),
+        ("1 2 3 4 5\n", "rows of 5 numbers.*poses are read from"),
+        ("some words\n", "no poses in a known format; poses are read from"),
+        ('{"frames": [{"transform_matrix": [1]}]}', "frame 0.*16 finite numbers"),
+        (matrices().transpose(0, 2, 1), "transposed"),
+        (matrices() * np.nan, "pose 0: the matrix is not finite"),
+        (np.zeros((30, 7)), r"shape \(30, 7\)"),
+        (np.array([{}]), "pickled"),
+    ],
+)
+def test_poses_that_cannot_be_read(misync, content, cause):
+    store(content)
+    with pytest.raises(InputError, match=cause):
+        read_rotations("file")
+
+
+OTHER_WAYS = {
+    "world-to-camera": rows("name qx qy qz qw x y z", NAMES, quaternions(BACK), SHIFT),
+    "opengl": rows("name qx qy qz qw x y z", NAMES, quaternions(ROT @ OPENGL), PLACE),
+    "wxyz": rows("", TIMES, PLACE, quaternions(order="wxyz")),
+    "xyzw": rows("", NAMES, quaternions(BACK), SHIFT),
+    "camera-to-world": rows("", NAMES, quaternions(order="wxyz"), PLACE),
+    "world-to-camera,opengl": np.linalg.inv(matrices(ROT @ OPENGL)),
+}
+
+
+@pytest.mark.parametrize("words", OTHER_WAYS)
+def test_another_convention_is_named_and_its_option_works(misync, solved_files, words):
+    store(OTHER_WAYS[words])
+    estimate = "estimate.tum" if words == "wxyz" else "estimate.csv"
+    for command, option in (
+        (f"evaluate {estimate} file", f"--reference-convention {words}"),
+        ("solve graph.npz --priors file", f"--priors-convention {words}"),
+    ):
+        assert f"give {option}\n" in misync(f"{command} --json").err
+        out, err = misync(f"{command} --json {option}")
+        figures = json.loads(out)
+        assert "warning" not in err and figures.get("accepted_priors", 30) == 30
+        assert figures.get("max_deg", 0) < 1e-3 and figures.get("position_rmse", 0) < 1e-4
+    close(read_rotations("file", convention=words)[1], DATA.truth, 1e-9)
+    with warnings.catch_warnings(action="ignore"):
+        plain, data = (read_graph("graph.npz", priors="file", priors_convention=x) for x in ("", words))
+    close(data.node_prior, DATA.truth, 1e-9)
+    if words != "xyzw":  # Inverted and then reordered, it is not among what tensors are tried as.
+        with pytest.warns(UserWarning, match="the priors fit far better"):
+            solve(plain)
+
+
+def test_both_files_may_be_inverted(misync):
+    store(OTHER_WAYS["world-to-camera"])
+    np.save("turned.npy", (WORLD @ ROT).transpose(0, 2, 1))
+    options = "--estimate-convention world-to-camera --reference-convention world-to-camera"
+    assert options in misync("evaluate turned.npy file").err
+    assert json.loads(misync(f"evaluate turned.npy file --json {options}").out)["max_deg"] < 1e-3
+
+
+@pytest.mark.parametrize("words", ["sideways", "xyzw,wxyz", "wxyz", 1])
+def test_a_convention_that_does_not_apply(misync, words):
+    store(matrices())
+    with pytest.raises(InputError, match=r"convention|has no quaternions"):
+        read_rotations("file", convention=words)
+
+
+@pytest.mark.parametrize("count", [2, 4, 6, 30])
+def test_no_convention_is_named_for_poses_that_are_just_wrong(count):
+    read, component = Convention(order="xyzw"), np.zeros(count)
+    for seed in range(20):
+        truth = uniform(count, seed=seed)
+        for estimate in (uniform(count, seed=seed + 100), truth @ jitter(count, 20, seed)):
+            assert better_conventions(Side(estimate.numpy(), read), Side(truth.numpy(), read), component) == ([], [])
+
+
+def test_a_convention_shows_among_wrong_nodes_and_in_several_worlds():
+    component = np.arange(30) % 2
+    estimate = uniform(2).numpy()[component] @ ROT @ jitter(30, 3, 0).numpy()
+    estimate[::6] = uniform(5, seed=3)
+    assert better_conventions(Side(estimate, None), Side(BACK, Convention()), component) == ([], ["world-to-camera"])
+
+
+@pytest.mark.parametrize("degrees", [50, 70, 90])
+def test_priors_that_are_all_far_off_are_not_accepted(degrees):
+    data, axes = problem(), np.random.default_rng(0).normal(size=(30, 3))
+    off = Rotation.from_rotvec(degrees * axes / np.linalg.norm(axes, axis=1, keepdims=True), degrees=True).as_matrix()
+    solution = solve(changed(data, node_prior=data.truth @ torch.tensor(off)))
+    assert not solution.prior_precision.any() and node_error(solution, data).max() < 5
+    assert solve(changed(data, node_prior=data.truth @ jitter(30, 15, 0))).prior_precision.all()
+
+
+def test_solve_warns_of_inverted_edges(dim):
+    data = posed(dim)
+    inverted = changed(data, edge_index=data.edge_index.flip(0))
+    with pytest.warns(UserWarning, match="the edges of graph 1 fit far better inverted"):
+        solve(Batch.from_data_list([data, inverted]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_a_graph_that_fits_poorly_is_tested_for_inversion(monkeypatch):
+    for data in (scan(0), problem(nx.complete_graph(12), outliers=1)):
+        solve(data)
+    monkeypatch.setattr(solved, "looks_inverted", lambda edges: pytest.fail("it was tested"))
+    assert solve(problem(outliers=0.2)).converged
