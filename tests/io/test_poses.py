@@ -54,6 +54,7 @@ FILES = {
     "prose": rows(
         "# Format: time (s), x, y, z, q_w, q_x, q_y, q_z in the map", TIMES, PLACE, quaternions(order="wxyz")
     ),
+    "numbered": rows("# time x y z q1 q2 q3 q4", TIMES, PLACE, quaternions()),
     "bare letters": rows("# t x y z w x y z", TIMES, PLACE, quaternions(order="wxyz")),
     "quaternion first": rows("time,qw,qx,qy,qz,x,y,z", TIMES, quaternions(order="wxyz"), PLACE, separator=","),
     "TUM-VI": rows(EUROC, NANOSECONDS, PLACE, quaternions(order="wxyz"), separator=","),

@@ -56,7 +56,7 @@ def _id_columns(names: list[str]) -> list[int] | None:
 def _is_tum_title(names: list[str]) -> bool:
     """That reader goes by the names too, and is more lenient with the rows."""
     axes = "".join(name.removesuffix("m")[-1:] for name in names[1:] if name)
-    return axes in ("xyzxyzw", "xyzwxyz") and names[0].startswith("t")
+    return axes in ("xyzxyzw", "xyzwxyz", "xyz0123", "xyz1234")
 
 
 def _trajectory(source: Source, line: int, delimiter: str, names: list[str]) -> Header | None:
@@ -65,7 +65,8 @@ def _trajectory(source: Source, line: int, delimiter: str, names: list[str]) -> 
     if not clock or _is_tum_title(names):
         return None
     rows = (text for text in source.lines[line + 1 : line + _TITLE_LINES] if text.strip() and not _COMMENT.match(text))
-    if len(_filled(next(_split([next(rows, "")[: 1 << 16]], delimiter), []))) != len(_filled(names)):
+    row: list[str] = next(_split([next(rows, "")[: 1 << 16]], delimiter), [])
+    if not len(_filled(row)) <= len(_filled(names)) <= len(row):
         return None
     rotation = columns.find_rotation(source, names, line)
     return Header(line, delimiter, names, clock, rotation, is_trajectory=True) if rotation else None
