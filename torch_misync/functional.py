@@ -158,7 +158,7 @@ def solve(
         knowledge = check_knowledge(listing, given, chosen.fixed, initial)
         if (symmetry := check_symmetry(listing, given, knowledge)) is None:
             solution = solve_problem(listing, problem, knowledge, chosen)
-            warn_of_inverted_edges(problem, solution.rotations, solution.positions)
+            warn_of_inverted_edges(listing, problem, solution)
             if knowledge.prior is not None:
                 warn_of_priors(given["node_prior"], solution.rotations, listing.graph.component)
         else:

@@ -193,8 +193,8 @@ def test_solve_warns_of_inverted_edges(dim):
 
 
 @pytest.mark.filterwarnings("error")
-def test_only_a_graph_that_fits_poorly_is_tested_for_inversion(monkeypatch):
+def test_a_graph_that_fits_is_spared_the_test_for_inversion(monkeypatch):
     for data in (scan(0), problem(nx.complete_graph(12), outliers=1)):
         solve(data)
-    monkeypatch.setattr(solved, "looks_inverted", lambda edges: pytest.fail("it was tested"))
+    monkeypatch.setattr(solved, "looks_inverted", lambda *_, **__: pytest.fail("it was tested"))
     assert solve(problem(outliers=0.2)).converged

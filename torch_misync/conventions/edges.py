@@ -75,19 +75,11 @@ def _misses_both_ways(edges: Edges, parent: np.ndarray, upward: np.ndarray) -> n
     return np.stack(misses)
 
 
-def _clearly_better(mine: np.ndarray, theirs: np.ndarray) -> bool:
-    """Of two readings' misses (2, K)."""
-    best = np.minimum(mine, theirs).argsort(1)[:, : max(int(_BEST_SHARE * mine.shape[1]), _BEST_COUNT)]
-    mine, theirs = (np.take_along_axis(x, best, 1) + _ROUNDING for x in (mine, theirs))
-    wins, losses = (_BETTER * mine < theirs).sum(), (_BETTER * theirs < mine).sum()
-    return bool(wins >= _LEAST_WINS + _LEAST_SHARE * mine.size + _ODDS * losses)
-
-
 def looks_inverted(edges: Edges) -> bool:
     """Whether cycles close far better with every edge inverted. That takes a few, and motion that does not commute."""
-    misses = np.empty((2, 2, 0))
-    for tree in _trees(edges.index, int(edges.index.max()) + 1):
-        misses = np.concatenate([misses, _misses_both_ways(edges, *tree)], 2)
-        if _clearly_better(misses[0], misses[1]):  # Most graphs show after one tree that they are right.
-            return False
-    return _clearly_better(misses[1], misses[0])
+    trees = _trees(edges.index, int(edges.index.max()) + 1)
+    misses = np.concatenate([_misses_both_ways(edges, *tree) for tree in trees], 2) + _ROUNDING
+    best = misses.min(0).argsort(1)[None, :, : max(int(_BEST_SHARE * misses.shape[2]), _BEST_COUNT)]
+    stored, inverted = np.take_along_axis(misses, best, 2)
+    wins, losses = (_BETTER * inverted < stored).sum(), (_BETTER * stored < inverted).sum()
+    return bool(wins >= _LEAST_WINS + _LEAST_SHARE * stored.size + _ODDS * losses)

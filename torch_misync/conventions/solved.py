@@ -6,13 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.segments import segment_sum, where
+from ..graph import Listing, chain_forest
+from ..linalg.compiled import compiled_kernels
+from ..linalg.segments import segment_max, take, where
+from ..linalg.topology import spanning_forest
 from ..model import Problem
+from ..solver import Solution
 from . import CHOICES, Convention, ConventionWarning
 from .edges import Edges, looks_inverted
 from .poses import Side, better_for_priors
 
-_CLOSE = 0.05  # Of an edge's own angle or length. Inverted edges miss by more, unless the motion nearly commutes.
+_BETTER, _ROUNDING = 4, 1e-8  # An edge speaks for the reading under which its misfit, plus rounding, is so much less.
+_TELLING = 0.05  # Of the cycles. Fewer may lean one way by chance, or be false loop closures.
 _HOW = {
     "world-to-camera": "transposed, as if they were world to camera",
     "opengl": "with the cameras' y and z axes reversed, as between OpenGL and OpenCV",
@@ -23,34 +28,44 @@ def _array(x: Tensor) -> np.ndarray:
     return x.detach().cpu().double().numpy()
 
 
-@torch.no_grad()
-def _fit_poorly(problem: Problem, rotations: Tensor, positions: Tensor | None) -> Tensor:
-    """(G): whether most of the edges beyond a spanning forest miss, in rotation or in a translation that they have."""
+def _suspects(problem: Problem, precision: Tensor, unplaced: Tensor) -> Tensor:
+    """(G): a hint that costs next to nothing, from the solution's `precision` (E) and the edges it left `unplaced` (E).
+
+    Either one tree of precise edges fits more of the others inverted, or it cannot tell, as in the plane, and
+    cycles miss in position.
+    """
     graph, group = problem.graph, problem.graph.group
-    misses = group.misfit(graph.residual(group.from_matrix(rotations))) > _CLOSE**2 * group.misfit(graph.rot)
-    if (shift := problem.translation) is not None:
-        length, miss = shift.norm(dim=1), torch.full_like(shift, torch.nan)
-        if positions is not None:
-            miss = positions[graph.index].diff(dim=0)[0] - (rotations[graph.index[0]] * shift[:, None]).sum(2)
-        misses |= (length > 0) & ~(miss.norm(dim=1) <= _CLOSE * length)
-    nodes, edges = problem.sizes
-    cycles = edges - nodes + torch.bincount(graph.component_batch, minlength=graph.num_graphs)
-    return (2 * segment_sum(misses.long(), graph.edge_batch, graph.num_graphs) > cycles) & (cycles > 0)
+    tree = spanning_forest(graph.index, precision, graph.num_nodes)
+
+    def misfit(rot: Tensor) -> Tensor:
+        rotations = chain_forest(group, take(graph.index, tree), take(rot, tree), graph.num_nodes)
+        return group.misfit(group.residual(rotations, graph.index, rot)) + _ROUNDING
+
+    stored, inverted = misfit(graph.rot), misfit(group.inv(graph.rot))
+    lead = problem.per_graph((_BETTER * inverted < stored).long() - (_BETTER * stored < inverted).long())
+    if problem.translation is None:
+        return lead > 0
+    closing = (problem.translation.norm(dim=1) > 0).index_fill_(0, tree, False)
+    cycles, misplaced = problem.per_graph(torch.stack([closing, closing & unplaced]).long())
+    return (lead > 0) | ((lead > -_TELLING * cycles) & (misplaced > _TELLING * cycles))
 
 
-def warn_of_inverted_edges(problem: Problem, rotations: Tensor, positions: Tensor | None) -> None:
-    """Only the graphs that their solution, `rotations` (N, d, d) and `positions`, fits poorly are tested."""
-    graph = problem.graph
-    for number in where(_fit_poorly(problem, rotations, positions)).tolist():
+@torch.no_grad()
+def warn_of_inverted_edges(listing: Listing, problem: Problem, solution: Solution) -> None:
+    """Only the `_suspects` get the full test."""
+    miss, misplaced = solution.edge_translation_residual, solution.edge_misplaced
+    unplaced = solution.edge_inlier if miss is None or misplaced is None else misplaced | miss.isnan()
+    graph, shift, listed = problem.graph, problem.translation, where(listing.source >= 0)
+    rows = segment_max(listed, take(listing.source, listed), graph.num_edges)
+    with compiled_kernels(problem.backend, rows.device):
+        suspects = _suspects(problem, take(solution.edge_precision, rows), take(unplaced, rows))
+    for number in where(suspects).tolist():
         edges = where(graph.edge_batch == number)
-        part, shift = graph.select_edges(edges), problem.translation
-        index, rot = part.index.cpu().numpy(), _array(graph.group.to_matrix(part.rot))
-        if looks_inverted(Edges(index - index.min(), rot, None if shift is None else _array(shift[edges]))):
+        index, rot = take(graph.index, edges).cpu().numpy(), graph.group.to_matrix(take(graph.rot, edges))
+        if looks_inverted(Edges(index - index.min(), _array(rot), None if shift is None else _array(shift[edges]))):
             which = f" of graph {number}" if graph.num_graphs > 1 else ""
-            message = (
-                f"the edges{which} fit far better inverted; edge_rot must be R_iᵀ R_j, not R_jᵀ R_i as from OpenCV"
-            )
-            warnings.warn(f"torch_misync: {message}. Try edge_index.flip(0)", ConventionWarning, stacklevel=2)
+            message = f"the edges{which} fit far better inverted; edge_rot must be R_iᵀ R_j, not OpenCV's R_jᵀ R_i"
+            warnings.warn(f"torch_misync: {message}. Try edge_index.flip(0)", ConventionWarning, stacklevel=3)
             return
 
 

@@ -29,9 +29,8 @@ def _groups(estimate: Estimate, own_turn: Tensor) -> _Groups:
     """Neighbours move together if their `own_turn` (C, N) is about the same rotation of the world."""
     graph, group = estimate.problem.graph, estimate.group
     turn = group.mul(group.mul(estimate.rotations, own_turn), group.inv(estimate.rotations))
-    moves = own_turn.any(0)[graph.index].all(0)
-    together = moves & (group.angle(group.between(turn, graph.index)) < ELSEWHERE)
-    label, count = components(take(graph.index, where(together)), graph.num_nodes)
+    pairs = take(graph.index, where(take(own_turn.any(0), graph.index.flatten()).view(2, -1).all(0)))
+    label, count = components(take(pairs, where(group.angle(group.between(turn, pairs)) < ELSEWHERE)), graph.num_nodes)
     return _Groups(label, take(turn, first_nodes(label, count)))
 
 
