@@ -124,7 +124,8 @@ def _well_supported(graph: Graph, cycles: Cycles, threshold: Tensor) -> Tensor:
     expected = cycles.scatter(graph.group.ball_share(threshold) * short, graph.num_edges)
     closed = take(cycles.edges[1:], where(short & (cycles.misfit < threshold)))
     # A sample may hold a triangle several times. Its lowest and highest edge name it.
-    names, name = (closed.amin(0) * (graph.num_edges + 1) + closed.amax(0)).unique(return_inverse=True)
+    lowest = -(-closed).amax(0)  # On integers, `amin` is a hundred times slower on the CPU.
+    names, name = (lowest * (graph.num_edges + 1) + closed.amax(0)).unique(return_inverse=True)
     distinct = take(closed, segment_max(arange(len(name), name), name, len(names)))
     count = torch.bincount(distinct.reshape(-1), minlength=graph.num_edges + 1)[:-1]
     return count > _SUPPORT_COUNT + expected + _SUPPORT_SIGMAS * expected.sqrt()

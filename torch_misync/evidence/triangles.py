@@ -57,7 +57,7 @@ def find_wedges(graph: Graph, degree: Tensor) -> Wedges:
     """The wedges from which each triangle of `graph` is found once. Its nodes have this `degree` (N)."""
     place = torch.empty_like(degree).scatter_(0, degree.argsort(stable=True), arange(graph.num_nodes, degree))
     ends = take(place, graph.index.reshape(-1)).view(2, -1)
-    backward, tail, head = ends[0] > ends[1], ends.amin(0), ends.amax(0)
+    backward, tail, head = ends[0] > ends[1], torch.minimum(*ends), torch.maximum(*ends)
     edges = stable_order(tail * graph.num_nodes + head)
     tail, head = take(tail, edges), take(head, edges)
     partners = take(torch.bincount(tail, minlength=1).cumsum(0), tail) - 1 - arange(len(tail), tail)

@@ -218,7 +218,7 @@ class Group(Space):
         for part in chunks(len(matrix), CHUNK):
             # For a rotation this is 4 q qᵀ, so powers of it find q from its largest column.
             form = (table.T @ matrix[part].flatten(1).T).view(size, size, -1) + (4 - self.dim) * eye
-            largest = form.diagonal().argmax(1)
+            largest = form.diagonal().max(1).indices  # On the CPU `argmax` takes twenty times as long.
             spinor = form.gather(0, largest.expand(1, size, -1))[0]
             for _ in range(3):
                 spinor = (form * spinor[:, None]).sum(0)
