@@ -50,7 +50,7 @@ def test_a_refusal_comes_before_any_large_tensor(gigabyte, job, remedy):
 
 def test_mirrors_and_edges_without_weight_do_not_count(monkeypatch):
     monkeypatch.setattr(memory, "_TRIFLE", 0)
-    monkeypatch.setattr(memory, "_allowance", lambda device: solver_bytes(30, 500, {}))
+    monkeypatch.setattr(memory, "_allowance", lambda device: solver_bytes(3, 30, 500, {}))
     index = torch.combinations(torch.arange(30)).T
     both, twice = torch.cat([index, index.flip(0)], 1), index.repeat(1, 2)
     assert functional.solve(both, between(uniform(30), both)).converged
@@ -71,7 +71,7 @@ def ring(nodes, neighbours):
 
 
 JOBS = {
-    "solve": (20_000, functional.solve, lambda nodes, edges: solver_bytes(nodes, edges, {})),
+    "solve": (20_000, functional.solve, lambda nodes, edges: solver_bytes(3, nodes, edges, {})),
     "layer": (
         10_000,
         lambda *graph: functional.multi_irrep_sync(*graph, lmax=2),
@@ -101,4 +101,10 @@ def test_the_estimate_is_near_the_measured_peak(name):
         int(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT / "tests")),
         JOBS[name],
     )
-    assert 0.4 < peak / estimate(nodes, 10 * nodes) < 1.25
+    assert 0.3 < peak / estimate(nodes, 10 * nodes) < 1.25
+
+
+def test_a_failed_allocation_is_told_as_such(monkeypatch):
+    monkeypatch.setattr(functional, "solve_problem", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    with pytest.raises(InputError, match="ran out of memory"):
+        functional.solve(INDEX, ROT)

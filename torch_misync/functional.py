@@ -19,6 +19,7 @@ from .inputs.symmetry import check_symmetry
 from .layer import Consensus
 from .layer.run import run_layer
 from .linalg.derivatives import not_compiled, refuse_transforms
+from .linalg.memory import explained_if_out_of_memory
 from .solver import Solution, SolveOptions, one_per_edge, solve_problem, solve_symmetric
 from .solver.solution import lean_without_gradients
 from .spectral import Settings
@@ -153,14 +154,14 @@ def solve(
         raise InputError("loss='quadratic' rejects nothing, and so cannot choose among hypotheses; leave it out")
     assert edge_rot is not None
     initial = chosen.initial.rotations if isinstance(chosen.initial, Solution) else chosen.initial
-    with torch.autocast(edge_rot.device.type, enabled=False):
+    with torch.autocast(edge_rot.device.type, enabled=False), explained_if_out_of_memory():
         problem = check_problem(listing, given, chosen.backend, chosen.noise_scale)
         knowledge = check_knowledge(listing, given, chosen.fixed, initial)
         if (symmetry := check_symmetry(listing, given, knowledge)) is None:
             solution = solve_problem(listing, problem, knowledge, chosen)
             warn_of_inverted_edges(listing, problem, solution)
             if knowledge.prior is not None:
-                warn_of_priors(given["node_prior"], solution.rotations, listing.graph.component)
+                warn_of_priors(listing.graph, knowledge.prior, solution.rotations)
         else:
             solution = solve_symmetric(listing, problem, knowledge, chosen, symmetry)
         return one_per_edge(listing, solution).to(edge_rot.dtype)

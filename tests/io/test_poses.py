@@ -44,6 +44,8 @@ BACK, SHIFT = INVERSE[:, :3, :3], INVERSE[:, :3, 3]
 EUROC = "#timestamp [ns], p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z []"
 ROS = "%time," + ",".join(f"field.pose.{x}" for x in ("position.x", "position.y", "position.z"))
 ROS += "".join(f",field.pose.orientation.{axis}" for axis in "xyzw") + ",field.header.seq"
+TUM = "time tx ty tz qx qy qz qw"
+ROS_2 = f"time header.stamp.sec header.stamp.nanosec {TUM[5:]}"
 SHOTS = {
     name: {"rotation": turn, "translation": shift}
     for name, turn, shift in zip(NAMES, Rotation.from_matrix(BACK).as_rotvec().tolist(), SHIFT.tolist())
@@ -54,6 +56,15 @@ FILES = {
     "prose": rows(
         "# Format: time (s), x, y, z, q_w, q_x, q_y, q_z in the map", TIMES, PLACE, quaternions(order="wxyz")
     ),
+    "further comments": rows(
+        f"# {TUM} (not qw qx qy qz)\n# first rotation w x y z: 1 0 0 0", TIMES, PLACE, quaternions()
+    ),
+    "other axes": rows("# time north east down qx qy qz qw", TIMES, PLACE, quaternions()),
+    "packed": rows("# time, position (xyz), quaternion (wxyz)", TIMES, PLACE, quaternions(order="wxyz")),
+    "brackets": rows("# time[s] x y z q[w] q[x] q[y] q[z] (camera to world)", TIMES, PLACE, quaternions(order="wxyz")),
+    "milliseconds": rows(f"time_ms n {TUM[5:]}", 1000 * TIMES, np.ones((30, 1)), PLACE, quaternions()),
+    "ROS 2": rows(ROS_2, TIMES + 0.25, np.stack([TIMES // 1, TIMES % 1 * 1e9], 1), PLACE, quaternions()),
+    "hloc with a header": rows("# img tx ty tz qx qy qz qw", NAMES, SHIFT, quaternions(BACK)),
     "numbered": rows("# time x y z q1 q2 q3 q4", TIMES, PLACE, quaternions()),
     "bare letters": rows("# t x y z w x y z", TIMES, PLACE, quaternions(order="wxyz")),
     "quaternion first": rows("time,qw,qx,qy,qz,x,y,z", TIMES, quaternions(order="wxyz"), PLACE, separator=","),
@@ -85,7 +96,7 @@ def store(content):
 @pytest.mark.parametrize("kind", FILES)
 def test_the_poses_of_other_tools(misync, solved_files, kind):
     store(FILES[kind])
-    estimate = "estimate.csv" if kind in ("hloc", "nerfstudio", "OpenSfM") else "estimate.tum"
+    estimate = "estimate.csv" if kind.startswith(("hloc", "nerfstudio", "OpenSfM")) else "estimate.tum"
     out, err = misync(f"evaluate {estimate} file --json")
     figures = json.loads(out)
     assert figures["nodes"] == 30 and figures["max_deg"] < 1e-3 and figures["position_rmse"] < 1e-4
@@ -166,14 +177,14 @@ def test_no_convention_is_named_for_poses_that_are_just_wrong(count):
     for seed in range(20):
         truth = uniform(count, seed=seed)
         for estimate in (uniform(count, seed=seed + 100), truth @ jitter(count, 20, seed)):
-            assert better_conventions(Side(estimate.numpy(), read), Side(truth.numpy(), read), component) == ([], [])
+            assert better_conventions(Side(estimate.numpy(), read), Side(truth.numpy(), read), component) == []
 
 
 def test_a_convention_shows_among_wrong_nodes_and_in_several_worlds():
     component = np.arange(30) % 2
     estimate = uniform(2).numpy()[component] @ ROT @ jitter(30, 3, 0).numpy()
     estimate[::6] = uniform(5, seed=3)
-    assert better_conventions(Side(estimate, None), Side(BACK, Convention()), component) == ([], ["world-to-camera"])
+    assert better_conventions(Side(estimate, None), Side(BACK, Convention()), component) == [([], ["world-to-camera"])]
 
 
 @pytest.mark.parametrize("degrees", [50, 70, 90])
@@ -182,6 +193,10 @@ def test_priors_that_are_all_far_off_are_not_accepted(degrees):
     off = Rotation.from_rotvec(degrees * axes / np.linalg.norm(axes, axis=1, keepdims=True), degrees=True).as_matrix()
     solution = solve(changed(data, node_prior=data.truth @ torch.tensor(off)))
     assert not solution.prior_precision.any() and node_error(solution, data).max() < 5
+    stated = torch.full((30,), 0.5 / np.radians(35) ** 2)
+    assert solve(
+        changed(data, node_prior=data.truth @ jitter(30, 35, 0), node_prior_kappa=stated)
+    ).prior_precision.any()
     assert solve(changed(data, node_prior=data.truth @ jitter(30, 15, 0))).prior_precision.all()
 
 
@@ -198,3 +213,35 @@ def test_a_graph_that_fits_is_spared_the_test_for_inversion(monkeypatch):
         solve(data)
     monkeypatch.setattr(solved, "looks_inverted", lambda *_, **__: pytest.fail("it was tested"))
     assert solve(problem(outliers=0.2)).converged
+
+
+def test_positions_decide_between_conventions_that_planar_rotations_allow():
+    rot = Rotation.from_rotvec(np.outer(np.arange(30) / 5, [0, 1, 0])).as_matrix()
+    truth, inverse, component = Side(rot, None, PLACE), np.linalg.inv(matrices(rot)), np.zeros(30)
+    stored = Side(inverse[:, :3, :3], Convention(), inverse[:, :3, 3])
+    assert better_conventions(truth, stored, component) == [([], ["world-to-camera"])]
+    assert better_conventions(truth, Side(rot @ OPENGL, Convention(), PLACE), component) == [([], ["opengl"])]
+    assert len(better_conventions(truth, stored._replace(position=None), component)) == 2
+
+
+def test_priors_without_precision_may_hold_anything(misync):
+    given = torch.arange(30) < 8
+    data = changed(DATA, node_prior=DATA.truth.mT * given[:, None, None], node_prior_kappa=given.double())
+    write_graph("graph.npz", data)
+    assert "when read as world-to-camera" in misync("solve graph.npz").err
+    with pytest.warns(UserWarning, match="transposed") as caught:
+        solve(data)
+    assert caught[0].filename == __file__
+
+
+def test_priors_by_time_keep_their_gravity(misync, solved_files):
+    store(rows("time qx qy qz qw gx gy gz", TIMES, quaternions(), -ROT[:, 2]))
+    data = read_graph("graph.npz", priors="file")
+    close(data.node_gravity, -DATA.truth[:, 2], 1e-12)
+    close(data.node_prior, DATA.truth, 1e-12)
+
+
+def test_a_matrix_goes_before_a_further_quaternion(misync):
+    header = "id r00 r01 r02 r10 r11 r12 r20 r21 r22 q_gt_x q_gt_y q_gt_z q_gt_w"
+    store(rows(header, range(30), ROT.reshape(30, 9), quaternions(BACK)))
+    close(read_rotations("file")[1], DATA.truth, 1e-12)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..conventions import CHOICES, Convention
@@ -80,11 +81,16 @@ def option_for(subject: str, stated: str, words: list[str]) -> str:
 def tell_convention_of_priors(solution: Solution, document: Document, stated: str) -> None:
     if "node_prior" not in document.node_values:
         return
-    prior = Side(document.per_node(document.node_values["node_prior"]), document.prior_convention or Convention())
-    component = components(torch.from_numpy(document.numbering[1]), len(prior.rot))[0].numpy()
-    if words := better_for_priors(solution.rotations.numpy(), prior, component):
-        remedy = f"give {option_for('priors', stated, words)}" if document.prior_convention else "convert them"
-        notify(f"warning: the priors fit far better when read as {' and '.join(words)}; if they are, {remedy}")
+    rot = document.per_node(document.node_values["node_prior"])
+    if (kappa := document.node_values.get("node_prior_kappa")) is not None:
+        rot[document.per_node(kappa) == 0] = np.nan
+    component = components(torch.from_numpy(document.numbering[1]), len(rot))[0].numpy()
+    prior = Side(rot, document.prior_convention or Convention())
+    if changes := better_for_priors(solution.rotations.numpy(), prior, component):
+        ways = ", or as ".join(" and ".join(words) for words in changes)
+        options = " or ".join(option_for("priors", stated, words) for words in changes)
+        remedy = f"give {options}" if document.prior_convention else "convert them"
+        notify(f"warning: the priors fit far better when read as {ways}; if they are, {remedy}")
 
 
 def status(solution: Solution, document: Document) -> int:

@@ -45,16 +45,20 @@ def _in_space_of(poses: Poses, other: Document) -> Poses:
     return replace(poses, rot=to_homogeneous(poses.rot, None)[:, :3, :3], position=position)
 
 
+def _side(poses: Poses, rows: list[int]) -> Side:
+    return Side(poses.rot[rows], poses.convention, None if poses.position is None else poses.position[rows])
+
+
 def _rotation_errors(estimate: Side, truth: Side, component: np.ndarray) -> Metrics:
     return evaluate(*(torch.from_numpy(x.copy()) for x in (estimate.rot, truth.rot, component)))
 
 
 def _with_bundler_turned(sides: Sides, which: int, component: np.ndarray) -> Sides:
     """Side `which` is Bundler's. The other may have its camera axes, as from 1DSfM's edges, or else COLMAP's."""
-    rot, read = sides[which]
+    rot, read, position = sides[which]
     assert read is not None
     poses = Poses([], rot, convention=read).read_as(read.changed("opengl"))
-    side = Side(poses.rot, poses.convention)
+    side = Side(poses.rot, poses.convention, position)
     turned = (sides[0], side) if which else (side, sides[1])
     if _rotation_errors(*turned, component).mean_deg >= _rotation_errors(*sides, component).mean_deg:
         return sides
@@ -63,11 +67,11 @@ def _with_bundler_turned(sides: Sides, which: int, component: np.ndarray) -> Sid
 
 
 def _tell_conventions(args: Namespace, sides: Sides, component: np.ndarray) -> None:
-    found = [(x, words) for x, words in zip(("estimate", "reference"), better_conventions(*sides, component)) if words]
-    if found:
+    for number, change in enumerate(better_conventions(*sides, component)):
+        found = [(subject, words) for subject, words in zip(("estimate", "reference"), change) if words]
         files = " and ".join(f"{getattr(args, x)} is read as {' and '.join(words)}" for x, words in found)
         options = " ".join(option_for(x, getattr(args, f"{x}_convention"), words) for x, words in found)
-        notify(f"warning: the poses fit far better if {files}; for that, give {options}")
+        notify(f"warning: the poses fit {'as well' if number else 'far better'} if {files}; for that, give {options}")
 
 
 def _position_errors(estimate: np.ndarray, truth: np.ndarray, component: np.ndarray) -> dict[str, float]:
@@ -105,9 +109,11 @@ def run(args: Namespace) -> int:
         raise InputError(f"{args.estimate} and {args.reference} have no {key} in common")
     if len(pairs) < max(counts := (len(estimate.ids), len(truth.ids))):
         notify(f"compared the {len(pairs)} {key}s that both have, of {counts[0]} estimated and {counts[1]} known")
+    for file in (x for x in (document, reference) if x.only_names and key != "name"):
+        notify(f"only {file.source.name} has names, so its poses count from 0 in the natural order of those")
     mine, theirs = map(list, zip(*pairs))
     component = _components(document, estimate)[mine]
-    sides = Side(estimate.rot[mine], estimate.convention), Side(truth.rot[theirs], truth.convention)
+    sides = _side(estimate, mine), _side(truth, theirs)
     bundler, stated = (
         [x.format == "bundler" for x in (document, reference)],
         args.estimate_convention + args.reference_convention,

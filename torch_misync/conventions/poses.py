@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from . import CHOICES, Convention
 
 _PAIRS = 200  # Of poses, at most.
-_NOISE = np.radians(0.5)  # Added to each miss, so that differences among smaller ones count for nothing.
+_NOISE = 0.01  # Added to each chordal miss, so that differences among smaller ones count for nothing.
 _BETTER = 3  # A pair speaks for the reading under which it agrees this many times better. By chance, 3% of them do.
 # Another reading needs this many such pairs, this share of all, and so many for each that speaks against it.
 _LEAST_WINS, _LEAST_SHARE, _ODDS = 2, 1 / 3, 4
@@ -37,24 +37,32 @@ def _directed(rot: np.ndarray, position: np.ndarray, convention: Convention) -> 
 
 
 class Side(NamedTuple):
-    """One of two sets of rotations of the same nodes."""
+    """One of two sets of poses of the same nodes."""
 
     rot: np.ndarray  # (N, d, d)
     read: Convention | None  # None if its convention is certain.
+    position: np.ndarray | None = None  # (N, d)
 
-    def readings(self, pairs: np.ndarray) -> dict[Convention, np.ndarray]:
-        """The relative rotations (K, d, d) of `pairs` (2, K) in each convention that it might have, its own first."""
-        read, dim = self.read or Convention(), self.rot.shape[1]
-        open_to_doubt = {"direction": True, "order": read.order is not None, "axes": dim == 3}
-        options = [
-            dict.fromkeys([own, *(CHOICES[name] if self.read and open_to_doubt[name] else ())])
-            for name, own in read._asdict().items()
-        ]
-        rot, found = self.rot[pairs.ravel()], {}
-        for meant in map(Convention._make, product(*options)):
-            first, second = np.split(restated(rot, rot[..., 0], read, meant)[0], 2)
-            found[meant] = first.mT @ second
-        return found
+    def conventions(self) -> list[Convention]:
+        """Those that it might have, its own first."""
+        if self.read is None:
+            return [Convention()]
+        in_doubt = {"direction": True, "order": self.read.order is not None, "axes": self.rot.shape[1] == 3}
+        options = (dict.fromkeys([x, *CHOICES[name] * in_doubt[name]]) for name, x in self.read._asdict().items())
+        return list(map(Convention._make, product(*options)))
+
+    def relative(self, pairs: np.ndarray, meant: Convention) -> tuple[np.ndarray, np.ndarray]:
+        """For `pairs` (2, K), if that is `meant`: the relative rotations, and the bearings or else NaN."""
+        rot = self.rot[pairs.ravel()]
+        position = 0 * rot[..., 0] if self.position is None else self.position[pairs.ravel()]
+        (first, second), (start, end) = (np.split(x, 2) for x in restated(rot, position, self.read or meant, meant))
+        offset = np.einsum("nab,na->nb", first, end - start)
+        with np.errstate(invalid="ignore"):
+            return first.mT @ second, offset / np.linalg.norm(offset, axis=1, keepdims=True)
+
+
+Change = tuple[list[str], list[str]]
+"""For each of two sides, the words that change its convention."""
 
 
 def _pairs(component: np.ndarray) -> np.ndarray:
@@ -64,34 +72,40 @@ def _pairs(component: np.ndarray) -> np.ndarray:
     return pairs[:, :: pairs.shape[1] // _PAIRS + 1]
 
 
-def better_conventions(first: Side, second: Side, component: np.ndarray) -> tuple[list[str], list[str]]:
-    """For each side, the words that change its convention so that the two agree far better; none if no words do.
+def _misses(first: Side, second: Side, pairs: np.ndarray) -> dict[tuple[Convention, Convention], np.ndarray]:
+    """(2, K), in rotation and in bearing, under each pair of conventions; first under those that were read."""
+    mine, theirs = ({meant: side.relative(pairs, meant) for meant in side.conventions()} for side in (first, second))
+    return {
+        (a, b): np.nan_to_num([np.linalg.norm((x - y).reshape(len(x), -1), axis=1) for x, y in zip(mine[a], theirs[b])])
+        for a, b in product(mine, theirs)
+    }
 
-    Each `component` (N) may have its own world, as only relative rotations are compared.
+
+def better_conventions(first: Side, second: Side, component: np.ndarray) -> list[Change]:
+    """The smallest changes under which the two agree far better. There are several if the poses cannot tell them apart.
+
+    Each `component` (N) may have its own world, as only relative poses are compared. Rotations decide whether a change
+    is better. In the plane of a car, inverting and flipping the axes do the same to them, and bearings break that tie.
     """
     pairs = _pairs(component)
     needed = _LEAST_WINS + _LEAST_SHARE * pairs.shape[1]
     if pairs.shape[1] < needed:
-        return [], []
-    misses = {
-        (mine, theirs): np.linalg.norm(a - b, axis=(1, 2)) / 2**0.5 + _NOISE
-        for (mine, a), (theirs, b) in product(first.readings(pairs).items(), second.readings(pairs).items())
-    }
-    read, stated = next(iter(misses.items()))
+        return []
+    misses = {meant: miss + _NOISE for meant, miss in _misses(first, second, pairs).items()}
+    read, (stated, _) = next(iter(misses.items()))
     better = {
         meant: miss.mean()
         for meant, miss in misses.items()
-        if (_BETTER * miss < stated).sum() >= needed + _ODDS * (_BETTER * stated < miss).sum()
+        if (_BETTER * miss[0] < stated).sum() >= needed + _ODDS * (_BETTER * stated < miss[0]).sum()
     }
-    changes = [
-        (read[0].words_for(meant[0]), read[1].words_for(meant[1]))
-        for meant, miss in better.items()
-        if miss <= _AS_GOOD * min(better.values())
-    ]
-    return min(changes, key=lambda words: (len(words[0] + words[1]), len(words[0])), default=([], []))
+    close = (meant for meant, miss in better.items() if miss <= _AS_GOOD * min(better.values()))
+    changes = [(read[0].words_for(mine), read[1].words_for(theirs)) for mine, theirs in close]
+    sizes = [(len(mine + theirs), len(mine)) for mine, theirs in changes]  # The second side is the likelier at fault.
+    return [change for change, size in zip(changes, sizes) if size == min(sizes)][::-1]
 
 
-def better_for_priors(rotations: np.ndarray, prior: Side, component: np.ndarray) -> list[str]:
-    """The words under which a `prior`, which is NaN where unknown, fits a solution's `rotations` far better."""
+def better_for_priors(rotations: np.ndarray, prior: Side, component: np.ndarray) -> list[list[str]]:
+    """The same for the side of a `prior`, which is NaN where unknown, against a solution's `rotations`."""
     known = np.isfinite(prior.rot).all((1, 2))
-    return better_conventions(Side(rotations[known], None), prior._replace(rot=prior.rot[known]), component[known])[1]
+    changes = better_conventions(Side(rotations[known], None), Side(prior.rot[known], prior.read), component[known])
+    return [words for _, words in changes]

@@ -1,16 +1,18 @@
 """The warnings of `solve` on input that fits far better in another convention."""
 
+import inspect
+import traceback
 import warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..graph import Listing, chain_forest
+from ..graph import Graph, Listing, chain_forest
 from ..linalg.compiled import compiled_kernels
 from ..linalg.segments import segment_max, take, where
 from ..linalg.topology import spanning_forest
-from ..model import Problem
+from ..model import Known, Problem
 from ..solver import Solution
 from . import CHOICES, Convention, ConventionWarning
 from .edges import Edges, looks_inverted
@@ -22,6 +24,13 @@ _HOW = {
     "world-to-camera": "transposed, as if they were world to camera",
     "opengl": "with the cameras' y and z axes reversed, as between OpenGL and OpenCV",
 } | dict.fromkeys(CHOICES["order"], "in the other quaternion order")
+
+
+def _warn(message: str) -> None:
+    """At the caller's own line, or Python would show only the first such warning of a program."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    level = next((k for k, name in enumerate(modules, 1) if name.partition(".")[0] not in ("torch", "torch_misync")), 1)
+    warnings.warn(f"torch_misync: {message}", ConventionWarning, stacklevel=level)
 
 
 def _array(x: Tensor) -> np.ndarray:
@@ -64,16 +73,17 @@ def warn_of_inverted_edges(listing: Listing, problem: Problem, solution: Solutio
         index, rot = take(graph.index, edges).cpu().numpy(), graph.group.to_matrix(take(graph.rot, edges))
         if looks_inverted(Edges(index - index.min(), _array(rot), None if shift is None else _array(shift[edges]))):
             which = f" of graph {number}" if graph.num_graphs > 1 else ""
-            message = f"the edges{which} fit far better inverted; edge_rot must be R_iᵀ R_j, not OpenCV's R_jᵀ R_i"
-            warnings.warn(f"torch_misync: {message}. Try edge_index.flip(0)", ConventionWarning, stacklevel=3)
+            rule = "edge_rot must be R_iᵀ R_j, not OpenCV's R_jᵀ R_i"
+            _warn(f"the edges{which} fit far better inverted; {rule}. Try edge_index.flip(0)")
             return
 
 
-def warn_of_priors(prior: Tensor, rotations: Tensor, component: Tensor) -> None:
-    """`prior` is `node_prior`, and `component` (N) is by the edges alone."""
-    for order in CHOICES["order"] if prior.shape[1] == 3 else [None]:
-        side = Side(_array(prior), Convention(order=order))
-        if words := better_for_priors(_array(rotations), side, component.cpu().numpy()):
-            message = f"the priors fit far better {' and '.join(_HOW[word] for word in words)}"
-            warnings.warn(f"torch_misync: {message}; convert them", ConventionWarning, stacklevel=2)
+@torch.no_grad()
+def warn_of_priors(graph: Graph, prior: Known, rotations: Tensor) -> None:
+    nodes, matrices = prior.nodes, _array(graph.group.to_matrix(prior.value))
+    for order in CHOICES["order"] if graph.group.dim == 3 else [None]:
+        side = Side(matrices, Convention(order=order))
+        if changes := better_for_priors(_array(rotations[nodes]), side, graph.component[nodes].cpu().numpy()):
+            ways = ", or ".join(" and ".join(_HOW[word] for word in words) for words in changes)
+            _warn(f"the priors fit far better {ways}; convert them")
             return

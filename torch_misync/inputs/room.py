@@ -17,16 +17,16 @@ from .dense import Dense
 from .listing import Measurements, count_nodes
 from .tensors import group_of_series
 
-_EDGE_BYTES, _NODE_BYTES = 950, 1500  # Of the solver.
-_TRANSLATION_BYTES = 400  # More for each edge.
-_MATRIX_BYTES = 2100  # The same, where the final fit has a matrix on each edge.
+_EDGE_BYTES, _NODE_BYTES = {2: 800, 3: 1200}, 1000  # Of the solver, by dimension, on a graph with many outliers.
+_TRANSLATION_BYTES = 500  # More for each edge.
+_MATRIX_BYTES = 1900  # The same, where the final fit has a matrix on each edge.
 _WITH_MATRICES = ("node_gravity", "edge_information")
 _IGNORED_BYTES = 200  # Of the layer, for a row that is no measurement but still gets an answer.
 
 
-def solver_bytes(nodes: int, edges: int, given: dict[str, Any]) -> int:
+def solver_bytes(dim: int, nodes: int, edges: int, given: dict[str, Any]) -> int:
     """`given` has the further attributes, or None for each."""
-    per_edge = _EDGE_BYTES + _TRANSLATION_BYTES * (given.get("edge_translation") is not None)
+    per_edge = _EDGE_BYTES[dim] + _TRANSLATION_BYTES * (given.get("edge_translation") is not None)
     per_edge += _MATRIX_BYTES * any(given.get(name) is not None for name in _WITH_MATRICES)
     return per_edge * edges + _NODE_BYTES * nodes
 
@@ -45,8 +45,9 @@ def _measurements(listed: int, weight: Any, index: Tensor | None) -> int:
 def require_room_to_solve(problem: Measurements, given: dict[str, Any]) -> None:
     index, listed = problem.edge_index, _rows(problem.edge_rot, 2)
     nodes = count_nodes(index, problem.num_nodes, problem.batch)
-    if not fits_in_memory(solver_bytes(nodes, listed, given), index.device):
-        needed = solver_bytes(nodes, _measurements(listed, problem.edge_weight, index), given)
+    dim = 2 if listed and problem.edge_rot is not None and problem.edge_rot.shape[-1:] == (2,) else 3
+    if not fits_in_memory(solver_bytes(dim, nodes, listed, given), index.device):
+        needed = solver_bytes(dim, nodes, _measurements(listed, problem.edge_weight, index), given)
         require_graph_memory(needed, "solving", nodes, listed, index)
 
 
@@ -80,7 +81,9 @@ def _require_room(nodes: int, rot: Any, series: Any, used: Callable[[int], int],
 
     def needed(edges: int) -> float:
         spectral = layer_bytes(group, settings.lmax, nodes, edges, size)
-        return max(spectral, settings.refine * solver_bytes(nodes, edges, {})) + _IGNORED_BYTES * (listed - edges)
+        return max(spectral, settings.refine * solver_bytes(group.dim, nodes, edges, {})) + _IGNORED_BYTES * (
+            listed - edges
+        )
 
     if not fits_in_memory(needed(listed), values.device):
         remedy = "lower lmax or the batch size"

@@ -13,6 +13,7 @@ from ..inputs.listing import Measurements
 from ..inputs.room import require_room_for_layer
 from ..inputs.symmetry import check_symmetry
 from ..linalg.derivatives import not_compiled, refuse_transforms
+from ..linalg.memory import explained_if_out_of_memory
 from ..spectral import Settings
 from .consensus import Consensus, warn_unless_converged
 from .refinement import refine
@@ -31,7 +32,7 @@ def run_layer(
     settings = replace(settings, dtype=getattr(given, "dtype", torch.float64))
     require_room_for_layer(problem, settings)
     listing = _check(problem, settings, dense is not None)
-    with torch.autocast(listing.rot.device.type, enabled=False):
+    with torch.autocast(listing.rot.device.type, enabled=False), explained_if_out_of_memory():
         symmetry, refined = check_symmetry(listing, problem._asdict()), None
         if settings.refine:
             refined = refine(check_problem(listing, problem.attributes, settings.backend), settings, symmetry)

@@ -1,5 +1,7 @@
 """Refusing work that cannot fit, before any of it starts."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -64,3 +66,14 @@ def require_graph_memory(needed: float, job: str, nodes: int, edges: int, like: 
     if nodes > _IDLE * edges:
         remedy = "most nodes have no edge, so correct num_nodes, or number them from 0 without gaps"
     require_memory(needed, like.device, f"{job} {nodes:,} nodes and {edges:,} edges", remedy)
+
+
+@contextmanager
+def explained_if_out_of_memory() -> Iterator[None]:
+    """For what the estimates let through. A GPU's error has a class of its own, which callers may catch, and stays."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "DefaultCPUAllocator" not in str(error):
+            raise
+        raise InputError("this ran out of memory; raise the limit, or split the graph or the batch") from error

@@ -18,7 +18,8 @@ from .positions.placement import Placement, find_positions
 from .priors.overruling import left_without_edges
 from .solution import Solution, tensors_in
 
-_WIDEST_SIGMA = math.radians(25)  # Priors that scatter more, by over 40° in all, are wrong and not noisy.
+_WIDEST_SIGMA = math.radians(25)  # Priors that scatter more, by over 40° in all, are wrong and not noisy,
+_STATED_SLACK = 1.5  # unless that is within this factor of the σ that was stated for them.
 
 
 class Found(NamedTuple):
@@ -70,7 +71,8 @@ def _node_precision(merged: Merged, found: Found, kind: int, stated: bool, loss:
     sigma, fallback = take(fit.noise_scale(kind).clamp(min=1e-12), graph.edge_batch), fit.noise[MEASURED].variance
     assumed = 2 * graph.kappa if stated and graph.kappa is not None else 1 / take(fallback, graph.edge_batch)
     precision = torch.where(sigma.isnan(), assumed, sigma**-2 / problem.relative_variance)
-    accepted = fit.inlier if loss == "quadratic" else fit.inlier & ~(sigma > _WIDEST_SIGMA)
+    too_wide = (sigma > _WIDEST_SIGMA) & ~((precision > assumed / _STATED_SLACK**2) & stated)
+    accepted = fit.inlier if loss == "quadratic" else fit.inlier & ~too_wide
     return merged.to_origin(precision * accepted, kind, none)
 
 

@@ -61,7 +61,7 @@ def _pose_from_matches(views: tuple, geometry: Any) -> Any:
     options = pycolmap().TwoViewGeometryOptions(
         compute_relative_pose=True, detect_watermark=False, min_num_inliers=_LEAST_MATCHES, ransac={"random_seed": 0}
     )
-    return pycolmap().estimate_two_view_geometry(*views, geometry.inlier_matches, options).cam2_from_cam1
+    return pycolmap().estimate_calibrated_two_view_geometry(*views, geometry.inlier_matches, options).cam2_from_cam1
 
 
 def _recover_poses(source: Source, database: Any, pairs: list[Pair], cameras: dict[int, Any]) -> None:
@@ -99,7 +99,7 @@ def posed_pairs(source: Source, database: Any, cameras: dict[int, Any]) -> list[
     posed = [pair for pair in verified if _has_pose(pair.geometry)]
     if not posed:
         raise source.error(
-            "has no relative poses, nor the keypoints and inlier matches that give them; clear its matches with "
+            "has no relative poses, nor the keypoints and enough inlier matches to give them; clear its matches with "
             "`colmap database_cleaner --type matches`, and match again"
         )
     if len(posed) < len(stored):

@@ -1,6 +1,6 @@
 """TUM's trajectories, with `time x y z qx qy qz qw` on each line, unless a title names the columns otherwise."""
 
-import re
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,38 +9,20 @@ from ....conventions import Convention
 from ...document import Document, Poses
 from ...files.convert import encode, from_quaternions, to_homogeneous, to_quaternions, words
 from ...files.source import Source
+from ...files.titles import PoseColumns, pose_columns
 from ...output import Output
 
-_WIDTH = 8
+_WIDTH, _USUAL = 8, PoseColumns(False, "xyzw")
 _SYMBOL_BITS = 56  # GTSAM's symbol keys have a letter above these.
 
 
-def _runs(names: list[str], axes: str) -> list[int]:
-    """Where names stand in a row that differ only in their last letters, which are `axes` in any order."""
-    windows = (names[k : k + len(axes)] for k in range(len(names)))
-    return [
-        k
-        for k, window in enumerate(windows)
-        if len({name[:-1] for name in window}) == 1 and sorted(name[-1] for name in window) == sorted(axes)
-    ]
-
-
-def _columns(source: Source) -> tuple[list[int], list[int]]:
-    """Those of the position, and of qx, qy, qz and qw, by the last title that names a quaternion."""
-    for title in reversed(source.lines[: source.first_row[0]]):
-        bare = re.sub(r"[\[(][^,\s]{0,4}[\])]|[_.]", "", title[:2000].lower())  # Without units.
-        names = re.findall(r"[a-z]+", bare)
-        if runs := _runs(names, "xyzw"):
-            start = runs[-1]
-            leads = not _runs(names[:start], "xyz") and bool(_runs(names[start + 4 :], "xyz"))
-            axes = [name[-1] for name in names[start : start + 4]]
-            return [5, 6, 7] if leads else [1, 2, 3], [(1 if leads else 4) + axes.index(axis) for axis in "xyzw"]
-    return [1, 2, 3], [4, 5, 6, 7]
+def _columns(source: Source) -> PoseColumns:
+    return pose_columns(source.lines[: source.first_row[0]], _USUAL)
 
 
 def resembles(source: Source) -> bool:
     row = source.first_row[1]
-    return len(row) == _WIDTH and abs(sum(float(row[k]) * float(row[k]) for k in _columns(source)[1]) - 1) < 0.1
+    return len(row) == _WIDTH and abs(math.hypot(*(float(row[1 + k]) for k in _columns(source).xyzw)) - 1) < 0.05
 
 
 def timed_poses(
@@ -53,12 +35,11 @@ def timed_poses(
 
 
 def read(source: Source) -> Document:
-    (at, rows), (position, quaternion) = source.rows(), _columns(source)
-    values, order = source.numbers(rows, at, _WIDTH), "wxyz" if quaternion[3] < quaternion[0] else "xyzw"
-    rot, stamps = from_quaternions(source, values[:, quaternion], at), [row.split()[0] for row in rows]
-    return Document.of_poses(
-        source, "tum", timed_poses(stamps, values[:, 0], rot, values[:, position], Convention(order=order))
-    )
+    (at, rows), columns = source.rows(), _columns(source)
+    time, pose = np.split(source.numbers(rows, at, _WIDTH), [1], 1)
+    rot, stamps = from_quaternions(source, pose[:, columns.xyzw], at), [row.split()[0] for row in rows]
+    poses = timed_poses(stamps, time[:, 0], rot, pose[:, columns.position], Convention(order=columns.order))
+    return Document.of_poses(source, "tum", poses)
 
 
 def _stamps(source: Source, ids: list[int]) -> list[int]:

@@ -53,23 +53,23 @@ def _id_columns(names: list[str]) -> list[int] | None:
     return columns.find(names, tuple(choice for group in (*choices, columns.NAMES) for choice in group))
 
 
-def _is_tum_title(names: list[str]) -> bool:
-    """That reader goes by the names too, and is more lenient with the rows."""
-    axes = "".join(name.removesuffix("m")[-1:] for name in names[1:] if name)
-    return axes in ("xyzxyzw", "xyzwxyz", "xyz0123", "xyz1234")
+def _is_tum_title(source: Source, names: list[str]) -> bool:
+    """That reader goes by the names too, and is more lenient with them."""
+    has_more = len(names) == 8 and (_id_columns(names) or columns.find(names, columns.GRAVITY))
+    return bool(columns.find_clock(names[:1])) and not has_more and tum.resembles(source)
 
 
 def _trajectory(source: Source, line: int, delimiter: str, names: list[str]) -> Header | None:
     """The header of a table that has times in place of ids. It must be as wide as the row below it."""
     clock = columns.find_clock(names)
-    if not clock or _is_tum_title(names):
+    if not clock:
         return None
     rows = (text for text in source.lines[line + 1 : line + _TITLE_LINES] if text.strip() and not _COMMENT.match(text))
     row: list[str] = next(_split([next(rows, "")[: 1 << 16]], delimiter), [])
     if not len(_filled(row)) <= len(_filled(names)) <= len(row):
         return None
     rotation = columns.find_rotation(source, names, line)
-    return Header(line, delimiter, names, clock, rotation, is_trajectory=True) if rotation else None
+    return Header(line, delimiter, names, list(clock)[:1], rotation, is_trajectory=True) if rotation else None
 
 
 def _filled(cells: list[str]) -> list[str]:
@@ -91,12 +91,14 @@ def find_header(source: Source) -> Header | None:
     for number, line in enumerate(source.lines[:_TITLE_LINES]):
         for delimiter in (d for d in ",;\t| " if d in line and len(line) < 1 << 16):
             names = [columns.simplify(name) for name in next(_split([line.lstrip("#% ")], delimiter), [])]
+            if _is_tum_title(source, names):
+                continue
             if header := _header(source, number, delimiter, names):
                 for name in (names[k] for k in header.ids + (header.rotation.columns if header.rotation else [])):
                     if names.count(name) > 1:
                         raise source.error(f"has two columns called {name}; rename one", number)
                 return header
-            resembles = columns.find(names, columns.ENDS) or ("qw" in names and not _is_tum_title(names))
+            resembles = columns.find(names, columns.ENDS) or "qw" in names
             if nearly is None and delimiter != " " and resembles:
                 nearly = number
     if nearly is not None and (source.wanted == "edges" or not tum.resembles(source)):

@@ -36,8 +36,10 @@ TIME = (("time",), ("timestamp",))
 KAPPA, WEIGHT = (("kappa",), ("edgekappa",)), (("weight",), ("edgeweight",))
 _QUATERNIONS = tuple(tuple(stem + axis for axis in "xyzw") for stem in ("q", "quat", "quaternion", "rot", "r", ""))
 _VECTORS = ("rvec", "rotvec", "rotationvector", "axisangle", "rodrigues")
+_AXES = ("xyz", "012", "123")
 _UNITS = {"": 1, "rad": 1, "deg": np.pi / 180}
-_CLOCK = re.compile(r"(t|ts|time|.*stamp)(s|secs?|seconds|ns|nsecs?|nanoseconds)?")
+_CLOCK = re.compile(r"(t|ts|time|.*stamp)(s|secs?|seconds|ms|us|ns|nsecs?|nanosec|nanoseconds|)")
+_SECONDS = {"ms": 1e-3, "us": 1e-6}  # Nanoseconds are told by their size, and are kept whole.
 _POSITION = re.compile(r"(t|p.*|trans|.*position|.*translation|)x(m|cm|mm)?")
 _ANGLES = ("angle", "theta", "dtheta", "yaw", "heading")
 NAMES_HINT = "name two ids (i, j) and a rotation (qw, qx, qy, qz; r00 to r22; rx, ry, rz; angle_rad or angle_deg)"
@@ -89,30 +91,31 @@ def _vector_columns(columns: list[int], unit: float, stated: bool) -> RotationCo
 
 
 def _find_vector(names: list[str]) -> RotationColumns | None:
-    if any(name in ("w", "qw") or name.startswith(_ANGLES) for name in names):
-        return None  # They are a part of a quaternion, or an axis.
-    for (stem, axes), (suffix, unit) in product(
-        [*product(_VECTORS, ("xyz", "012", "123")), ("r", "xyz")], _UNITS.items()
-    ):
+    # Beside these, rx, ry and rz are a part of a quaternion, or an axis.
+    bare = [] if any(name in ("w", "qw") or name.startswith(_ANGLES) for name in names) else [("r", "xyz")]
+    for (stem, axes), (suffix, unit) in product([*product(_VECTORS, _AXES), *bare], _UNITS.items()):
         if columns := find(names, (tuple(stem + axis + suffix for axis in axes),)):
             return _vector_columns(columns, unit, stem in _VECTORS)
     return None
 
 
-def _find_quaternion(names: list[str]) -> list[int] | None:
-    """Under a usual name, or under one such as EuRoC's q_RS_w or ROS's pose.orientation.w."""
+def _find_long_quaternion(names: list[str]) -> RotationColumns | None:
+    """Under a name such as EuRoC's q_RS_w or ROS's pose.orientation.w."""
     stems = [name[:-1] for name in names if re.fullmatch("(q.*|(?!mount).*(orientation|rotation))w", name)]
-    return find(names, (*_QUATERNIONS, *(tuple(stem + axis for axis in "xyzw") for stem in stems[:1])))
+    columns = find(names, tuple(tuple(stem + axis for axis in "xyzw") for stem in stems))
+    return RotationColumns(columns, from_quaternions, to_quaternions) if columns else None
 
 
 def find_rotation(source: Source, names: list[str], line: int) -> RotationColumns | None:
-    if columns := _find_quaternion(names):
+    if columns := find(names, _QUATERNIONS):
         return RotationColumns(columns, from_quaternions, to_quaternions)
     for dim, stem, digits in product((3, 2), ("r", "m", "rot"), ("012", "123")):
         columns = find(names, (tuple(stem + a + b for a, b in product(digits[:dim], repeat=2)),))
         if columns and not (dim == 2 and {stem + digits[0] + digits[2], stem + digits[2] + digits[0]} & set(names)):
             shape = (-1, dim, dim)
             return RotationColumns(columns, lambda _, x, __: x.reshape(shape), lambda rot: rot.reshape(len(rot), -1))  # noqa: B023
+    if found := _find_long_quaternion(names):
+        return found
     if sum(bool(re.fullmatch("(q|quat|quaternion)[0-4]", name)) for name in names) == 4:
         raise source.error("the quaternion's order is not named; call the columns qw, qx, qy, qz as they stand", line)
     if any(name.startswith(("roll", "pitch")) for name in names):
@@ -132,6 +135,8 @@ def find_rotation(source: Source, names: list[str], line: int) -> RotationColumn
 
 def find_translation(names: list[str], dim: int, taken: list[int]) -> list[int] | None:
     columns = find(names, tuple(tuple(stem + axis for axis in "xyz"[:dim]) for stem in ("t", "d", "")))
+    if any(names[k].startswith("rvec") for k in taken):  # As OpenCV pairs them.
+        columns = find(names, tuple(tuple(f"tvec{axis}" for axis in axes) for axes in _AXES)) or columns
     return None if columns is None or set(columns) & set(taken) else columns
 
 
@@ -144,6 +149,15 @@ def find_position(names: list[str], dim: int, taken: list[int]) -> list[int] | N
     )
 
 
-def find_clock(names: list[str]) -> list[int] | None:
-    """The column of a trajectory's times."""
-    return [k for k, name in enumerate(names) if _CLOCK.fullmatch(name)][:1] or None
+def find_clock(names: list[str]) -> dict[int, float]:
+    """The columns that add up to a trajectory's times, each with its factor.
+
+    In a ROS bag the message's own stamp counts, not the time of its arrival, and it may be split into two columns.
+    """
+    clocks = {k: found for k, name in enumerate(names) if (found := _CLOCK.fullmatch(name))}
+    if not clocks:
+        return {}
+    first = min(clocks, key=lambda k: ("headerstamp" not in names[k], clocks[k][2].startswith("n"), k))
+    stem, unit = clocks[first].groups()
+    fraction = {k: 1e-9 for k, x in clocks.items() if unit.startswith("sec") and x[1] == stem and x[2].startswith("n")}
+    return {first: _SECONDS.get(unit, 1)} | fraction

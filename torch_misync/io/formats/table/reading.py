@@ -32,7 +32,9 @@ def _read_poses(table: Table) -> Document:
     source, header, (rot, position) = table.source, table.header, _rotations(table, columns.find_position)
     check_matrices(source, rot, table.at)
     if header.is_trajectory:
-        stamps, time = [text.strip() for text in table.texts(header.ids[0])], table.numbers(header.ids)[:, 0]
+        clock = columns.find_clock(header.names)
+        time = table.numbers(list(clock)) @ list(clock.values())
+        stamps = [text.strip() for text in table.texts(header.ids[0])] if [*clock.values()] == [1] else [""] * len(time)
         return Document.of_poses(source, "csv", timed_poses(stamps, time, rot, position, header.convention))
     (ids,), names, only_names = table.nodes()
     poses = Poses(ids, rot, position, _column(table, (("component",),)), convention=header.convention)
@@ -95,17 +97,18 @@ def _read_priors(source: Source, header: Header) -> Document:
     if len(header.ids) > 1:
         raise source.error("is a table of edges; priors need one column of ids or names", header.line)
     table, values = Table(source, header), dict[str, np.ndarray | None]()
-    (ids,), names, only_names = table.nodes()
+    timed = _read_poses(table).poses if header.is_trajectory else None  # Its times say which nodes are meant.
+    (ids,), names, only_names = table.nodes() if timed is None else ([timed.ids], {}, False)
     if header.rotation is not None:
         values |= {"node_prior": _optional_rotations(table, header.rotation), "node_prior_kappa": _prior_kappa(table)}
     if gravity := columns.find(header.names, columns.GRAVITY):
         values["node_gravity"] = down = table.numbers(gravity, optional=True)
         for k in np.flatnonzero(~down.any(1))[:1]:
             raise source.error("gravity is zero, which is no direction; leave it empty where unknown", table.at[k])
-    values |= {"node_time": _column(table, columns.TIME, True), **_rigs(table)}
+    values |= {"node_time": None if timed else _column(table, columns.TIME, True), **_rigs(table)}
     given = {name: NodeValues(ids, x) for name, x in values.items() if x is not None and not np.isnan(x).all()}
     return Document.of_poses(
-        source, "csv", None, names=names, only_names=only_names, node_values=given, prior_convention=header.convention
+        source, "csv", timed, names=names, only_names=only_names, node_values=given, prior_convention=header.convention
     )
 
 
@@ -116,6 +119,6 @@ def matches(source: Source) -> bool:
 def read(source: Source) -> Document:
     header = find_header(source)
     assert header is not None
-    if source.wanted == "priors" and not header.is_trajectory:
+    if source.wanted == "priors":
         return _read_priors(source, header)
     return (_read_poses if len(header.ids) == 1 else _read_edges)(Table(source, header))
