@@ -61,7 +61,11 @@ def _pose_from_matches(views: tuple, geometry: Any) -> Any:
     options = pycolmap().TwoViewGeometryOptions(
         compute_relative_pose=True, detect_watermark=False, min_num_inliers=_LEAST_MATCHES, ransac={"random_seed": 0}
     )
-    return pycolmap().estimate_calibrated_two_view_geometry(*views, geometry.inlier_matches, options).cam2_from_cam1
+    # The first may correct a guessed focal length, but for that reason gives up on a fisheye's.
+    for estimate in (pycolmap().estimate_two_view_geometry, pycolmap().estimate_calibrated_two_view_geometry):
+        if (pose := estimate(*views, geometry.inlier_matches, options).cam2_from_cam1) is not None:
+            return pose
+    return None
 
 
 def _recover_poses(source: Source, database: Any, pairs: list[Pair], cameras: dict[int, Any]) -> None:
