@@ -92,6 +92,15 @@ def test_cycles_and_triangles(graph):
     agree(triangles.common_neighbours, found.edges, graph.weight, reals(found.edges.shape[1]))
 
 
+def test_dense_factors(graph):
+    def solved(columns):
+        laplacian = Laplacian(graph.index, graph.component, graph.num_components, "auto").factor(0.1 + graph.weight)
+        return laplacian.solve(reals(graph.num_nodes, columns)), laplacian.resistance()
+
+    for columns in (1, 3, 9):
+        agree(solved, columns)
+
+
 def test_many_columns_under_a_sparse_factor():
     nodes = torch.arange(600)
     index = torch.cat([torch.stack([nodes[:-step], nodes[step:]]) for step in (1, 7)], 1)

@@ -51,8 +51,12 @@ def with_twin(twin: Callable[..., Any]) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         @wraps(function)
         def either(*arguments: Any) -> Any:
-            fits = _active.get() and not any(getattr(x, "dtype", None) is torch.float32 for x in arguments)
-            return (twin if fits else function)(*arguments)
+            if not _active.get():
+                return function(*arguments)
+            for argument in arguments:
+                if isinstance(argument, torch.Tensor) and argument.dtype is torch.float32:
+                    return function(*arguments)
+            return twin(*arguments)
 
         return cast(F, either)
 

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from . import kernels
 from .buckets import Bucket, make_buckets
-from .compiled import library
+from .compiled import library, with_twin
 from .derivatives import in_transform
 from .segments import arange
 from .sparse import Pattern
 
+_FEW_ROWS = 128  # Up to this size, calling LAPACK costs more than a plain loop does.
 _NARROW = 128  # The widest band, in nodes, for which refactoring beats multigrid.
 _MANY_COLUMNS = 24  # From this many right-hand sides on, it pays to fetch the factor and solve them together.
 
@@ -24,6 +25,21 @@ def _matrix_entries(bucket: Bucket) -> Tensor:
     """In a flat array (count, size, size): each edge's place in the upper triangle, then the diagonal's places."""
     slots = arange(bucket.count * bucket.size, bucket.index)
     return torch.cat([bucket.cells, slots * bucket.size + slots % bucket.size])
+
+
+def _cholesky(upper: Tensor) -> Tensor:
+    """The lower factors of matrices (B, n, n) that are zero below the diagonal. `upper` may be overwritten."""
+    return torch.linalg.cholesky_ex(upper.mT).L
+
+
+def _cholesky_solve(lower: Tensor, rhs: Tensor) -> Tensor:
+    """`torch.cholesky_solve` copies the factor, which takes longer than these two solves."""
+    half = torch.linalg.solve_triangular(lower, rhs, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True)
+
+
+_small_cholesky = with_twin(kernels.cholesky)(_cholesky)
+_small_cholesky_solve = with_twin(kernels.cholesky_solve)(_cholesky_solve)
 
 
 class DenseFactor:
@@ -41,7 +57,8 @@ class DenseFactor:
             coupling = -(weight if self.whole else weight[bucket.edges])
             values = torch.cat([coupling, diagonal if self.whole else bucket.pad(diagonal, 1)])
             upper = values.new_zeros(bucket.count * bucket.size**2).scatter_add_(0, entries, values)
-            self.factors.append(torch.linalg.cholesky_ex(upper.view(-1, bucket.size, bucket.size).mT).L)
+            cholesky = _small_cholesky if bucket.size <= _FEW_ROWS else _cholesky
+            self.factors.append(cholesky(upper.view(-1, bucket.size, bucket.size)))
 
     @cached_property
     def inverses(self) -> list[Tensor]:
@@ -52,9 +69,8 @@ class DenseFactor:
         padded = padded.reshape(self.buckets[k].count, self.buckets[k].size, -1)
         if padded.shape[2] > 8:
             return (self.inverses[k] @ padded).flatten(0, 1)
-        # `cholesky_solve` copies the factor, which takes longer than these two solves.
-        half = torch.linalg.solve_triangular(self.factors[k], padded, upper=False)
-        return torch.linalg.solve_triangular(self.factors[k].mT, half, upper=True).flatten(0, 1)
+        solve = _small_cholesky_solve if self.buckets[k].size <= _FEW_ROWS else _cholesky_solve
+        return solve(self.factors[k], padded).flatten(0, 1)
 
     def __call__(self, rhs: Tensor) -> Tensor:
         if self.whole:

@@ -202,6 +202,41 @@ KERNEL merge_strongest(const Int *index, const double *weight, Int edges, Int no
     return number_sets(label, nodes);
 }
 
+/* Dense factors */
+
+/* Turns the upper triangles of `count` matrices (size, size) into U, with U'U the matrix. */
+VECTORISED
+KERNEL cholesky(double *matrices, Int count, Int size) {
+    EACH(m, count) EACH(i, size) {
+        double *matrix = matrices + m * size * size, *restrict row = matrix + i * size;
+        EACH(k, i) {
+            const double *restrict above = matrix + k * size, share = above[i];
+            for (Int j = i; j < size; j++) row[j] -= share * above[j];
+        }
+        double scale = 1 / sqrt(row[i]);
+        for (Int j = i; j < size; j++) row[j] *= scale;
+    }
+    return 0;
+}
+
+/* Solves U'U x = b in place, for `rhs` (count, columns, size). */
+VECTORISED
+KERNEL cholesky_solve(const double *restrict factors, Int count, Int columns, Int size, double *restrict rhs) {
+    EACH(m, count) EACH(c, columns) {
+        const double *upper = factors + m * size * size;
+        double *x = rhs + (m * columns + c) * size;
+        EACH(i, size) {
+            double known = x[i] /= upper[i * size + i];
+            for (Int j = i + 1; j < size; j++) x[j] -= upper[i * size + j] * known;
+        }
+        for (Int i = size - 1; i >= 0; i--) {
+            double known = x[i] /= upper[i * size + i];
+            EACH(j, i) x[j] -= upper[j * size + i] * known;
+        }
+    }
+    return 0;
+}
+
 /* Sparse factors */
 
 enum { PANEL = 16 }; /* Right-hand sides that are solved together, to stay in cache. */

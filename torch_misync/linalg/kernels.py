@@ -103,6 +103,19 @@ def chain_forest(group: object, forest: Tensor, rot: Tensor, num_nodes: int) -> 
 # direct.py
 
 
+def cholesky(upper: Tensor) -> Tensor:
+    """It works in place."""
+    call("cholesky", upper := _reals(upper), *upper.shape[:2])
+    return upper.mT
+
+
+def cholesky_solve(lower: Tensor, rhs: Tensor) -> Tensor:
+    out = rhs.mT.clone(memory_format=torch.contiguous_format)
+    assert out.dtype is torch.float64 and lower.shape[:2] == rhs.shape[:2]
+    call("cholesky_solve", _reals(lower.mT), *out.shape, out)
+    return out.mT
+
+
 def solve_factored(factors: tuple[Tensor, ...], rhs: Tensor) -> Tensor:
     """The twin of QDLDL's own solve, for many columns at once. `factors` are the kernel's first five arguments."""
     out = torch.empty_like(rhs := _reals(rhs))

@@ -4,6 +4,8 @@ import ctypes
 from functools import cache
 from importlib.util import find_spec
 
+_NEWEST = "cholesky_solve"  # A build that lacks this kernel is left over from an older checkout.
+
 
 @cache
 def library() -> ctypes.CDLL | None:
@@ -15,4 +17,4 @@ def library() -> ctypes.CDLL | None:
         loaded = ctypes.CDLL(spec.origin)
     except OSError:
         return None
-    return loaded if hasattr(loaded, "stable_order") else None  # It exports its kernels.
+    return loaded if hasattr(loaded, _NEWEST) else None
