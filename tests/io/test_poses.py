@@ -245,3 +245,8 @@ def test_a_matrix_goes_before_a_further_quaternion(misync):
     header = "id r00 r01 r02 r10 r11 r12 r20 r21 r22 q_gt_x q_gt_y q_gt_z q_gt_w"
     store(rows(header, range(30), ROT.reshape(30, 9), quaternions(BACK)))
     close(read_rotations("file")[1], DATA.truth, 1e-12)
+
+
+def test_a_table_of_edges_may_start_with_a_time(read):
+    table = "time,i,j,tx,ty,tz,qx,qy,qz,qw\n0.5,0,1,n/a,n/a,n/a,0,0,0,1\n0.6,1,2,1,0,0,0,0,0,1\n"
+    assert read(table).edge_translation.isnan().all(1).tolist() == [True, False]

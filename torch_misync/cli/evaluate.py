@@ -114,11 +114,8 @@ def run(args: Namespace) -> int:
     mine, theirs = map(list, zip(*pairs))
     component = _components(document, estimate)[mine]
     sides = _side(estimate, mine), _side(truth, theirs)
-    bundler, stated = (
-        [x.format == "bundler" for x in (document, reference)],
-        args.estimate_convention + args.reference_convention,
-    )
-    if sum(bundler) == 1 and "open" not in stated.lower():
+    bundler = [x.format == "bundler" for x in (document, reference)]
+    if sum(bundler) == 1 and "open" not in f"{args.estimate_convention} {args.reference_convention}".lower():
         sides = _with_bundler_turned(sides, bundler.index(True), component)
     _tell_conventions(args, sides, component)
     metrics = _rotation_errors(*sides, component)

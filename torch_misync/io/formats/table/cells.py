@@ -19,7 +19,7 @@ from . import columns
 _TITLE_LINES = 200
 _COMMENT = re.compile(r"#(?!N/A|DIV/0|REF!|VALUE!|NAME\?|NUM!|#+[,;\t])")  # But not a spreadsheet's error cell.
 FORMULA = re.compile(r"'*[-=+@\t\r]")  # A spreadsheet would run such text, so it is written after an apostrophe.
-_NUMERAL = re.compile(r"[-+]([\d.,'\s]*(e[-+]?\d+)?|inf|nan)\s*", re.IGNORECASE)
+_NUMERAL = re.compile(r"[-+]([\d.,'\s]*+(e[-+]?\d+)?|inf|nan)\s*", re.IGNORECASE)
 _UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "none", "null")
 
 
@@ -55,7 +55,7 @@ def _id_columns(names: list[str]) -> list[int] | None:
 
 def _is_tum_title(source: Source, names: list[str]) -> bool:
     """That reader goes by the names too, and is more lenient with them."""
-    has_more = len(names) == 8 and (_id_columns(names) or columns.find(names, columns.GRAVITY))
+    has_more = _id_columns(names[:8]) or columns.find(names, columns.GRAVITY)  # Prose may follow the eight names.
     return bool(columns.find_clock(names[:1])) and not has_more and tum.resembles(source)
 
 
