@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..conventions import CHOICES, Convention
+from ..conventions import Convention
 from ..conventions.poses import Side, better_for_priors
 from ..groups import group_of
 from ..io.document import Document
@@ -73,9 +73,8 @@ def _tell_ambiguity(solution: Solution, document: Document) -> None:
 
 def option_for(subject: str, stated: str, words: list[str]) -> str:
     """The option that changes the `subject`'s convention by `words`, and keeps what else the user has `stated`."""
-    replaced = {word for choices in CHOICES.values() if set(choices) & set(words) for word in choices}
-    kept = [word for word in stated.lower().replace(",", " ").split() if word not in replaced]
-    return f"--{subject}-convention {','.join(kept + words)}"
+    given = Convention("", None, "").changed(stated).changed(",".join(words))
+    return f"--{subject}-convention {','.join(filter(None, given))}"
 
 
 def tell_convention_of_priors(solution: Solution, document: Document, stated: str) -> None:

@@ -9,7 +9,7 @@ import torch
 from ..analysis import Metrics, evaluate
 from ..analysis.metrics import position_error
 from ..analysis.network import listing_of
-from ..conventions.poses import Side, better_conventions
+from ..conventions.poses import Side, better_conventions, to_homogeneous
 from ..errors import InputError
 from ..groups import group_of
 from ..inputs import PlainData
@@ -17,7 +17,6 @@ from ..inputs.attributes import SYMMETRY_ATTRIBUTES
 from ..inputs.symmetry import node_groups
 from ..io.assemble.matching import match
 from ..io.document import Document, Poses
-from ..io.files.convert import to_homogeneous
 from ..io.reading import read_poses
 from ..io.registry import FORMATS
 from .console import notify, report
@@ -50,7 +49,7 @@ def _side(poses: Poses, rows: list[int]) -> Side:
 
 
 def _rotation_errors(estimate: Side, truth: Side, component: np.ndarray) -> Metrics:
-    return evaluate(*(torch.from_numpy(x.copy()) for x in (estimate.rot, truth.rot, component)))
+    return evaluate(*map(torch.from_numpy, (estimate.rot, truth.rot, component)))
 
 
 def _with_bundler_turned(sides: Sides, which: int, component: np.ndarray) -> Sides:

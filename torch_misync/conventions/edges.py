@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
+from .poses import to_homogeneous
+
 _TREES, _TREE_EDGES = 12, 60_000  # At most so many trees are tried, and so many edges walked for them in all.
 _CYCLES = 400  # For each tree, at most.
 _BEST_SHARE, _BEST_COUNT = 0.2, 20  # Only the cycles that close best either way count. The others hold wrong edges.
@@ -23,13 +25,9 @@ class Edges:
     translation: np.ndarray | None  # (E, d), NaN where unknown.
 
     def poses(self, chosen: np.ndarray) -> np.ndarray:
-        """(K, d + 1, d + 1), in a unit in which translations are about 1."""
-        dim = self.rot.shape[1]
-        pose = np.tile(np.eye(dim + 1), (len(chosen), 1, 1))
-        pose[:, :dim, :dim] = self.rot[chosen]
-        if self.translation is not None:
-            shift = np.nan_to_num(self.translation[chosen])
-            pose[:, :dim, dim] = shift / (abs(shift).mean() or 1)
+        """(K, 4, 4), in a unit in which translations are about 1."""
+        pose = to_homogeneous(self.rot[chosen], None if self.translation is None else self.translation[chosen])
+        pose[:, :3, 3] /= abs(pose[:, :3, 3]).mean() or 1
         return pose
 
 
@@ -69,7 +67,7 @@ def _misses_both_ways(edges: Edges, parent: np.ndarray, upward: np.ndarray) -> n
     inverse, misses = np.linalg.inv(pose), []
     downward = (index[1, upward[child]] == np.flatnonzero(child))[:, None, None]
     for forward, backward in ((pose, inverse), (inverse, pose)):
-        steps = np.tile(np.eye(pose.shape[1]), (len(parent), 1, 1))
+        steps = np.tile(np.eye(4), (len(parent), 1, 1))
         steps[child] = np.where(downward, forward[: len(downward)], backward[: len(downward)])
         misses.append(_misses(steps, parent, index[:, others], forward[len(downward) :]))
     return np.stack(misses)

@@ -16,6 +16,14 @@ _LEAST_WINS, _LEAST_SHARE, _ODDS = 2, 1 / 3, 4
 _AS_GOOD = 1.3  # Of the readings whose mean misses are within this factor, the one with the fewest changes is named.
 
 
+def to_homogeneous(rot: np.ndarray, position: np.ndarray | None) -> np.ndarray:
+    """(K, 4, 4). The plane becomes z = 0, and an unknown position the origin."""
+    pose, dim = np.tile(np.eye(4), (len(rot), 1, 1)), rot.shape[1]
+    pose[:, :dim, :dim] = rot
+    pose[:, :dim, 3] = 0 if position is None else np.nan_to_num(position)
+    return pose
+
+
 def restated(rot: np.ndarray, position: np.ndarray, read: Convention, meant: Convention) -> tuple[np.ndarray, ...]:
     """Poses (N, d, d) and (N, d) that were `read` in one convention, as they come out in the one that was `meant`."""
     rot, position = _directed(_in_axes(rot, read), position, read)

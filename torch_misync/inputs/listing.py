@@ -83,7 +83,7 @@ def check_amounts(values: Any, name: str, index: Tensor, like: Tensor, ignored: 
 
 
 def count_nodes(index: Any, num_nodes: int | None, batch: Tensor | None) -> int:
-    """As stated or implied. It checks the shape of `index`, and allocates nothing."""
+    """As stated or implied. It checks the shape of `index`, and allocates nothing for the nodes."""
     check_tensor(index, "edge_index")
     if index.dim() != 2 or len(index) != 2 or index.is_floating_point() or index.dtype == torch.bool:
         raise InputError(f"edge_index is {index.dtype} of shape {tuple(index.shape)}; give integers of shape (2, E)")

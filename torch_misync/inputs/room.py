@@ -81,9 +81,8 @@ def _require_room(nodes: int, rot: Any, series: Any, used: Callable[[int], int],
 
     def needed(edges: int) -> float:
         spectral = layer_bytes(group, settings.lmax, nodes, edges, size)
-        return max(spectral, settings.refine * solver_bytes(group.dim, nodes, edges, {})) + _IGNORED_BYTES * (
-            listed - edges
-        )
+        refining = solver_bytes(group.dim, nodes, edges, {}) if settings.refine else 0
+        return max(spectral, refining) + _IGNORED_BYTES * (listed - edges)
 
     if not fits_in_memory(needed(listed), values.device):
         remedy = "lower lmax or the batch size"

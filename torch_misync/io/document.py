@@ -30,25 +30,22 @@ class Poses:
     component: np.ndarray | None = None  # Where each part has its own gauge.
     time: np.ndarray | None = None
     by_row: bool = False  # The file has no ids, and these count its rows.
-    convention: Convention = field(
-        default_factory=Convention
-    )  # That in which the file was read. The above are in ours.
+    # That in which the file was read. The arrays above are in ours.
+    convention: Convention = field(default_factory=Convention)
 
     @staticmethod
-    def stored_as(
-        convention: Convention, ids: list[int], rot: np.ndarray, position: np.ndarray | None, **more: Any
-    ) -> "Poses":
+    def stored_as(convention: Convention, ids: list[int], rot: np.ndarray, position: np.ndarray | None) -> "Poses":
         """From the rotations and translations as a file in that `convention` holds them."""
-        return Poses(ids, rot, position, convention=Convention(order=convention.order), **more).read_as(convention)
+        return Poses(ids, rot, position, convention=Convention(order=convention.order)).read_as(convention)
 
     @staticmethod
-    def of_matrices(source: Source, pose: np.ndarray, lines: Sequence[int] | None) -> "Poses":
-        """From (N, 3, 3), (N, 3, 4) or (N, 4, 4), checked, and without ids."""
+    def of_matrices(source: Source, pose: np.ndarray, lines: Sequence[int] | None, kind: str = "pose") -> "Poses":
+        """From (N, 3, 3), (N, 3, 4) or (N, 4, 4), checked, and without ids. Messages call each a `kind`."""
         for k in np.flatnonzero(~np.isfinite(pose).all((1, 2)))[:1]:
-            raise error_at(source, "the matrix is not finite; correct it or remove it", k, lines, "pose")
+            raise error_at(source, "the matrix is not finite; correct it or remove it", k, lines, kind)
         if pose.shape[1] == 4:
-            check_homogeneous(source, pose, lines, "pose")
-        check_matrices(source, pose[:, :3, :3], lines, "pose")
+            check_homogeneous(source, pose, lines, kind)
+        check_matrices(source, pose[:, :3, :3], lines, kind)
         return Poses(
             list(range(len(pose))), pose[:, :3, :3], pose[:, :3, 3] if pose.shape[2] == 4 else None, by_row=True
         )

@@ -9,17 +9,17 @@ import numpy as np
 from .source import Source
 
 
-def read_array(file: IO[bytes], size: int) -> np.ndarray:
+def read_array(file: IO[bytes], size: int, name: str = "the array") -> np.ndarray:
     """That in a `.npy` file of `size` bytes. It raises ValueError before it allocates what the file cannot fill."""
     old = np.lib.format.read_magic(file) == (1, 0)
     try:
         shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
     except tokenize.TokenError:
-        raise ValueError("an array's header is damaged") from None
+        raise ValueError(f"the header of {name} is damaged") from None
     if dtype.hasobject:
-        raise ValueError("it holds pickled objects, which are never loaded")
+        raise ValueError(f"{name} holds pickled objects, which are never loaded")
     if math.prod(shape) * dtype.itemsize > size:
-        raise ValueError("an array is shorter than its header says")
+        raise ValueError(f"{name} is shorter than its header says")
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
 

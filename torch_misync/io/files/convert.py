@@ -94,14 +94,6 @@ def number_names(names: Iterable[str]) -> dict[str, int]:
     return {name: k for k, name in enumerate(sorted(set(names), key=key))}
 
 
-def to_homogeneous(rot: np.ndarray, position: np.ndarray | None) -> np.ndarray:
-    """(K, 4, 4). The plane becomes z = 0, and an unknown position the origin."""
-    pose, dim = np.tile(np.eye(4), (len(rot), 1, 1)), rot.shape[1]
-    pose[:, :dim, :dim] = rot
-    pose[:, :dim, 3] = 0 if position is None else np.nan_to_num(position)
-    return pose
-
-
 def check_homogeneous(source: Source, pose: np.ndarray, lines: Sequence[int] | None, kind: str = "edge") -> None:
     for k in np.flatnonzero(abs(pose[:, 3] - [0, 0, 0, 1]).max(1, initial=0) > 1e-3)[:1]:
         raise error_at(source, "the last row of a pose must be 0 0 0 1; is the matrix transposed?", k, lines, kind)

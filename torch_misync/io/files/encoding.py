@@ -22,14 +22,14 @@ class Encoding:
 
     def encode(self, lines: Sequence[str | None]) -> bytes:
         """The lines that are not None, as a file."""
-        kept = {number: line for number, line in enumerate(lines) if line is not None}
         if self.in_code_page:
             parts = (
                 line.translate(_BYTE_OF).encode("latin-1") if number in self.in_code_page else line.encode()
-                for number, line in kept.items()
+                for number, line in enumerate(lines)
+                if line is not None
             )
             return codecs.BOM_UTF8 * self.marked + b"\n".join(parts).removesuffix(b"\n") + b"\n"
-        text = "\n".join(kept.values()).removesuffix("\n")
+        text = "\n".join(line for line in lines if line is not None).removesuffix("\n")
         return f"{_MARK * self.marked}{text}\n".encode(self.codec, "replace")
 
 

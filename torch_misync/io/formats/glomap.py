@@ -3,9 +3,10 @@
 import numpy as np
 
 from ...conventions import Convention
+from ...conventions.poses import to_homogeneous
 from ...errors import InputError
 from ..document import Document, NodeValues, Poses
-from ..files.convert import encode, from_quaternions, number_names, replace_lines, to_homogeneous, to_quaternions, words
+from ..files.convert import encode, from_quaternions, number_names, replace_lines, to_quaternions, words
 from ..files.named_rows import find_shape, named_rows
 from ..files.source import Source
 from ..output import Output

@@ -37,7 +37,7 @@ def _arrays(source: Source) -> dict[str, np.ndarray]:
             source.check_size(sum(member.file_size for member in archive.infolist()))
             for member in (m for m in archive.infolist() if m.filename.endswith(".npy")):
                 with archive.open(member) as file:
-                    arrays[member.filename.removesuffix(".npy")] = read_array(file, member.file_size)
+                    arrays[member.filename.removesuffix(".npy")] = read_array(file, member.file_size, member.filename)
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
         if str(error).startswith(source.name):
             raise

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ...conventions.poses import to_homogeneous
 from ..document import Document, Poses
 from ..files.arrays import json_numbers
-from ..files.convert import check_homogeneous, check_matrices, encode, to_homogeneous
+from ..files.convert import check_homogeneous, encode
 from ..files.source import Source
 from ..information import edge_kappa, from_rotation_first, stated_or_implied, to_rotation_first
 from ..output import Output
@@ -61,10 +62,8 @@ def read(source: Source) -> Document:
     graph = _parse(source)
     nodes, edges = graph.get("nodes") or [], graph.get("edges") or []
     places, pose = _matrices(source, nodes, "node", "pose", 4), _matrices(source, edges, "edge", "transformation", 4)
-    check_homogeneous(source, places, None, "node")
-    check_matrices(source, places[:, :3, :3], None, "node")
+    poses = Poses.of_matrices(source, places, None, "node") if nodes else None
     check_homogeneous(source, pose, None)
-    poses = Poses(list(range(len(nodes))), places[:, :3, :3], places[:, :3, 3], by_row=True) if nodes else None
     if not edges:
         return Document.of_poses(source, "open3d", poses)
     information = from_rotation_first(_matrices(source, edges, "edge", "information", 6, np.zeros(36)))

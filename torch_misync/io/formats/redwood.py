@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ...conventions.poses import to_homogeneous
 from ..document import Document, Poses
-from ..files.convert import check_homogeneous, check_matrices, encode, replace_lines, to_homogeneous, words
+from ..files.convert import check_homogeneous, check_matrices, encode, replace_lines, words
 from ..files.source import Source
 from ..output import Output
 

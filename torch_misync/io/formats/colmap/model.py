@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ....conventions import Convention
+from ....conventions.poses import to_homogeneous
 from ....errors import InputError, import_extra
 from ...document import Document, Poses, Sensor
-from ...files.convert import encode, from_quaternions, to_homogeneous, to_quaternions, words
+from ...files.convert import encode, from_quaternions, to_quaternions, words
 from ...files.source import Source, is_number
 from ...output import Output
 

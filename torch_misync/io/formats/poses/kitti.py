@@ -1,7 +1,8 @@
 """KITTI's trajectories, with a 3 × 4 matrix by rows on each line. A 4 × 4 one is read too."""
 
+from ....conventions.poses import to_homogeneous
 from ...document import Document, Poses
-from ...files.convert import encode, to_homogeneous, words
+from ...files.convert import encode, words
 from ...files.source import Source
 from ...output import Output
 

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....conventions import Convention
+from ....conventions.poses import to_homogeneous
 from ...document import Document, Poses
-from ...files.convert import encode, from_quaternions, to_homogeneous, to_quaternions, words
+from ...files.convert import encode, from_quaternions, to_quaternions, words
 from ...files.source import Source
 from ...files.titles import PoseColumns, pose_columns
 from ...output import Output
