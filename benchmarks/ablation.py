@@ -9,15 +9,15 @@ import networkx as nx
 from torch_geometric.data import Data
 
 from torch_misync import Solution, solve
-from torch_misync.solver import SolveOptions
-from torch_misync.solver.options import STAGES
+from torch_misync.solver import Plan
+from torch_misync.solver.plan import STAGES
 
 from .common import corrupt, dense, errors_deg, measure, public, small_world, table, unordered
 
 
 def solve_without(data: Data, *stages: str) -> Solution:
     """`solve` with its defaults, but without these of its `STAGES`."""
-    with patch.object(SolveOptions, "skip", stages):
+    with patch.object(Plan, "skip", stages):
         return solve(data)
 
 

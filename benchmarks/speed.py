@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_geometric.data import Batch, Data
 
 from torch_misync import MultiIrrepSync, solve
-from torch_misync.solver.options import EFFORTS
+from torch_misync.solver.plan import EFFORTS
 
 from . import peers
 from .common import REPEATS, corrupt, dense, errors_deg, public, race, seconds, small_world, table

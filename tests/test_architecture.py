@@ -8,7 +8,7 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "torch_misync"
 LEVELS = [
-    "errors progress",
+    "errors progress status",
     "linalg",
     "groups",
     "graph losses",
@@ -59,8 +59,8 @@ def test_no_private_name_crosses_a_module():
 def test_only_the_solvers_entry_points_are_used_from_outside():
     outside = [path for path in MODULES if "solver" not in path.parts]
     used = {target[-1] for path in outside for target in own_imports(path) if target[0] == "solver"}
-    entries = {"solve_problem", "solve_symmetric", "one_per_edge"}
-    assert used == {"Solution", "SolveOptions", "tensors_in", "lean_without_gradients", *entries}
+    entries = {"solve_problem", "solve_series", "one_per_edge"}
+    assert used == {"Solution", "Plan", "tensors_in", "lean_without_gradients", *entries}
 
 
 def test_folders_stay_small():

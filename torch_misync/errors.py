@@ -1,7 +1,10 @@
-"""The package's error, and the checks on options that raise it."""
+"""The package's error and warnings, and the checks on options that raise them."""
 
+import inspect
 import math
-from collections.abc import Collection
+import traceback
+import warnings
+from collections.abc import Collection, Iterable
 from importlib import import_module
 from numbers import Integral, Real
 from types import ModuleType
@@ -9,6 +12,24 @@ from types import ModuleType
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the edge, or the file and line, and the remedy."""
+
+
+class IgnoredWarning(UserWarning):
+    """Something that the user gave has no effect."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """At the caller's own line, or Python would show only the first such warning of a program."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = "torch", "torch_geometric", "torch_misync"
+    level = next((k for k, name in enumerate(modules, 1) if name.partition(".")[0] not in inside), 1)
+    warnings.warn(f"torch_misync: {message}", category, stacklevel=level)
+
+
+def warn_ignored(names: Iterable[str], reason: str) -> None:
+    """Of the `names`, if there are any."""
+    if names := list(names):
+        warn(f"{', '.join(names)} {'is' if len(names) == 1 else 'are'} ignored, as {reason}", IgnoredWarning)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -1,17 +1,17 @@
 """The layer and the solver on bare tensors. The options are those of `MultiIrrepSync` and `solve`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from .conventions.solved import warn_of_inverted_edges, warn_of_priors
-from .errors import InputError
+from .errors import InputError, check_choice, warn_ignored
 from .evidence import count_cycles
 from .inputs import check_graph, check_knowledge, check_problem
 from .inputs.ambiguous import check_hypotheses
-from .inputs.attributes import EVIDENCE
+from .inputs.attributes import KEYWORDS, SOLVER, Attributes, check_keywords
 from .inputs.listing import Measurements
 from .inputs.pyg import THROUGH_THE_LAYER
 from .inputs.room import require_room_to_solve
@@ -19,17 +19,30 @@ from .inputs.symmetry import check_symmetry
 from .layer import Consensus
 from .layer.run import run_layer
 from .linalg.derivatives import not_compiled, refuse_transforms
+from .linalg.laplacian import BACKENDS
 from .linalg.memory import explained_if_out_of_memory
-from .solver import Solution, SolveOptions, one_per_edge, solve_problem, solve_symmetric
+from .losses import LossLike
+from .solver import Plan, Solution, one_per_edge, solve_problem
 from .solver.solution import lean_without_gradients
 from .spectral import Settings
+from .spectral.settings import LayerOptions
 
 __all__ = ["consensus", "cycle_features", "multi_irrep_sync", "solve"]
 
 
+class _LayerKeywords(Attributes, LayerOptions, total=False):
+    lmax: int
+    loss: LossLike
+    eigensolver: str
+    order_weight: Tensor | None
+
+
 @not_compiled
-def _settings(options: dict[str, Any]) -> Settings:
-    return Settings(**options)
+def _run_layer(problem: Measurements, keywords: dict[str, Any], details: bool) -> Consensus:
+    attributes = {name: keywords.pop(name) for name in KEYWORDS if name in keywords}
+    settings = Settings(**keywords)
+    settings.warn_of_idle_options()
+    return run_layer(problem._replace(attributes=attributes), settings, details)
 
 
 def multi_irrep_sync(
@@ -37,36 +50,18 @@ def multi_irrep_sync(
     edge_rot: Tensor | None = None,
     *,
     edge_weight: Tensor | None = None,
-    edge_kappa: Tensor | None = None,
+    edge_fourier: Tensor | None = None,
     num_nodes: int | None = None,
     batch: Tensor | None = None,
-    node_time: Tensor | None = None,
-    edge_translation: Tensor | None = None,
-    edge_fourier: Tensor | None = None,
-    node_symmetry: Tensor | None = None,
-    node_axis: Tensor | None = None,
-    **options: Any,
+    **keywords: Unpack[_LayerKeywords],
 ) -> Tensor:
     """Denoised rotations (E, d, d) from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
 
-    `options` are `lmax`, `loss`, `eigensolver`, `iterations`, `scale`, `taper`, `backend`, `tolerance`, `project`,
-    `refine`, and `order_weight`: a tensor (lmax) of factors on the orders in the consensus.
+    The `keywords` are the attributes and the options of `MultiIrrepSync`. In place of learned parameters, `scale` may
+    be a tensor, and `order_weight` (lmax) gives factors on the orders in the consensus.
     """
-    problem = Measurements(
-        edge_index,
-        edge_rot,
-        edge_weight,
-        edge_kappa,
-        num_nodes,
-        batch,
-        None,
-        node_time,
-        edge_translation,
-        edge_fourier,
-        node_symmetry,
-        node_axis,
-    )
-    return run_layer(problem, _settings(options), details=False).edge_rot
+    problem = Measurements(edge_index, edge_rot, edge_weight, edge_fourier, num_nodes, batch)
+    return _run_layer(problem, dict(keywords), details=False).edge_rot
 
 
 def consensus(
@@ -74,33 +69,15 @@ def consensus(
     edge_rot: Tensor | None = None,
     *,
     edge_weight: Tensor | None = None,
-    edge_kappa: Tensor | None = None,
+    edge_fourier: Tensor | None = None,
     num_nodes: int | None = None,
     batch: Tensor | None = None,
     num_graphs: int | None = None,
-    node_time: Tensor | None = None,
-    edge_translation: Tensor | None = None,
-    edge_fourier: Tensor | None = None,
-    node_symmetry: Tensor | None = None,
-    node_axis: Tensor | None = None,
-    **options: Any,
+    **keywords: Unpack[_LayerKeywords],
 ) -> Consensus:
     """Like `multi_irrep_sync`, with node rotations, confidence, features and gaps."""
-    problem = Measurements(
-        edge_index,
-        edge_rot,
-        edge_weight,
-        edge_kappa,
-        num_nodes,
-        batch,
-        num_graphs,
-        node_time,
-        edge_translation,
-        edge_fourier,
-        node_symmetry,
-        node_axis,
-    )
-    return run_layer(problem, _settings(options), details=True)
+    problem = Measurements(edge_index, edge_rot, edge_weight, edge_fourier, num_nodes, batch, num_graphs)
+    return _run_layer(problem, dict(keywords), details=True)
 
 
 @torch.no_grad()
@@ -129,39 +106,51 @@ def solve(
     edge_rot: Tensor | None = None,
     *,
     edge_weight: Tensor | None = None,
-    edge_kappa: Tensor | None = None,
+    edge_fourier: Tensor | None = None,
     num_nodes: int | None = None,
     batch: Tensor | None = None,
     num_graphs: int | None = None,
-    **options: Any,
+    loss: LossLike = "auto",
+    effort: str = "auto",
+    lmax: int = 8,
+    noise_scale: float | Tensor | None = None,
+    trusted: Tensor | None = None,
+    fixed: tuple[Tensor, Tensor] | None = None,
+    initial: Solution | Tensor | None = None,
+    backend: str = "auto",
+    tolerance: float | None = None,
+    **attributes: Unpack[Attributes],
 ) -> Solution:
     """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
 
-    The further attributes that `torch_misync.solve` reads from a `Data` are keywords here, beside its `options`.
+    The options are those of `torch_misync.solve`, and the `attributes` those that it reads from a `Data`.
     """
-    if options.pop("edge_fourier", None) is not None:
+    if edge_fourier is not None:
         raise InputError(THROUGH_THE_LAYER)
-    given = {name: options.pop(name, None) for name in EVIDENCE}
-    chosen = SolveOptions(**options)
-    if chosen.trusted is not None:
-        given["edge_trusted"] = chosen.trusted
-    refuse_transforms([edge_index, edge_rot, edge_weight, edge_kappa, *given.values()])
-    refuse_transforms(chosen.fixed if isinstance(chosen.fixed, tuple | list) else ())
-    require_room_to_solve(Measurements(edge_index, edge_rot, edge_weight, None, num_nodes, batch), given)
-    sizes = {"num_nodes": num_nodes, "batch": batch, "num_graphs": num_graphs}
-    listing = check_hypotheses(edge_index, edge_rot, edge_weight, edge_kappa, **sizes, dtype=torch.float64)
-    if listing.hypotheses > 1 and chosen.final_loss == "quadratic":
-        raise InputError("loss='quadratic' rejects nothing, and so cannot choose among hypotheses; leave it out")
+    given, plan = check_keywords(attributes, SOLVER), Plan.to_solve(loss, effort, lmax, tolerance)
+    check_choice("backend", backend, BACKENDS)
+    if trusted is not None:
+        warn_ignored(given.keys() & {"edge_trusted"}, "the option trusted takes its place")
+        given["edge_trusted"] = trusted
+    refuse_transforms([edge_index, edge_rot, edge_weight, *given.values()])
+    refuse_transforms(fixed if isinstance(fixed, tuple | list) else ())
+    measurements = Measurements(edge_index, edge_rot, edge_weight, None, num_nodes, batch, num_graphs, given)
+    require_room_to_solve(measurements)
+    listing = check_hypotheses(**measurements.graph, dtype=torch.float64)
+    if plan.loss == "quadratic":
+        if listing.hypotheses > 1:
+            raise InputError("loss='quadratic' rejects nothing, and so cannot choose among hypotheses; leave it out")
+        warn_ignored((name for name in given if KEYWORDS[name].unasked), "loss='quadratic' tests no edge")
     assert edge_rot is not None
-    initial = chosen.initial.rotations if isinstance(chosen.initial, Solution) else chosen.initial
     with torch.autocast(edge_rot.device.type, enabled=False), explained_if_out_of_memory():
-        problem = check_problem(listing, given, chosen.backend, chosen.noise_scale)
-        knowledge = check_knowledge(listing, given, chosen.fixed, initial)
-        if (symmetry := check_symmetry(listing, given, knowledge)) is None:
-            solution = solve_problem(listing, problem, knowledge, chosen)
-            warn_of_inverted_edges(listing, problem, solution)
+        problem = check_problem(listing, given, backend, noise_scale)
+        knowledge = check_knowledge(
+            listing, given, fixed, initial.rotations if isinstance(initial, Solution) else initial
+        )
+        symmetry = check_symmetry(listing, given, knowledge)
+        solution = solve_problem(listing, problem, knowledge, symmetry, plan).solution
+        if symmetry is None:
+            warn_of_inverted_edges(problem)
             if knowledge.prior is not None:
                 warn_of_priors(listing.graph, knowledge.prior, solution.rotations)
-        else:
-            solution = solve_symmetric(listing, problem, knowledge, chosen, symmetry)
         return one_per_edge(listing, solution).to(edge_rot.dtype)

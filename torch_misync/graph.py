@@ -124,12 +124,18 @@ class Listing:
     source: Tensor  # Each listed edge's place in `graph`; -1 for self-loops and edges of no weight.
     index: Tensor  # (2, listed)
     rot: Tensor  # Spinors of the listed edges.
+    weight: Tensor  # Of the listed edges.
     padding: Tensor  # Edges of no weight that held no rotation. In `rot` they are the identity.
     hypotheses: int = 0  # If not 0, each of the user's edges is listed as so many in a row.
 
     def to_input_order(self, values: Tensor, fill: float) -> Tensor:
         """From a value per measurement to a value per listed edge."""
         return torch.cat([values, values.new_full((1, *values.shape[1:]), fill)])[self.source]
+
+    def first_rows(self) -> Tensor:
+        """(E): each measurement's first listing; −1 if `select_rows` has left it none."""
+        rows = where(self.source >= 0)
+        return -segment_max(-rows, take(self.source, rows), self.graph.num_edges, empty=1)
 
     def choose(self, miss: Tensor, accepted: Tensor) -> tuple[Tensor, Tensor]:
         """For each of the user's edges: the row of its best hypothesis, and the number of that, or −1 if it is wrong.
@@ -143,8 +149,8 @@ class Listing:
 
     def select_rows(self, rows: Tensor) -> "Listing":
         """With one of the hypotheses of each edge."""
-        source, index, rot, padding = (take(x, rows) for x in (self.source, self.index, self.rot, self.padding))
-        return Listing(self.graph, source, index, rot, padding)
+        source, index, rot, weight = (take(x, rows) for x in (self.source, self.index, self.rot, self.weight))
+        return Listing(self.graph, source, index, rot, weight, take(self.padding, rows))
 
     def joined(self, component: Tensor) -> Tensor:
         """Which listed edges have both ends in one component."""

@@ -2,30 +2,35 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
 import torch
 from torch import Tensor
 
 from .errors import InputError
-from .inputs import attributes_of, tensors_of
-from .inputs.attributes import RATING_ATTRIBUTES, SYMMETRY_ATTRIBUTES
+from .inputs import measurements_of
+from .inputs.attributes import SOLVER, Attributes, check_keywords
 from .inputs.dense import Dense, dense_measurements, static_measurements
 from .inputs.listing import Measurements
 from .inputs.room import require_room_for_pairs
 from .layer import Consensus
-from .layer.run import refuse_for_series, run_layer
+from .layer.run import reader_for, refuse_for_series, run_layer
 from .layer.static import StaticConsensus, StaticTables
 from .learned.network import EdgeTrustNet
 from .linalg.derivatives import never_compiled
 from .losses import LossLike, resolve_loss
 from .spectral import Settings
-from .spectral.settings import LAYER_OPTIONS
+from .spectral.settings import LAYER_OPTIONS, LayerOptions
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
 __all__ = ["DenseMultiIrrepSync", "EdgeTrustNet", "MultiIrrepSync"]
+
+
+class _LearningOptions(LayerOptions, total=False):
+    learn_orders: bool
+    learn_scale: bool
 
 
 class _Layer(torch.nn.Module):
@@ -41,7 +46,7 @@ class _Layer(torch.nn.Module):
         eigensolver: str = "auto",
         *,
         iterations: int = 1,
-        scale: float | str | None = None,
+        scale: float | Tensor | str | None = None,
         taper: str | None = None,
         learn_orders: bool = False,
         learn_scale: bool = False,
@@ -51,7 +56,7 @@ class _Layer(torch.nn.Module):
         refine: bool = False,
     ) -> None:
         super().__init__()
-        Settings(lmax, loss, eigensolver, iterations, scale, taper, None, backend, tolerance)
+        Settings(lmax, loss, eigensolver, iterations, scale, taper, None, backend, tolerance).warn_of_idle_options()
         if learn_scale and isinstance(scale, str):
             raise InputError("learn_scale needs a number as scale, or none")
         self.lmax, self.loss, self.eigensolver, self.iterations = lmax, loss, eigensolver, iterations
@@ -116,7 +121,8 @@ class MultiIrrepSync(_Layer):
             and `edge_kappa` (E). Edges of weight 0 may hold anything in `edge_rot`, NaN included. For K
             hypotheses on each edge, `edge_rot` is (E, K, d, d) and `edge_weight` (E, K). For distributions,
             `edge_fourier` (E, Σ m²) takes the place of `edge_rot`: see `torch_misync.fourier`. For symmetric
-            nodes there are `node_symmetry` (N, G, d, d) and `node_axis` (N, 3), as in `solve`.
+            nodes there are `node_symmetry` (N, G, d, d) and `node_axis` (N, 3). With `refine` it takes all the
+            attributes of `solve`.
         output: the denoised rotations (E, d, d), in the order, dtype and device of `edge_rot`.
 
     Args:
@@ -136,7 +142,7 @@ class MultiIrrepSync(_Layer):
         project: Take `edge_rot` as a network's raw output. Any finite matrices are projected onto rotations,
             and an edge may carry the same matrix as its reverse.
         refine: Rate the edges by their cycles first, and polish the answer by a robust fit. That is far more accurate
-            on real graphs, and faster. It also reads `node_time` (N) and `edge_translation` (E, d), as `solve` does.
+            on real graphs, and faster. The options above then concern its start and the eigenvectors.
     """
 
     def forward(
@@ -145,22 +151,15 @@ class MultiIrrepSync(_Layer):
         edge_rot: Tensor | None = None,
         edge_weight: Tensor | None = None,
         *,
-        edge_kappa: Tensor | None = None,
+        edge_fourier: Tensor | None = None,
         num_nodes: int | None = None,
         batch: Tensor | None = None,
-        node_time: Tensor | None = None,
-        edge_translation: Tensor | None = None,
-        edge_fourier: Tensor | None = None,
-        node_symmetry: Tensor | None = None,
-        node_axis: Tensor | None = None,
         data: "Data | None" = None,
+        **attributes: Unpack[Attributes],
     ) -> Tensor:
         """The denoised rotations (E, d, d)."""
-        tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None
-        problem = _measurements(
-            self.refine, data, *tensors, node_time, edge_translation, edge_fourier, node_symmetry, node_axis
-        )
-        return self._run(problem, details=False).edge_rot
+        given = Measurements(edge_index, edge_rot, edge_weight, edge_fourier, num_nodes, batch, None, attributes)
+        return self._run(_measurements(given, data, self.refine), details=False).edge_rot
 
     def consensus(
         self,
@@ -168,35 +167,26 @@ class MultiIrrepSync(_Layer):
         edge_rot: Tensor | None = None,
         edge_weight: Tensor | None = None,
         *,
-        edge_kappa: Tensor | None = None,
+        edge_fourier: Tensor | None = None,
         num_nodes: int | None = None,
         batch: Tensor | None = None,
-        node_time: Tensor | None = None,
-        edge_translation: Tensor | None = None,
-        edge_fourier: Tensor | None = None,
-        node_symmetry: Tensor | None = None,
-        node_axis: Tensor | None = None,
         data: "Data | None" = None,
+        **attributes: Unpack[Attributes],
     ) -> Consensus:
         """The denoised rotations with node rotations, confidence, features and spectral gaps."""
-        tensors = edge_index, edge_rot, edge_weight, edge_kappa, num_nodes, batch, None
-        problem = _measurements(
-            self.refine, data, *tensors, node_time, edge_translation, edge_fourier, node_symmetry, node_axis
-        )
-        return self._run(problem, details=True)
+        given = Measurements(edge_index, edge_rot, edge_weight, edge_fourier, num_nodes, batch, None, attributes)
+        return self._run(_measurements(given, data, self.refine), details=True)
 
 
 @never_compiled
-def _measurements(refine: bool, data: "Data | None", *arguments: Any) -> Measurements:
-    """From either way of calling the layer. `arguments` are the fields of `Measurements`, or one `Data`."""
-    given = [value for value in (data, *arguments) if value is not None]
-    if len(given) == 1:
-        tensors = tensors_of(given[0], fourier=True)
-        rated = refine and "edge_fourier" not in tensors
-        return Measurements(**tensors, **attributes_of(given[0], SYMMETRY_ATTRIBUTES + RATING_ATTRIBUTES * rated))
-    if data is not None or hasattr(arguments[0], "edge_index"):
+def _measurements(given: Measurements, data: "Data | None", refine: bool) -> Measurements:
+    """From either way of calling the layer: with tensors, or with one `Data`."""
+    arguments: list[Any] = [data, *given[:-1], *check_keywords(given.attributes, SOLVER).values()]
+    if len(arguments := [value for value in arguments if value is not None]) == 1:
+        return measurements_of(arguments[0], reader_for(refine))
+    if data is not None or hasattr(given.edge_index, "edge_index"):
         raise InputError("give the layer either a Data alone, or edge_index, edge_rot and the other tensors")
-    return Measurements(*arguments)
+    return given
 
 
 class DenseMultiIrrepSync(_Layer):
@@ -205,8 +195,8 @@ class DenseMultiIrrepSync(_Layer):
     Shapes:
         input: `rot` (B, N, N, d, d), where `rot[b, i, j]` ≈ R_iᵀ R_j; optionally `weight` (B, N, N) and a boolean
             `mask` (B, N) of the nodes that exist. Entries (i, j) and (j, i) are two measurements. The diagonal,
-            the pairs of weight 0 and those of masked nodes are ignored, and may hold anything. With
-            `refine` it also takes `node_time` (B, N) and `edge_translation` (B, N, N, d). Hypotheses are `rot`
+            the pairs of weight 0 and those of masked nodes are ignored, and may hold anything. The further
+            attributes are keywords, with (B, N, N) in place of (E) and (B, N) in place of (N). Hypotheses are `rot`
             (B, N, N, K, d, d) with `weight` (B, N, N, K), and distributions `edge_fourier` (B, N, N, Σ m²).
         output: (B, N, N, d, d), in which (j, i) is the transpose of (i, j) wherever edges connect the two. The
             diagonal and the pairs of masked nodes are the identity.
@@ -218,8 +208,16 @@ class DenseMultiIrrepSync(_Layer):
             is not finite, or its weight is negative. `Consensus.residual` tells whether its steps were enough.
     """
 
-    def __init__(self, *arguments: Any, static: bool = False, **options: Any) -> None:
-        super().__init__(*arguments, **options)
+    def __init__(
+        self,
+        lmax: int = 5,
+        loss: LossLike = "cauchy",
+        eigensolver: str = "auto",
+        *,
+        static: bool = False,
+        **options: Unpack[_LearningOptions],
+    ) -> None:
+        super().__init__(lmax, loss, eigensolver, **options)
         if static:
             _refuse_unless_static(self)
             self._tables = StaticTables(replace(self._settings(), order_weight=None))
@@ -237,14 +235,11 @@ class DenseMultiIrrepSync(_Layer):
         weight: Tensor | None = None,
         mask: Tensor | None = None,
         *,
-        node_time: Tensor | None = None,
-        edge_translation: Tensor | None = None,
         edge_fourier: Tensor | None = None,
+        **attributes: Unpack[Attributes],
     ) -> Tensor:
         """The denoised rotations (B, N, N, d, d)."""
-        return self._run_dense(
-            Dense(rot, weight, mask, node_time, edge_translation, edge_fourier), details=False
-        ).edge_rot
+        return self._run_dense(Dense(rot, weight, mask, edge_fourier, attributes), details=False).edge_rot
 
     def consensus(
         self,
@@ -252,12 +247,11 @@ class DenseMultiIrrepSync(_Layer):
         weight: Tensor | None = None,
         mask: Tensor | None = None,
         *,
-        node_time: Tensor | None = None,
-        edge_translation: Tensor | None = None,
         edge_fourier: Tensor | None = None,
+        **attributes: Unpack[Attributes],
     ) -> Consensus:
         """All results, with `rotations` of shape (B, N, d, d) and those per pair starting with (B, N, N)."""
-        return self._run_dense(Dense(rot, weight, mask, node_time, edge_translation, edge_fourier), details=True)
+        return self._run_dense(Dense(rot, weight, mask, edge_fourier, attributes), details=True)
 
     @never_compiled
     def _require_room(self, dense: Dense) -> None:
@@ -272,7 +266,7 @@ class DenseMultiIrrepSync(_Layer):
             raise InputError(f"the {name} of a static layer cannot be changed; make a new layer")
         values, weight = static_measurements(dense)
         if dense.edge_fourier is not None:
-            refuse_for_series(self, [])
+            refuse_for_series(self)
         order_weight = None if self.log_order_weight is None else self.log_order_weight.exp()
         return StaticConsensus(self._tables, values, weight, order_weight, self.project, self.refine)
 

@@ -1,17 +1,32 @@
 """`solve` on PyG objects."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from torch import Tensor
 
 from . import functional
 from .inputs import attributes_of, tensors_of
-from .inputs.attributes import EVIDENCE
+from .inputs.attributes import KEYWORDS, SOLVER
+from .losses import LossLike
 from .solver import Solution
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
 
-def solve(data: "Data", **options: Any) -> Solution:
+def solve(
+    data: "Data",
+    *,
+    loss: LossLike = "auto",
+    effort: str = "auto",
+    lmax: int = 8,
+    noise_scale: float | Tensor | None = None,
+    trusted: Tensor | None = None,
+    fixed: tuple[Tensor, Tensor] | None = None,
+    initial: Solution | Tensor | None = None,
+    backend: str = "auto",
+    tolerance: float | None = None,
+) -> Solution:
     """Absolute rotations for a PyG `Data` or `Batch` with `edge_index` and `edge_rot` ≈ R_iᵀ R_j.
 
     The result is differentiable in `edge_rot`, `edge_weight` and `edge_kappa`, of which only ratios matter, and in
@@ -51,7 +66,17 @@ def solve(data: "Data", **options: Any) -> Solution:
             1e-6, or 1e-12 when gradients are needed. Without either, a graph of thousands of edges
             may stop at a few percent of its noise.
     """
-    unused = ("node_time", "edge_translation") if options.get("loss") == "quadratic" else ()
+    tensors, plain = tensors_of(data), isinstance(loss, str) and loss.lower() == "quadratic"
+    names = [name for name, x in KEYWORDS.items() if SOLVER in x.readers and not (plain and x.unasked)]
     return functional.solve(
-        **tensors_of(data), **attributes_of(data, [x for x in EVIDENCE if x not in unused]), **options
+        **tensors | attributes_of(data, [name for name in names if name != "edge_trusted" or trusted is None]),
+        loss=loss,
+        effort=effort,
+        lmax=lmax,
+        noise_scale=noise_scale,
+        trusted=trusted,
+        fixed=fixed,
+        initial=initial,
+        backend=backend,
+        tolerance=tolerance,
     )

@@ -3,24 +3,24 @@
 import hashlib
 import inspect
 import marshal
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
-from .errors import InputError
-from .graph import Graph
-from .inputs import tensors_of
-from .inputs.ambiguous import check_hypotheses, chosen_rows, per_hypothesis_of
-from .inputs.mirrors import mirrored_pairs
+from .errors import IgnoredWarning, InputError, check_choice, warn
+from .inputs.ambiguous import chosen_rows, per_hypothesis_of
+from .inputs.reversal import add_reverse_edges
 from .layer.consensus import warn_unless_converged
+from .linalg.laplacian import BACKENDS
+from .losses import LossLike
 from .nn import MultiIrrepSync
 from .pyg import solve
-from .solver import SolveOptions
+from .solver import Plan
 from .spectral import Settings
-from .spectral.settings import LAYER_OPTIONS
+from .spectral.settings import LAYER_OPTIONS, LayerOptions
 
 __all__ = ["DenoiseRotations", "MirrorEdges", "SolveRotations"]
 
@@ -35,20 +35,9 @@ def _describe(value: Any) -> str:
     return f"{value.__qualname__}#{digest[:8]}"
 
 
-def _described(
-    settings: Any, always: tuple[str, ...], others: tuple[str, ...], given: dict[str, Any]
-) -> dict[str, Any]:
-    """A transform's options by name, from the dataclass `settings`; the `others` only where they are not the default.
-
-    Its repr names the data sets that it has processed, so a new option must not change that repr by default.
-    """
-    for name in given.keys() - {*always, *others}:
-        raise TypeError(f"this transform has no option {name!r}")
-    changed = [name for name in others if getattr(settings, name) != getattr(type(settings), name)]
-    return {name: getattr(settings, name) for name in (*always, *changed)}
-
-
 class _Configured(BaseTransform):
+    """Its repr names the data sets that it has processed. So newer `options` are there only if they are changed."""
+
     options: dict[str, Any]
 
     def __repr__(self) -> str:
@@ -72,14 +61,25 @@ class DenoiseRotations(_Configured):
     The measurements are kept as `edge_rot_raw`, and the layer's `edge_confidence` is added.
     """
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        settings = Settings(*arguments, **options)
-        self.options = _described(settings, LAYER_OPTIONS, ("project", "refine"), options)
+    def __init__(
+        self,
+        lmax: int = 5,
+        loss: LossLike = "cauchy",
+        eigensolver: str = "auto",
+        *further: Any,
+        **options: Unpack[LayerOptions],
+    ) -> None:
+        for name in options.keys() - LayerOptions.__annotations__.keys():
+            raise TypeError(f"this transform has no option {name!r}")
+        settings = Settings(lmax, loss, eigensolver, *further, **options)
+        settings.warn_of_idle_options()
+        changed = [name for name in ("project", "refine") if getattr(settings, name)]
+        self.options = {name: getattr(settings, name) for name in (*LAYER_OPTIONS, *changed)}
 
     @torch.no_grad()
     def forward(self, data: Data) -> Data:
         consensus = MultiIrrepSync(**self.options).consensus(data)
-        warn_unless_converged(consensus.converged, "refine" in self.options)
+        warn_unless_converged(consensus.status)
         _keep_raw(data, consensus.edge_choice)
         data.edge_rot, data.edge_confidence = consensus.edge_rot, consensus.edge_confidence
         return data
@@ -89,22 +89,40 @@ class SolveRotations(_Configured):
     """Add the results of `solve`, whose options these are, and replace `edge_rot` by the solved R_iᵀ R_j.
 
     The measurements are kept as `edge_rot_raw`. Added are `rotations`, `component`, `node_doubtful`,
-    `edge_inlier`, `edge_residual`, `converged`, `ambiguous` and `noise_scale`.
+    `edge_inlier`, `edge_residual`, `converged`, `ambiguous` and `noise_scale`. A graph with `edge_translation` gets
+    `positions`, which are NaN where they are not determined.
     """
 
-    _ALWAYS_DESCRIBED = "loss", "lmax", "noise_scale", "backend"
     _FIELDS = (
         *("rotations", "component", "node_doubtful"),
         *("edge_rot", "edge_inlier", "edge_residual"),
         *("converged", "ambiguous", "noise_scale"),
     )
 
-    def __init__(self, **options: Any) -> None:
-        self.options = _described(SolveOptions(**options), self._ALWAYS_DESCRIBED, ("effort", "tolerance"), options)
+    def __init__(
+        self,
+        *,
+        loss: LossLike = "auto",
+        effort: str = "auto",
+        lmax: int = 8,
+        noise_scale: float | Tensor | None = None,
+        backend: str = "auto",
+        tolerance: float | None = None,
+    ) -> None:
+        Plan.to_solve(loss, effort, lmax, tolerance)
+        check_choice("backend", backend, BACKENDS)
+        self.options = {"loss": loss, "lmax": lmax, "noise_scale": noise_scale, "backend": backend}
+        newer = {"effort": effort, "tolerance": tolerance}
+        self.options |= {name: value for name, value in newer.items() if value != getattr(Plan, name)}
 
     @torch.no_grad()
     def forward(self, data: Data) -> Data:
         solution = solve(data, **self.options)
+        if "positions" in data and "rotations" not in data and solution.positions is not None:
+            warn("data.positions is kept in place of the solved positions; rename it to get those", IgnoredWarning)
+        elif "edge_translation" in data and ("positions" not in data or "rotations" in data):
+            unknown = torch.full_like(solution.rotations[:, 0], torch.nan)
+            data.positions = unknown if solution.positions is None else solution.positions
         _keep_raw(data, solution.edge_choice)
         for name in self._FIELDS:
             data[name] = getattr(solution, name)
@@ -115,7 +133,8 @@ class MirrorEdges(BaseTransform):
     """List every edge in both directions, with the transposed rotation on the reverse. Use it for `ToUndirected`.
 
     The new edges follow the old ones. Self-loops and edges that already have their mirror get none.
-    `edge_translation` is inverted and `edge_information` turned; other edge attributes are copied.
+    `edge_translation` is inverted and `edge_information` turned, and so are their twins that end in `_raw`. Other edge
+    attributes are copied.
     """
 
     def forward(self, data: Data) -> Data:
@@ -125,32 +144,4 @@ class MirrorEdges(BaseTransform):
             raise InputError(
                 "MirrorEdges needs edge_rot; the layer hears each edge_fourier in both directions as it is"
             )
-        listing = check_hypotheses(**tensors_of(data))
-        index, graph = listing.index, listing.graph
-        listed = Graph(graph.group, index, listing.rot, listing.rot[0], None, graph.batch, 1)
-        lacking = (index[0] != index[1]).index_fill_(0, torch.cat(mirrored_pairs(listed, listing.padding)), False)
-        if listing.hypotheses:
-            lacking, index = lacking.view(-1, listing.hypotheses).all(1), index[:, :: listing.hypotheses]
-        rot = data.edge_rot[lacking]
-        for name in [name for name in data.edge_attrs() if name != "edge_index"]:
-            value = data[name]
-            if isinstance(value, Tensor):
-                axis = data.__cat_dim__(name, value)
-                added = value.index_select(axis, lacking.nonzero()[:, 0])
-                if name in ("edge_rot", "edge_rot_raw"):
-                    added = added.mT
-                elif (
-                    name in ("edge_translation", "edge_information")
-                    and listing.hypotheses
-                    and name not in per_hypothesis_of(data)
-                ):
-                    raise InputError(f"the reverse of {name} differs between hypotheses; give a row for each of them")
-                elif name == "edge_translation":
-                    added = -(rot.mT @ added[..., None])[..., 0]
-                elif name == "edge_information" and added.shape[1:] == rot.shape[1:] and rot.shape[-1] == 3:
-                    added = rot.to(added) @ added @ rot.to(added).mT
-                data[name] = torch.cat([value, added], axis)
-            else:
-                data[name] = [*value, *(item for item, lacks in zip(value, lacking.tolist()) if lacks)]
-        data.edge_index = torch.cat([index, index[:, lacking].flip(0)], 1)
-        return data
+        return add_reverse_edges(data)

@@ -221,7 +221,7 @@ def test_what_it_cannot_serve_is_refused(layer):
         (lambda: layer(rot[..., :1, :1]), "rot has shape"),
         (lambda: layer(rot, weight[0]), "weight must be"),
         (lambda: layer(torch.eye(2).expand(1, 201, 201, 2, 2)), "static=False is the better"),
-        (lambda: layer(rot, node_time=weight[:, 0]), "reads neither"),
+        (lambda: layer(rot, node_time=weight[:, 0]), "does not read node_time"),
         (lambda: layer.consensus(rot).gaps, "no gaps"),
         (lambda: DenseMultiIrrepSync(static=True, iterations=2), "no use for iterations"),
     ]:

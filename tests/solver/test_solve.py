@@ -12,7 +12,7 @@ from torch_misync.evidence import rate_edges
 from torch_misync.fit import Estimate, Objective
 from torch_misync.inputs import check_graph
 from torch_misync.model import Noise, Problem
-from torch_misync.solver import SolveOptions
+from torch_misync.solver import Plan
 from torch_misync.solver.search.local import improve
 from torch_misync.solver.strategy import choose_strategy
 from torch_misync.transforms import MirrorEdges
@@ -257,7 +257,7 @@ def test_moves_run_again_once_the_noise_has_narrowed():
     start = graph.group.from_matrix(torch.cat([data.truth[:3] @ turns([2.0]), data.truth[3:]]))
     blind = Noise(graph.group, *torch.tensor([[50.0], [32.0], [-9.0], [0.0]], dtype=torch.float64))
     estimate = Estimate(Objective(Problem(graph)), start, blind)
-    answer = improve(estimate, choose_strategy(estimate, rate_edges(estimate.problem), SolveOptions()))
+    answer = improve(estimate, choose_strategy(estimate, rate_edges(estimate.problem), Plan()))
     assert node_errors(graph.group.to_matrix(answer.estimate.rotations), data.truth).max() < 0.05
 
 

@@ -14,7 +14,7 @@ from torch_misync.fit import Estimate
 from torch_misync.inputs import check_graph
 from torch_misync.linalg.compiled import compiled_kernels
 from torch_misync.model import Problem
-from torch_misync.solver.options import STAGES
+from torch_misync.solver.plan import STAGES
 from torch_misync.solver.search.drift import without_drift
 
 

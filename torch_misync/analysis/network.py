@@ -39,7 +39,7 @@ def listing_of(data: "Data", dim: int | None = None) -> Listing:
         data.edge_rot = eye.expand(index.shape[1], -1, -1)
     with torch.no_grad():
         listing = check_graph(**tensors_of(data), dtype=torch.float64)
-    return replace(listing, graph=listing.graph.detach(), rot=listing.rot.detach())
+    return replace(listing, graph=listing.graph.detach(), rot=listing.rot.detach(), weight=listing.weight.detach())
 
 
 def as_solved(data: "Data", answer: S) -> tuple["Data", S]:

@@ -3,11 +3,15 @@
 import gc
 import os
 import sys
+import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
-from ..errors import InputError
+from ..errors import IgnoredWarning, InputError
+from .ignored import ignored_flags
 from .parser import make_parser
 
 # How a failed allocation shows in PyTorch's RuntimeError, and in the SystemError of a library that is being loaded.
@@ -29,13 +33,31 @@ def _load(command: str, own_process: bool) -> ModuleType:
         gc.enable()
 
 
+def _run(command: ModuleType, args: Namespace) -> int:
+    """With the package's warnings as the command's own messages."""
+    from .console import notify
+
+    def show(message: Warning | str, *details: Any) -> None:
+        if str(message).startswith("torch_misync: "):
+            notify(str(message).replace("torch_misync", "warning", 1))
+        else:
+            usual(message, *details)
+
+    with warnings.catch_warnings():
+        usual, warnings.showwarning = warnings.showwarning, show  # type: ignore[assignment]
+        for message in ignored_flags(args, args.parser):
+            notify(f"warning: {message}")
+            warnings.filterwarnings("ignore", "torch_misync: (effort|lmax)", IgnoredWarning)
+        return int(command.run(args))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 for bad input, 2 for bad usage, or 3 for an answer that did not converge."""
     args = make_parser().parse_args(argv)
     try:
-        status = _load(args.command, own_process=argv is None).run(args)
+        status = _run(_load(args.command, own_process=argv is None), args)
         sys.stdout.flush()
-        return int(status)
+        return status
     except BrokenPipeError:  # The reader of our output has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

@@ -15,8 +15,10 @@ _BY_ENDING = {f".{ending}": x.name for x in FORMATS for ending in x.endings if x
 
 def run(args: Namespace) -> int:
     output = shared.destination(args.output, shared.inputs(args), args.force)
-    if args.method == "layer" and (args.drop_outliers or args.trust_odometry or args.trust_edge or args.noise_deg):
-        raise InputError("--drop-outliers, --trust-odometry, --trust-edge and --noise-deg need --method solve")
+    if args.method == "layer" and (args.drop_outliers or args.noise_deg):
+        raise InputError("--drop-outliers and --noise-deg need --method solve")
+    if args.method == "layer" and not args.refine and (args.trust_odometry or args.trust_edge):
+        raise InputError("--trust-odometry and --trust-edge need --method solve, or --refine")
     document, data = shared.read(args, plain=True)
     if output is None and any(x.is_binary for x in FORMATS if x.name == document.format) and sys.stdout.isatty():
         raise InputError("the output is binary; give a file with -o")
@@ -24,10 +26,13 @@ def run(args: Namespace) -> int:
         notify(f"warning: {output} is written as {document.format}, like the input, whatever its name")
     keep, status = np.ones(len(document.rot), bool), 0
     if args.method == "layer":
+        from ..layer.consensus import warn_unless_converged
         from ..nn import MultiIrrepSync
 
+        shared.mark_trusted(args, document, data)
         with working("denoising"):
             consensus = MultiIrrepSync(**shared.layer_options(args)).consensus(data)
+        warn_unless_converged(consensus.status)
         rot = consensus.edge_rot.numpy()
         figures = {"edges": len(rot), "median_confidence": float(consensus.edge_confidence.median())}
     else:

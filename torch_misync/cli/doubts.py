@@ -11,6 +11,7 @@ from ..groups import group_of
 from ..io.document import Document
 from ..linalg.topology import components
 from ..solver import Solution
+from ..status import THOROUGH
 from .console import notify
 
 _RIVALS_TOLD, _RUNS_TOLD = 3, 6  # In a warning. `--json` lists all.
@@ -101,8 +102,5 @@ def status(solution: Solution, document: Document) -> int:
         if solution.ambiguous:
             _tell_ambiguity(solution, document)
         return 0
-    if not solution.edge_precision.any():
-        notify("warning: no edge is usable: each has the weight or precision 0; do not rely on this answer")
-    else:
-        notify("warning: no answer was found that settles and fits better than chance; do not rely on this one")
+    notify(f"warning: {solution.message[0].replace(THOROUGH, '--effort thorough')}; do not rely on this answer")
     return 3

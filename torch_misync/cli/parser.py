@@ -127,9 +127,11 @@ def make_parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str, example: str) -> argparse.ArgumentParser:
         epilog = f"example:\n  misync {name} {example}"
-        return commands.add_parser(
+        sub = commands.add_parser(
             name, help=text, description=text, epilog=epilog, formatter_class=style, allow_abbrev=False
         )
+        sub.set_defaults(parser=sub)
+        return sub
 
     sub = command("solve", "find each node's absolute rotation", "garage.g2o -o rotations.csv")
     _input(sub)

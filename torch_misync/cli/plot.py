@@ -27,6 +27,8 @@ def run(args: Namespace) -> int:
     else:
         document, data = shared.read(args)
         if args.kind == "consensus":
+            if args.refine:
+                shared.mark_trusted(args, document, data)
             with working("denoising"):
                 figure = viz.plot_consensus(data, args.edge, MultiIrrepSync(**shared.layer_options(args)))
         else:

@@ -126,12 +126,16 @@ def _trusted(args: Namespace, document: Document) -> np.ndarray:
     return trusted
 
 
+def mark_trusted(args: Namespace, document: Document, data: "Data") -> None:
+    if args.trust_odometry or args.trust_edge:
+        data.edge_trusted = torch.from_numpy(_trusted(args, document)) | getattr(data, "edge_trusted", False)
+
+
 def run_solver(args: Namespace, document: Document, data: "Data") -> Solution:
     options = solver_options(args)
     if args.noise_deg is not None:
         options["noise_scale"] = math.radians(args.noise_deg)
-    if args.trust_odometry or args.trust_edge:
-        options["trusted"] = torch.from_numpy(_trusted(args, document)) | getattr(data, "edge_trusted", False)
+    mark_trusted(args, document, data)
     # The commands have their own words for conventions, which name the options.
     with working("solving"), warnings.catch_warnings(action="ignore", category=ConventionWarning):
         try:

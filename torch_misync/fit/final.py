@@ -7,18 +7,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.segments import segment_any
 from ..losses import LossLike, resolve_loss
 from ..model import MEASURED, Noise, Problem
 from ..progress import announce
+from .cost import Cost, Term, Weigh, rotation_residual
 from .estimate import Estimate, Objective
-from .implicit import attach_gradient
-from .normal import Linearization, linearize
-from .polish import Weigh, polish
+from .gauss_newton import Tolerance, minimize
+from .implicit import with_gradient
+from .residuals import Linearization, Poses
 from .reweighting import noise_scale
 
 _COARSE_TOLERANCE = 0.03  # Of σ: a large graph may stop at steps this short.
-_GRADIENT_TOLERANCE = 4e-10  # Relative: enough to agree with finite differences.
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Fit:
     @cached_property
     def at(self) -> Linearization:
         """The errors and their derivatives at `rotations`."""
-        return linearize(self.problem, self.rotations)
+        return rotation_residual(self.problem)(Poses(self.rotations))
 
     @cached_property
     def models(self) -> dict[int, Noise]:
@@ -90,22 +89,20 @@ class Fit:
         accepted = self.inlier & self.problem.is_kind(kind)
         return noise_scale(self.problem, accepted, self.at.misfit, self.redundancy, self.noise[kind].space.dof)
 
-    def converge(self, loss: LossLike, tolerance: float, exact: bool) -> tuple["Fit", Tensor]:
-        """The fit at a stationary point of `loss`, to within `tolerance` radians, and (G) whether it got there.
+    def cost(self, loss: LossLike) -> Cost:
+        return Cost(self.problem, [Term(rotation_residual(self.problem), self.weigh(loss))])
 
-        Unless it must be `exact`, a large graph may stop far below its noise.
-        """
+    def converge(self, loss: LossLike, tolerance: Tolerance) -> tuple["Fit", Tensor]:
+        """The fit at a stationary point of `loss`, and (G) whether it got there."""
         announce("the final fit")
-        graph = self.problem.graph
-        tolerance = max(tolerance, 100 * torch.finfo(graph.rot.dtype).eps)
-        enough = None if exact else _COARSE_TOLERANCE * self.noise[MEASURED].widened().variance.sqrt()
-        rotations, settled = polish(self.problem, self.rotations, self.weigh(loss), tolerance, enough)
-        return replace(self, rotations=rotations), ~segment_any(~settled, graph.component_batch, graph.num_graphs)
+        enough = None if tolerance.exact else _COARSE_TOLERANCE * self.noise[MEASURED].widened().variance.sqrt()
+        poses, settled = minimize(self.cost(loss), Poses(self.rotations), tolerance.step, enough)
+        return replace(self, rotations=poses.rotations), settled
 
-    def with_gradient(self, tracked: Problem, loss: LossLike, tolerance: float = _GRADIENT_TOLERANCE) -> Tensor:
+    def with_gradient(self, tracked: Problem, loss: LossLike, tolerance: Tolerance) -> Tensor:
         """The converged spinors (C, N), as a function of `tracked`: the problem before it was detached."""
         if not tracked.needs_gradient:
             return self.rotations
         problem = replace(self.problem, graph=tracked.graph, anisotropy=tracked.anisotropy)
         twin = replace(self, objective=replace(self.objective, problem=problem))
-        return attach_gradient(problem, twin.weigh(loss), self.problem, self.weigh(loss), self.rotations, tolerance)
+        return with_gradient(twin.cost(loss), self.cost(loss), Poses(self.rotations), tolerance.gradient).rotations

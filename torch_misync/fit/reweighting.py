@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from ..linalg.laplacian import Laplacian
+from ..linalg.sparse import divergence
 from ..model import Noise, Problem, fit_noise
 from .estimate import Estimate
-from .normal import descent, factor
+from .gauss_newton import STEP_ACCURACY
+from .normal import factor
 
 _FLAT_TOP = 4  # Times (dof + 1) σ²: the misfit up to which weights are equal while the noise is being fitted.
 LEAST_FREEDOM = 0.1  # The redundancy from which residuals show a noise at all.
@@ -17,12 +19,11 @@ LEAST_FREEDOM = 0.1  # The redundancy from which residuals show a noise at all.
 def least_squares_step(estimate: Estimate, weight: Tensor) -> tuple[Estimate, Laplacian]:
     """`estimate` after one Gauss-Newton step under `weight` (E), and the Laplacian of that step.
 
-    For rotation updates in the world frame, the Hessian is close to the scalar Laplacian on each axis.
+    It is the step of `minimize` on `rotation_error`, from the residuals that the search has at hand.
     """
-    problem = estimate.problem
-    laplacian = factor(problem, weight)
-    step = laplacian.solve(descent(problem, estimate.group.gradient(estimate.residual), weight).T, 0.05)
-    return estimate.moved(estimate.group.turn(step.T, estimate.rotations)), laplacian
+    graph, laplacian = estimate.problem.graph, factor(estimate.problem, weight)
+    force = divergence(graph.index, graph.group.gradient(estimate.residual) * -weight, graph.num_nodes)
+    return estimate.moved(graph.group.turn(laplacian.solve(force.T, STEP_ACCURACY).T, estimate.rotations)), laplacian
 
 
 def reweight(estimate: Estimate, steps: int) -> Estimate:

@@ -181,10 +181,6 @@ class Group(Space):
         sine = (self.misfit(spinor) / 4 + torch.finfo(spinor.dtype).eps ** 2).sqrt()
         return spinor[1:] * torch.copysign(2 * torch.atan2(sine, spinor[0].abs()) / sine, spinor[0])
 
-    def retract(self, vector: Tensor) -> Tensor:
-        """A retraction: `exp` up to second order, as a polynomial, for derivatives at zero."""
-        return torch.cat([1 - vector.square().sum(0, keepdim=True) / 8, vector / 2])
-
     @with_twin(kernels.misfit)
     def misfit(self, spinor: Tensor) -> Tensor:
         """2 − 2 cos θ: half the squared chordal distance from the identity, and θ² for small θ."""

@@ -99,6 +99,16 @@ class Symmetry:
         left, right = self.factors(index, rot, target)
         return self.group.mul(self.group.mul(left, rot), right)
 
+    def stiff_axes(self, index: Tensor, rotations: Tensor) -> Tensor:
+        """(E, dof, dof): the projector on the turns of the world that no spin of an edge's ends can undo."""
+        group = self.group
+        axes = group.mul(group.mul(rotations, self.axis), group.inv(rotations))[1:].T.detach()
+        first, second = axes[index]
+        second = second - first * (first * second).sum(1, keepdim=True)
+        second = second / second.norm(dim=1, keepdim=True).clamp(min=1e-3)
+        eye = torch.eye(group.dof, dtype=axes.dtype, device=axes.device)
+        return eye - first[:, :, None] * first[:, None] - second[:, :, None] * second[:, None]
+
     def projectors(self, lmax: int) -> list[Tensor]:
         """(N, m, m) for each order: the mean of the irrep over each node's group."""
         group, has_axis = self.group, self.axis.any(0)

@@ -4,7 +4,7 @@ from .attributes import ATTRIBUTES, NODE_ATTRIBUTES
 from .edges import check_problem
 from .listing import check_graph
 from .nodes import check_knowledge
-from .pyg import PlainData, attributes_of, tensors_of
+from .pyg import PlainData, attributes_of, measurements_of, tensors_of
 
 __all__ = [
     "ATTRIBUTES",
@@ -14,5 +14,6 @@ __all__ = [
     "check_graph",
     "check_knowledge",
     "check_problem",
+    "measurements_of",
     "tensors_of",
 ]

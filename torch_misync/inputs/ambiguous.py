@@ -98,4 +98,4 @@ def check_distributions(problem: Measurements, lmax: int, dtype: torch.dtype | N
     mode = highest_points(group, series.detach(), orders, 1)[1][:, 0].T
     mode = torch.where(silent, group.identity(1, mode), mode)
     graph = Graph(group, index, mode, weight * ~silent, None, batch, count_graphs(batch, problem.num_graphs), series.T)
-    return Listing(*without_unusable(graph, arange(len(series), index)), index, mode, silent)
+    return Listing(*without_unusable(graph, arange(len(series), index)), index, mode, weight, silent)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..linalg.segments import arange
+from .attributes import KEYWORDS, SOLVER, STATIC, Given, check_keywords
 from .listing import Measurements
 from .tensors import group_of_matrices
 
@@ -19,9 +20,8 @@ class Dense(NamedTuple):
     rot: Tensor | None
     weight: Tensor | None
     mask: Tensor | None
-    node_time: Tensor | None
-    edge_translation: Tensor | None
     edge_fourier: Tensor | None
+    attributes: Given
 
     @property
     def values(self) -> Tensor:
@@ -69,8 +69,7 @@ def static_measurements(dense: Dense) -> tuple[Tensor, Tensor]:
     values, used = dense.values, dense.used()
     if dense.edge_fourier is None:
         group_of_matrices(values.flatten(0, -3), "rot")
-    if dense.node_time is not None or dense.edge_translation is not None:
-        raise InputError("static=True reads neither node_time nor edge_translation; put what they say into weight")
+    check_keywords(dense.attributes, STATIC)
     if not 0 < values.shape[1] <= _MOST_STATIC_VIEWS:
         raise InputError(
             f"static=True takes 1 to {_MOST_STATIC_VIEWS} views, not {values.shape[1]}, as its memory grows with their "
@@ -83,23 +82,33 @@ def static_measurements(dense: Dense) -> tuple[Tensor, Tensor]:
 
 def dense_measurements(dense: Dense) -> Measurements:
     """Entry (b, i, j) becomes edge (b N + i) N + j, from node b N + i to node b N + j."""
-    values, used, time, translation = dense.values, dense.used(), dense.node_time, dense.edge_translation
-    graphs, size = values.shape[:2]
-    if time is not None:
-        _check(time, "node_time", values, 2)
-    if translation is not None:
-        _check(translation, "edge_translation", values, used.dim() + 1)
+    values, used = dense.values, dense.used()
+    (graphs, size), weight = values.shape[:2], used if dense.weight is None else dense.weight.masked_fill(~used, 0)
+    pairs, given = (weight != 0).any(3) if weight.dim() == 4 else weight != 0, check_keywords(dense.attributes, SOLVER)
     nodes, edges = arange(graphs * size, values).view(graphs, size), dense.blanked(used).flatten(0, 2)
     return Measurements(
         edge_index=torch.stack(torch.broadcast_tensors(nodes[:, :, None], nodes[:, None])).flatten(1),
         edge_rot=edges if dense.edge_fourier is None else None,
         edge_fourier=None if dense.edge_fourier is None else edges,
-        edge_weight=(used if dense.weight is None else dense.weight.masked_fill(~used, 0)).flatten(0, 2),
+        edge_weight=weight.flatten(0, 2),
         batch=arange(graphs, values).repeat_interleave(size),
         num_graphs=graphs,
-        node_time=None if time is None else time.flatten(),
-        edge_translation=None if translation is None else translation.flatten(0, 2),
+        attributes={name: _flattened(dense, name, pairs) for name in given},
     )
+
+
+def _flattened(dense: Dense, name: str, pairs: Tensor) -> Tensor:
+    """An attribute with a row for each node or pair. It is unknown on masked nodes, and outside the `pairs` in use."""
+    values, attribute, like = dense.attributes[name], KEYWORDS[name], dense.values
+    axes, used = (3, pairs) if name.startswith("edge_") else (2, dense.mask)
+    if not isinstance(values, Tensor) or values.shape[:axes] != like.shape[:axes] or values.device != like.device:
+        lead = ", ".join(map(str, like.shape[:axes]))
+        raise InputError(f"{name} must be a tensor of shape ({lead}, ...) on {like.device}, not {_describe(values)}")
+    values = values.flatten(0, axes - 1)
+    if used is None:
+        return values
+    unused = ~used.reshape(-1, *[1] * (values.dim() - 1)) if used.numel() else used.new_zeros(values.shape)
+    return attribute.able_to_hold_unknown(values).masked_fill(unused, attribute.unknown)
 
 
 def _check(value: Any, name: str, rot: Tensor, axes: int) -> None:

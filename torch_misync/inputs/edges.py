@@ -9,7 +9,7 @@ from ..errors import InputError, check_positive
 from ..graph import Listing, name_edge
 from ..linalg.segments import chunks, fill_with_median, join, segment_any, segment_max, segment_sum, take, where
 from ..model import Problem
-from .attributes import Given, check_attribute
+from .attributes import ATTRIBUTES, Given, check_attribute
 
 _LEAST_INFORMATION = 1e-7  # On any axis, as a share of the trace. Keeps least squares well conditioned.
 _INFORMATION_ROUNDING = 0.02  # Of the largest entry.
@@ -58,17 +58,19 @@ def _check_time(listing: Listing, time: Tensor) -> Tensor:
     return rank.to(graph.rot.dtype).masked_fill(unknown, torch.nan)[graph.index.T]
 
 
-def _mean_over_listings(listing: Listing, used: Tensor, forward: Tensor, reverse: Tensor) -> Tensor:
-    """(E, ...): for each measurement, the mean of the values of its listings among the `used`; else NaN.
+def _mean_over_listings(listing: Listing, used: Tensor, name: str, values: Tensor) -> Tensor:
+    """(E, ...): for each measurement, the weighted mean of the `values` of its listings among the `used`; else NaN.
 
-    A listing that runs against its measurement gives its `reverse` value. Both have one row per used listing.
+    The `values` are of the attribute `name`, with a row for each used listing.
     """
-    graph, edges = listing.graph, listing.source[used]
-    along = listing.index[0, used] == graph.index[0, edges]
-    values = torch.where(along, forward.movedim(0, -1), reverse.movedim(0, -1))
-    count = torch.bincount(edges, minlength=graph.num_edges)
-    mean = segment_sum(values, edges, graph.num_edges) / count.clamp(min=1)
-    return mean.masked_fill(count == 0, torch.nan).movedim(-1, 0).contiguous()
+    graph, edges, reverse = listing.graph, listing.source[used], ATTRIBUTES[name].reverse
+    if len(against := where(listing.index[0, used] != graph.index[0, edges])) and reverse is not None:
+        rot = graph.group.to_matrix(take(listing.rot, used[against]))
+        values = values.index_copy(0, against, reverse(values[against], rot))
+    weight = take(listing.weight, used)
+    total = segment_sum(weight, edges, graph.num_edges)
+    mean = segment_sum(values.movedim(0, -1) * (weight / take(total, edges)), edges, graph.num_edges)
+    return mean.masked_fill(total == 0, torch.nan).movedim(-1, 0).contiguous()
 
 
 def _known_listings(listing: Listing, values: Tensor, name: str) -> Tensor:
@@ -81,10 +83,9 @@ def _known_listings(listing: Listing, values: Tensor, name: str) -> Tensor:
 
 def _check_translation(listing: Listing, translation: Tensor) -> Tensor:
     """(E, d): each measurement's translation, or NaN."""
-    group, translation = listing.graph.group, translation.to(listing.rot)
+    translation = translation.to(listing.rot)
     used = _known_listings(listing, translation, "edge_translation")
-    reverse = -group.rotate(group.inv(take(listing.rot, used)), translation[used].T).T
-    return _mean_over_listings(listing, used, translation[used], reverse)
+    return _mean_over_listings(listing, used, "edge_translation", translation[used])
 
 
 def _least_eigenvalues(matrix: Tensor) -> Tensor:
@@ -123,8 +124,7 @@ def _check_information(listing: Listing, information: Tensor) -> tuple[Tensor, T
     used = _known_listings(listing, information, "edge_information")
     used = used[information[used].flatten(1).any(1)]
     _check_semidefinite(listing, used, information[used].detach())
-    given, turn = _definite(information[used]), graph.group.adjoint(take(listing.rot, used))
-    matrix = _mean_over_listings(listing, used, given, turn @ given @ turn.mT)
+    matrix = _mean_over_listings(listing, used, "edge_information", _definite(information[used]))
 
     unknown, eye = matrix[:, 0, 0].isnan(), torch.eye(dof, dtype=matrix.dtype, device=matrix.device)
     matrix = torch.where(unknown[:, None, None], eye, matrix)
@@ -133,12 +133,17 @@ def _check_information(listing: Listing, information: Tensor) -> tuple[Tensor, T
     return fill_with_median(stated, graph.edge_batch, graph.num_graphs), matrix / (2 * kappa[:, None, None])
 
 
+def _unless_empty(listing: Listing, given: Given, name: str) -> Tensor | None:
+    values = check_attribute(listing, given, name)
+    return None if values is None or ATTRIBUTES[name].says_nothing(values) else values
+
+
 def check_problem(
     listing: Listing, given: Given, backend: str = "auto", noise_scale: float | Tensor | None = None
 ) -> Problem:
     """The `Problem` on the measurements of `listing`, with those of the `given` attributes that concern the edges."""
     names = "edge_trusted", "node_time", "edge_translation", "edge_information"
-    trusted, time, translation, information = (check_attribute(listing, given, name) for name in names)
+    trusted, time, translation, information = (_unless_empty(listing, given, name) for name in names)
     graph, anisotropy = listing.graph, None
     if information is not None:
         kappa, anisotropy = _check_information(listing, information)

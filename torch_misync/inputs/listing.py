@@ -1,6 +1,7 @@
 """From the edges as the user listed them to a `Graph`."""
 
 import math
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from ..groups.projection import nearest_rotations
 from ..linalg.memory import require_graph_memory
 from ..linalg.precision import working_dtype
 from ..linalg.segments import arange, renumber, take, where
-from .attributes import RATING_ATTRIBUTES
+from .attributes import Given
 from .mirrors import merge_mirrors
 from .tensors import ROUNDING, check_shape, check_tensor, explain_non_rotation, group_of_matrices, non_rotations
 
@@ -24,29 +25,22 @@ _LISTING_BYTES = 100  # For each edge and node, at the least, to check it and fi
 
 
 class Measurements(NamedTuple):
-    """The layer's input, unchecked: the first arguments of `check_graph`, and the further attributes."""
+    """An entry point's input, unchecked."""
 
-    edge_index: Tensor
+    edge_index: Any
     edge_rot: Tensor | None
     edge_weight: Tensor | None = None
-    edge_kappa: Tensor | None = None
+    edge_fourier: Tensor | None = None
     num_nodes: int | None = None
     batch: Tensor | None = None
     num_graphs: int | None = None
-    node_time: Tensor | None = None
-    edge_translation: Tensor | None = None
-    edge_fourier: Tensor | None = None
-    node_symmetry: Tensor | None = None
-    node_axis: Tensor | None = None
+    attributes: Given = MappingProxyType({})
 
     @property
     def graph(self) -> dict[str, Any]:
-        return dict(zip(self._fields[: self._fields.index("num_graphs") + 1], self))
-
-    @property
-    def attributes(self) -> dict[str, Any]:
-        """Those for the rating that are given."""
-        return {name: value for name in RATING_ATTRIBUTES if (value := getattr(self, name)) is not None}
+        """The first arguments of `check_graph`."""
+        names = "edge_index", "edge_rot", "edge_weight", "num_nodes", "batch", "num_graphs"
+        return {name: getattr(self, name) for name in names} | {"edge_kappa": self.attributes.get("edge_kappa")}
 
 
 def _edge_spinors(matrix: Tensor, index: Tensor, removed: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
@@ -154,12 +148,13 @@ def check_graph(
             weight = check_amounts(edge_weight, "edge_weight", index, matrix)
         removed = weight < torch.finfo(matrix.dtype).tiny
         kappa = None if edge_kappa is None else check_amounts(edge_kappa, "edge_kappa", index, matrix, removed)
-        rot, padding = _edge_spinors(matrix, index, removed if kappa is None else removed | (kappa == 0), rounding)
+        removed = removed if kappa is None else removed | (kappa == 0)
+        rot, padding = _edge_spinors(matrix, index, removed, rounding)
         num_graphs = count_graphs(batch, num_graphs)
         graph, source = Graph(group, index, rot, weight, kappa, batch, num_graphs), arange(len(matrix), index)
         if merge:
-            graph, source = merge_mirrors(graph, padding, on_copies)
-    return Listing(*without_unusable(graph, source), index, rot, padding)
+            graph, source = merge_mirrors(graph, removed, on_copies)
+    return Listing(*without_unusable(graph, source), index, rot, weight, padding)
 
 
 def _rounding(edge_rot: Tensor) -> float:

@@ -32,10 +32,10 @@ def _match(pair: Tensor, backward: Tensor, rot: Tensor, group: Group) -> tuple[T
     return first[same], second[same]
 
 
-def mirrored_pairs(graph: Graph, padding: Tensor, on_copies: str = "raise") -> tuple[Tensor, Tensor]:
+def mirrored_pairs(graph: Graph, removed: Tensor, on_copies: str = "raise") -> tuple[Tensor, Tensor]:
     """The earlier and the later listing of each measurement that is listed in both directions.
 
-    Edges marked as `padding` have no mirror. `on_copies` says what to do if reverse edges were copied, not
+    The `removed` edges (E) have no mirror. `on_copies` says what to do if reverse edges were copied, not
     transposed: "raise", "warn" or "ignore".
     """
     group, (i, j) = graph.group, graph.index
@@ -43,8 +43,8 @@ def mirrored_pairs(graph: Graph, padding: Tensor, on_copies: str = "raise") -> t
     if backward.all() or not backward.any():
         return i[:0], i[:0]
     pairs, pair = merge_parallel(graph.index, graph.num_nodes)
-    ways = torch.bincount((2 * pair + backward)[~padding], minlength=2 * pairs.shape[1]).view(-1, 2)
-    both = where(take((ways > 0).all(1), pair) & ~padding)
+    ways = torch.bincount((2 * pair + backward)[~removed], minlength=2 * pairs.shape[1]).view(-1, 2)
+    both = where(take((ways > 0).all(1), pair) & ~removed)
     if not len(both):
         return both, both
     pair, backward, rot = pair[both], backward[both], take(graph.rot.detach(), both)
@@ -76,9 +76,9 @@ def _report_copies(graph: Graph, copied: Tensor, predicted: bool) -> None:
         )
 
 
-def merge_mirrors(graph: Graph, padding: Tensor, on_copies: str) -> tuple[Graph, Tensor]:
+def merge_mirrors(graph: Graph, removed: Tensor, on_copies: str) -> tuple[Graph, Tensor]:
     """Average the two listings of a measurement, so that gradients reach both. Also gives each listing's new place."""
-    first, second = mirrored_pairs(graph, padding, on_copies)
+    first, second = mirrored_pairs(graph, removed, on_copies)
     edges = arange(graph.num_edges, first)
     if not len(first):
         return graph, edges

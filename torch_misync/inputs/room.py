@@ -13,6 +13,7 @@ from ..linalg.memory import fits_in_memory, require_graph_memory
 from ..linalg.precision import working_dtype
 from ..spectral import Settings
 from ..spectral.cost import layer_bytes
+from .attributes import Given
 from .dense import Dense
 from .listing import Measurements, count_nodes
 from .tensors import group_of_series
@@ -24,7 +25,7 @@ _WITH_MATRICES = ("node_gravity", "edge_information")
 _IGNORED_BYTES = 200  # Of the layer, for a row that is no measurement but still gets an answer.
 
 
-def solver_bytes(dim: int, nodes: int, edges: int, given: dict[str, Any]) -> int:
+def solver_bytes(dim: int, nodes: int, edges: int, given: Given) -> int:
     """`given` has the further attributes, or None for each."""
     per_edge = _EDGE_BYTES[dim] + _TRANSLATION_BYTES * (given.get("edge_translation") is not None)
     per_edge += _MATRIX_BYTES * any(given.get(name) is not None for name in _WITH_MATRICES)
@@ -42,8 +43,8 @@ def _measurements(listed: int, weight: Any, index: Tensor | None) -> int:
     return (int(weight.count_nonzero()) if isinstance(weight, Tensor) else listed) // (1 + mirrored)
 
 
-def require_room_to_solve(problem: Measurements, given: dict[str, Any]) -> None:
-    index, listed = problem.edge_index, _rows(problem.edge_rot, 2)
+def require_room_to_solve(problem: Measurements) -> None:
+    index, listed, given = problem.edge_index, _rows(problem.edge_rot, 2), problem.attributes
     nodes = count_nodes(index, problem.num_nodes, problem.batch)
     dim = 2 if listed and problem.edge_rot is not None and problem.edge_rot.shape[-1:] == (2,) else 3
     if not fits_in_memory(solver_bytes(dim, nodes, listed, given), index.device):
@@ -57,7 +58,7 @@ def require_room_for_layer(problem: Measurements, settings: Settings) -> None:
     def used(listed: int) -> int:
         return _measurements(listed, problem.edge_weight, problem.edge_index)
 
-    _require_room(nodes, problem.edge_rot, problem.edge_fourier, used, settings)
+    _require_room(nodes, problem.edge_rot, problem.edge_fourier, problem.attributes, used, settings)
 
 
 def require_room_for_pairs(dense: Dense, settings: Settings) -> None:
@@ -67,10 +68,12 @@ def require_room_for_pairs(dense: Dense, settings: Settings) -> None:
         pairs = int(dense.mask.sum(-1).square().sum()) if isinstance(dense.mask, Tensor) else listed
         return min(_measurements(listed, dense.weight, None), pairs) // (1 + settings.refine)
 
-    _require_room(dense.values.shape[:2].numel(), dense.rot, dense.edge_fourier, used, settings)
+    _require_room(dense.values.shape[:2].numel(), dense.rot, dense.edge_fourier, dense.attributes, used, settings)
 
 
-def _require_room(nodes: int, rot: Any, series: Any, used: Callable[[int], int], settings: Settings) -> None:
+def _require_room(
+    nodes: int, rot: Any, series: Any, given: Given, used: Callable[[int], int], settings: Settings
+) -> None:
     """`used` says how many of the listed rows are measurements. It reads values, so it is asked only if it matters."""
     values = rot if series is None else series
     if not isinstance(values, Tensor) or not values.is_floating_point() or values.dim() < 2:
@@ -81,7 +84,7 @@ def _require_room(nodes: int, rot: Any, series: Any, used: Callable[[int], int],
 
     def needed(edges: int) -> float:
         spectral = layer_bytes(group, settings.lmax, nodes, edges, size)
-        refining = solver_bytes(group.dim, nodes, edges, {}) if settings.refine else 0
+        refining = solver_bytes(group.dim, nodes, edges, given) if settings.refine else 0
         return max(spectral, refining) + _IGNORED_BYTES * (listed - edges)
 
     if not fits_in_memory(needed(listed), values.device):

@@ -18,13 +18,15 @@ FORMAT, VERSION = "torch_misync.dataset", 1
 MANIFEST, GRAPHS = "manifest.json", "graphs"
 
 
-OPTIONAL = (*ATTRIBUTES, "node_name")
+OPTIONAL = (*ATTRIBUTES, "node_name", "positions")
 """What only some of the files may have had. The others get stand-ins, so that all graphs can share a batch."""
 
 
 def _stand_in(name: str, data: Data) -> torch.Tensor | list[str]:
     if name == "node_name":
         return list(map(str, data.node_id.tolist()))
+    if name == "positions":
+        return data.edge_rot.new_full((data.num_nodes, data.edge_rot.shape[1]), torch.nan)
     if name == "node_time":  # As readers fill it.
         return torch.arange(data.num_nodes, dtype=torch.float64, device="cpu")
     attribute, count = ATTRIBUTES[name], data.num_edges if name.startswith("edge") else data.num_nodes

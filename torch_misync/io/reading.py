@@ -58,18 +58,24 @@ def load(path: PathLike, max_bytes: int = MAX_BYTES, name: str | None = None, wa
     )
 
 
+def _looks_inverted(document: Document) -> bool:
+    ids, index = document.numbering
+    edges = Edges(index, document.rot, document.measured_translation(), np.zeros(len(ids), int))
+    return bool(looks_inverted(edges)[0])
+
+
 def _as_meant(document: Document, reading: Reading) -> Document:
     """One file, with the conventions that the user says it has."""
     if reading.information == "gtsam" and document.format == "g2o" and document.rot.shape[1] == 3:
         kappa = None if document.kappa is None else 4 * document.kappa
         document = replace(document, kappa=kappa, on_quaternion=False)
+    elif reading.information == "gtsam":
+        document.source.notices.append("it is no 3-D g2o file, so information='gtsam' (--information) changes nothing")
     if not reading.edge_attr:
         document.attr = None
     if reading.invert:
         document = replace(document, ends=document.ends[::-1], robust_records={})
-    if len(document.rot) and looks_inverted(
-        Edges(document.numbering[1], document.rot, document.measured_translation())
-    ):
+    if len(document.rot) and _looks_inverted(document):
         remedy = "leave out" if reading.invert else "if they were stored as T_j⁻¹ T_i, read them with"
         document.source.notices.append(f"the edges fit far better inverted; {remedy} invert=True (--invert)")
     return document

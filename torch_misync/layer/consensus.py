@@ -1,7 +1,6 @@
 """What the layer returns, in the order of the user's edges."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, wraps
@@ -10,6 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..errors import warn
+from ..fit import EXACT, ROUGH
 from ..graph import Listing
 from ..groups.base import flatten
 from ..groups.maximum import CLEAR_LEAD, Peak
@@ -19,6 +20,7 @@ from ..linalg.segments import segment_any, segment_max, take, where
 from ..model import Problem
 from ..spectral import Settings, average, denoise
 from ..spectral.embedding import Embedding
+from ..status import EIGENSOLVER, UNSETTLED, explain
 from ..symmetry import SymmetricSearch
 from .density import log_density
 from .refinement import Refined
@@ -28,16 +30,10 @@ T = TypeVar("T")
 NEAR = math.radians(15)  # Where no noise was fitted, a hypothesis this near the answer is taken to be right.
 
 
-def warn_unless_converged(converged: Tensor, polished: bool = False) -> None:
-    """For results that carry no flag of their own. They are the eigensolver's, unless they were `polished`."""
-    if not converged.all():
-        what, remedy = "the eigensolver", "; raise `tolerance`, or use eigensolver='eigh'"
-        warnings.warn(
-            f"torch_misync: {'the polish' if polished else what} stopped short of its tolerance on a graph, whose "
-            f"rotations and gradients are approximate. consensus(...).converged says which{'' if polished else remedy}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+def warn_unless_converged(status: Tensor) -> None:
+    """For results that carry no `status` of their own."""
+    for message in explain(status[status != 0][:1].tolist()):
+        warn(f"on a graph {message}. consensus(...).converged says on which", RuntimeWarning)
 
 
 def _in_first_modes(method: Callable[..., T]) -> Callable[..., T]:
@@ -95,6 +91,8 @@ class Consensus:
         self._index = take(listing.index, self._edges)
         self._solved = self._peak.spinor if refined is None else graph.group.between(refined.rotations, self._index)
         unsolved = torch.where(i == j, graph.group.identity(1, listing.rot), listing.rot)
+        if refined is not None and (tied := listing.joined(refined.component) & ~listing.joined(graph.component)).any():
+            unsolved = torch.where(tied, graph.group.between(refined.rotations, listing.index), unsolved)
         self._denoised = unsolved.index_copy(1, self._edges, self._solved)
         if hypotheses.hypotheses:
             self._choose(hypotheses)
@@ -109,7 +107,7 @@ class Consensus:
         denoised = self._denoised.detach().repeat_interleave(listing.hypotheses, 1)
         denoised = listing.graph.nearest_copies(listing.index, denoised, listing.rot.detach())
         miss = group.angle(group.mul(group.inv(denoised), listing.rot.detach()))
-        rows, choice = listing.choose(miss, miss < NEAR if inlier is None else listing.to_input_order(inlier, False))
+        rows, choice = listing.choose(miss, miss < NEAR if inlier is None else inlier)
         self._listing, self.edge_choice = listing.select_rows(rows), choice.unflatten(0, self._edge_shape)
 
     @_lazy
@@ -119,7 +117,7 @@ class Consensus:
             return denoise(self._listing.graph, self._settings, self._index, self._exact_gap)
         graph, start = self._refined.rated, self._refined.rotations.detach()
         found = denoise(graph, self._settings, self._index[:, :0], self._exact_gap, start.to(graph.rot))
-        warn_unless_converged(found[0].converged)
+        warn_unless_converged(EIGENSOLVER * ~found[0].converged)
         return found
 
     @property
@@ -149,28 +147,30 @@ class Consensus:
 
     @_lazy
     def rotations(self) -> Tensor:
-        """(N, d, d): the polished rotations, or the denoised edges' spectral average. First nodes are the identity."""
+        """(N, d, d): the refined rotations, or the denoised edges' spectral average, in the gauge of `solve`."""
         graph = self._listing.graph
-        spinors = self._spectral_average() if self._refined is None else self._refined.rotations
-        rotations = graph.group.to_matrix(graph.fix_gauge(spinors))
+        spinors = graph.fix_gauge(self._spectral_average()) if self._refined is None else self._refined.rotations
+        rotations = graph.group.to_matrix(spinors)
         if not graph.num_edges:
             rotations = rotations + self._zero()
         return rotations.to(self._dtype).unflatten(0, self._node_shape)
 
     def _spectral_average(self) -> Tensor:
         """Spinors (C, N) from the denoised edges, unweighted."""
-        graph, used = self._listing.graph, where(self._listing.source >= 0)
+        graph, used = self._listing.graph, self._listing.first_rows()
+        used = used[used >= 0]
         index, rot = take(self._listing.index, used), take(self._denoised, used)
         denoised = replace(graph, index=index, rot=rot, weight=torch.ones_like(rot[0]), kappa=None, series=None)
         embedding = average(replace(denoised, symmetry=None), self._settings)
-        warn_unless_converged(embedding.converged)
+        warn_unless_converged(EIGENSOLVER * ~embedding.converged)
         if graph.symmetry is None:
             return embedding.rotations
-        search = SymmetricSearch(
-            Problem(replace(denoised, symmetry=None).to(torch.float64)), graph.symmetry.to(torch.float64)
-        )
-        search.converge()  # The denoised edges are different copies, and cannot be averaged as they are.
-        return search.in_place_of(embedding.rotations.double()).to(rot)
+        # The denoised edges are different copies, and cannot be averaged as they are.
+        problem = Problem(replace(denoised, symmetry=None).to(torch.float64), self._settings.backend)
+        search = SymmetricSearch(problem, graph.symmetry.to(torch.float64))
+        search.converge(EXACT if problem.needs_gradient else ROUGH)
+        warn_unless_converged(UNSETTLED * ~search.settled)
+        return torch.where(take(search.concerned, graph.batch), search.poses.rotations.to(rot), embedding.rotations)
 
     @_in_first_modes
     def log_prob(self, rot: Tensor, temperature: float = 1.0) -> Tensor:
@@ -241,12 +241,22 @@ class Consensus:
         return torch.nn.functional.pad(least.abs().T, (0, self._lmax - len(least))).to(self._dtype)
 
     @_lazy
-    def converged(self) -> Tensor:
-        """(G): false where the iterative eigensolver, or with `refine` the polish, stopped short of its tolerance."""
+    def status(self) -> Tensor:
+        """(G): 0 if it converged, and else a code for the cause, as in a `Solution`."""
         graph = self._listing.graph
         if self._refined is not None:
-            return self._refined.settled
-        return ~segment_any(~self._embedding.converged, graph.component_batch, graph.num_graphs)
+            return self._refined.status
+        return EIGENSOLVER * segment_any(~self._embedding.converged, graph.component_batch, graph.num_graphs)
+
+    @property
+    def converged(self) -> Tensor:
+        """(G): false where the iterative eigensolver, or with `refine` the fit, stopped short of its tolerance."""
+        return self.status == 0
+
+    @property
+    def message(self) -> list[str]:
+        """For each graph: why it did not converge, and what to try; or "converged"."""
+        return explain(self.status.tolist())
 
     def series_at(self, edge: int, spinor: Tensor) -> Tensor:
         """For `viz`, and not public: the series (K) whose maximum is this edge's `edge_rot`, at K spinors.

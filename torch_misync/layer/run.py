@@ -7,8 +7,8 @@ import torch
 
 from ..errors import InputError
 from ..graph import Listing
-from ..inputs import check_problem
 from ..inputs.ambiguous import check_distributions, check_hypotheses
+from ..inputs.attributes import PLAIN, SERIES, SOLVER, check_keywords, unread
 from ..inputs.listing import Measurements
 from ..inputs.room import require_room_for_layer
 from ..inputs.symmetry import check_symmetry
@@ -19,6 +19,11 @@ from .consensus import Consensus, warn_unless_converged
 from .refinement import refine
 
 
+def reader_for(refine: bool, series: bool = False) -> str:
+    """The layer, as the table of the attributes names it."""
+    return SERIES if series else SOLVER if refine else PLAIN
+
+
 @not_compiled
 def run_layer(
     problem: Measurements, settings: Settings, details: bool, dense: tuple[int, int] | None = None
@@ -27,26 +32,23 @@ def run_layer(
 
     `dense` is (B, N) if the edges are all ordered pairs of B graphs of N nodes, each a measurement of its own.
     """
-    refuse_transforms(problem)
-    given = problem.edge_rot if problem.edge_fourier is None else problem.edge_fourier
-    settings = replace(settings, dtype=getattr(given, "dtype", torch.float64))
+    given = check_keywords(problem.attributes, reader_for(settings.refine, problem.edge_fourier is not None))
+    refuse_transforms([*problem, *given.values()])
+    values = problem.edge_rot if problem.edge_fourier is None else problem.edge_fourier
+    settings = replace(settings, dtype=getattr(values, "dtype", torch.float64))
     require_room_for_layer(problem, settings)
     listing = _check(problem, settings, dense is not None)
     with torch.autocast(listing.rot.device.type, enabled=False), explained_if_out_of_memory():
-        symmetry, refined = check_symmetry(listing, problem._asdict()), None
-        if settings.refine:
-            refined = refine(check_problem(listing, problem.attributes, settings.backend), settings, symmetry)
-        if symmetry is not None:
+        refined = refine(listing, given, settings) if settings.refine else None
+        if (symmetry := check_symmetry(listing, given) if refined is None else refined.symmetry) is not None:
             listing = replace(listing, graph=replace(listing.graph, symmetry=symmetry.to(listing.rot.dtype)))
         found = Consensus(listing, settings, details, dense, refined)
     if not details:
-        warn_unless_converged(found.converged, settings.refine)
+        warn_unless_converged(found.status)
     return found
 
 
 def _check(problem: Measurements, settings: Settings, dense: bool) -> Listing:
-    for name in () if settings.refine else problem.attributes:
-        raise InputError(f"only refine=True reads {name}; set that, or leave it out")
     dtype = torch.float64 if settings.refine else None
     if problem.edge_fourier is None:
         merge = not dense or settings.refine  # An edge must not vouch for itself through its mirror.
@@ -56,13 +58,13 @@ def _check(problem: Measurements, settings: Settings, dense: bool) -> Listing:
         )
     if problem.edge_rot is not None:
         raise InputError("give either edge_rot or edge_fourier, not both")
-    refuse_for_series(settings, [*problem.attributes, *(["edge_kappa"] * (problem.edge_kappa is not None))])
+    refuse_for_series(settings)
     with torch.autocast(getattr(problem.edge_fourier, "device", torch.device("cpu")).type, enabled=False):
         return check_distributions(problem, settings.lmax, dtype)
 
 
-def refuse_for_series(options: Any, attributes: list[str]) -> None:
-    """Raise for `attributes`, and for those of a layer's `options` that only a measured rotation can serve."""
+def refuse_for_series(options: Any) -> None:
+    """Raise for those of a layer's `options` that only a measured rotation can serve."""
     changed = [x for x in ("loss", "iterations", "project") if getattr(options, x) != getattr(Settings, x)]
-    for name in (*attributes, *changed, *["scale"] * (options.scale is not None)):
-        raise InputError(f"{name} has no meaning for edge_fourier, whose coefficients say all of an edge; leave it out")
+    for name in (*changed, *["scale"] * (options.scale is not None)):
+        raise InputError(unread(name, SERIES))

@@ -14,6 +14,7 @@ from .topology import crossing, first_nodes, merge_heaviest, merge_parallel
 
 BACKENDS = ("auto", "torch")
 MAX_STEPS = 500  # Of conjugate gradients.
+DENSE_ROWS = 512  # Up to this size a dense factor is the fastest.
 _STEP_TOLERANCE = 1e-4  # A coarser solve is one step of an outer iteration, which has its own test of convergence.
 
 
@@ -31,7 +32,9 @@ class Laplacian:
 
     active = True  # Every edge has weight on every axis, unlike in a `BlockLaplacian`.
 
-    def __init__(self, index: Tensor, component: Tensor, count: int, backend: str, dense_nodes: int = 512) -> None:
+    def __init__(
+        self, index: Tensor, component: Tensor, count: int, backend: str, dense_nodes: int = DENSE_ROWS
+    ) -> None:
         self.index, self.component, self.count = index, component, count
         self.num_nodes = len(component)
         largest = self.num_nodes if count == 1 else int(torch.bincount(component, minlength=1).max())

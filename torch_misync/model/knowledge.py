@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from ..graph import Graph
 
 
 class Known(NamedTuple):
@@ -11,6 +14,12 @@ class Known(NamedTuple):
 
     nodes: Tensor  # (K)
     value: Tensor  # (·, K)
+
+
+def graphs_with(graph: Graph, *known: Known | None) -> Tensor:
+    """(G): whether a graph has a node among the `known`."""
+    nodes = torch.cat([graph.batch[:0], *(x.nodes for x in known if x is not None)])
+    return torch.bincount(graph.batch[nodes], minlength=graph.num_graphs) > 0
 
 
 @dataclass(frozen=True)
@@ -28,3 +37,7 @@ class Knowledge:
     @property
     def is_empty(self) -> bool:
         return all(x is None for x in (self.fixed, self.prior, self.gravity, self.mount))
+
+    def in_graphs(self, graph: Graph) -> Tensor:
+        """(G): where anything but a start is known."""
+        return graphs_with(graph, self.fixed, self.prior, self.gravity, self.mount)

@@ -15,7 +15,7 @@ from ..graph import Graph
 from ..groups import upright
 from ..linalg.segments import arange, renumber, segment_max, take, where
 from ..linalg.topology import components, first_nodes
-from .knowledge import Knowledge, Known
+from .knowledge import Knowledge, Known, graphs_with
 from .problem import GRAVITY, MEASURED, PRIOR, Problem
 
 
@@ -102,12 +102,6 @@ def _leaders(graph: Graph, knowledge: Knowledge) -> tuple[Tensor, Tensor]:
     return leader, offset
 
 
-def _graphs_with(graph: Graph, *known: Known | None) -> Tensor:
-    """(G): whether a graph has a node among the `known`."""
-    nodes = torch.cat([graph.batch[:0], *(x.nodes for x in known if x is not None)])
-    return torch.bincount(graph.batch[nodes], minlength=graph.num_graphs) > 0
-
-
 def _with_edges(problem: Problem, index: Tensor, rot: Tensor, kappa: Tensor | None, kind: int) -> Problem:
     """`problem` with K more edges of one `kind`: `index` (2, K), spinors `rot` (C, K) and perhaps `kappa` (K).
 
@@ -163,7 +157,7 @@ def merge(original: Problem, knowledge: Knowledge) -> Merged:
     if knowledge.is_empty:
         return Merged(original, original, knowledge, nodes, offset, 0, origin)
 
-    has_world = _graphs_with(graph, knowledge.fixed, knowledge.prior, knowledge.gravity)
+    has_world = graphs_with(graph, knowledge.fixed, knowledge.prior, knowledge.gravity)
     world, worlds, leads = take(renumber(has_world), graph.batch), int(has_world.sum()), leader == nodes
     representative = torch.where(leader < 0, world, worlds + renumber(leads)[leader])
     batch, moved = torch.cat([where(has_world), graph.batch[leads]]), leader < 0
@@ -198,7 +192,7 @@ def tied_components(merged: Merged) -> Tensor:
     if knowledge.mount is not None and knowledge.frame is not None:
         links.append(torch.stack([knowledge.mount.nodes, graph.num_nodes + graph.num_graphs + knowledge.frame]))
     if knowledge.prior is not None:
-        tied = (merged.representative < merged.worlds) & take(_graphs_with(graph, knowledge.prior), graph.batch)
+        tied = (merged.representative < merged.worlds) & take(graphs_with(graph, knowledge.prior), graph.batch)
         tied = nodes[tied.index_fill(0, knowledge.prior.nodes, True)]
         links.append(torch.stack([tied, graph.num_nodes + graph.batch[tied]]))
     return components(torch.cat(links, 1), 2 * graph.num_nodes + graph.num_graphs)[0][: graph.num_nodes]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..graph import Graph, relative
 from ..groups.series import strength
-from ..linalg.blocks import BlockLaplacian
+from ..linalg.blocks import BlockLaplacian, CoupledSystem
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import (
     arange,
@@ -73,11 +73,13 @@ class Problem:
     @cached_property
     def relative_weight(self) -> Tensor:
         """(E): `edge_weight` over its graph's upper quartile, which a few extreme weights do not move."""
-        level = self.graph.weight.detach()
+        given, level, (label, count) = self.graph.weight, self.graph.weight.detach(), self._peers
         if (level != level[:1]).any():
-            label, count = self._peers
             level = take(segment_quantile(level, label, count, 0.75), label)
-        weight = (self.graph.weight / level).clamp(1e-30, 1e30)
+        if given.requires_grad:  # The level counts against priors. Equal weights share its gradient.
+            tied = given == level
+            level = level + take(segment_mean((given - level)[tied], label[tied], count), label)
+        weight = (given / level).clamp(1e-30, 1e30)
         return weight if self.gravity_weight is None else weight * self.gravity_weight
 
     @cached_property
@@ -120,6 +122,13 @@ class Problem:
         active = self.anisotropy.diagonal(0, 1, 2).T > 0
         return BlockLaplacian(graph.index, active, graph.component, graph.num_components, self.backend)
 
+    def coupled_system(self, size: int) -> CoupledSystem:
+        """For a fit with `size` unknowns for each node. It keeps its ordering too."""
+        graph, kept = self.graph, vars(self).setdefault("_coupled_systems", {})
+        if size not in kept:
+            kept[size] = CoupledSystem(graph.index, graph.component, graph.num_components, size, self.backend)
+        return kept[size]
+
     @cached_property
     def degree(self) -> Tensor:
         """(N): each node's number of edges."""
@@ -136,6 +145,13 @@ class Problem:
         """(G): whether the graph is sparse enough to be a robot's path with loop closures."""
         nodes, edges = self.sizes
         return 2 * edges < _THIN_DEGREE * nodes
+
+    @property
+    def is_anisotropic(self) -> Tensor:
+        """(G): whether an edge weighs its axes differently."""
+        if self.anisotropy is None:
+            return self.graph.batch.new_zeros(self.graph.num_graphs, dtype=torch.bool)
+        return self.any_edge(self.anisotropy.square().sum((1, 2)) > self.graph.group.dof + 1e-9)
 
     @cached_property
     def prior_log_odds(self) -> Tensor:
@@ -174,7 +190,8 @@ class Problem:
     @property
     def needs_gradient(self) -> bool:
         """Whether autograd follows any input of the final fit."""
-        inputs = self.graph.rot, self.graph.weight, self.graph.kappa, self.graph.series, self.anisotropy
+        graph = self.graph
+        inputs = graph.rot, graph.weight, graph.kappa, graph.series, self.anisotropy, self.translation
         return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
 
     def detach(self) -> "Problem":

@@ -58,14 +58,21 @@ def process(job: Job) -> Outcome:
         if job.recipe.model is not None:
             apply_network(from_bytes(job.recipe.model, "the model"), data)
             del data.edge_attr  # Only some files may have it, and all must be able to share a batch.
-        with warnings.catch_warnings(action="ignore", category=ConventionWarning):  # The reader's notices say it.
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            warnings.simplefilter("ignore", ConventionWarning)  # The reader's notices say it.
+            warnings.filterwarnings("ignore", "torch_misync: (effort|lmax)")  # The command has, once for all files.
             data = job.recipe.transform(data)
     except Exception as error:  # Whatever is wrong with one file must not stop the others.
         cause = " ".join(str(error).splitlines()) or type(error).__name__
         return Outcome(None, cause if cause.startswith(job.name) else f"{job.name}: {cause}")
     finally:
         torch.set_num_threads(threads)
-    notices = document.source.notices + ([] if getattr(data, "converged", True) else ["did not converge"])
+    told = [str(x.message).partition("torch_misync: ")[2] for x in caught or ()]
+    notices = [
+        *document.source.notices,
+        *filter(None, told),
+        *["did not converge"] * (not getattr(data, "converged", 1)),
+    ]
     buffer = io.BytesIO()
     torch.save({"format_version": VERSION, "source": job.name, **data.to_dict()}, buffer)
     return Outcome(buffer.getvalue(), f"{job.name}: {'; '.join(notices)}" if notices else "")

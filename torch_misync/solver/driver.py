@@ -1,6 +1,7 @@
-"""One solve from end to end. The numbers are those of the steps in docs/method.md."""
+"""One solve from end to end, for `solve` and the refined layer. The numbers are the steps of docs/method.md."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,78 +9,105 @@ from torch import Tensor
 from ..evidence import rate_edges
 from ..fit import Estimate, Objective, least_squares, refit_noise, reweight, settle
 from ..graph import Listing
+from ..groups.symmetry import Symmetry
 from ..linalg.compiled import compiled_kernels
 from ..linalg.segments import take
 from ..model import MEASURED, Knowledge, Merged, Problem, merge
 from ..progress import announce
+from ..symmetry import SymmetricSearch
 from .flags.ambiguity import Ambiguity
 from .flags.cross_checks import cross_check
 from .flags.diagnostics import Candidate, diagnose
-from .options import SolveOptions
-from .positions.placement import check_translations
+from .plan import Plan
+from .positions.placement import check_translations, find_positions
 from .priors.calibration import calibrate
 from .priors.revision import revised, weighed_by_nodes
-from .report import Found, judge_edges, report
+from .report import Found, judge_edges, position_fields, report
 from .search.local import improve
 from .search.readmission import readmit_near_outliers
 from .search.restarts import restart
 from .search.starts import first_start, least_squares_start
 from .solution import Solution
 from .strategy import Strategy, choose_strategy
+from .symmetric import with_symmetries
 
 _RULED_OUT = 1e-30  # The factor on a misplaced edge's vote.
-_TOLERANCE = 1e-6  # In radians: far below any real noise.
-_DIFFERENTIATED_TOLERANCE = 1e-12  # The implicit gradient needs a true stationary point.
 
 
-def solve_problem(listing: Listing, problem: Problem, knowledge: Knowledge, options: SolveOptions) -> Solution:
+class Answer(NamedTuple):
+    solution: Solution  # In float64, on the edges as the user listed them.
+    rating: Tensor  # (E), for each measurement: a factor on its weight in a Laplacian.
+
+
+def solve_problem(
+    listing: Listing, problem: Problem, knowledge: Knowledge, symmetry: Symmetry | None, plan: Plan
+) -> Answer:
     """Solve `problem`, which has the edges of `listing.graph`, under what is known of its nodes.
 
-    The result is in float64, on the edges as the user listed them. Only the final fit is differentiated.
+    Among symmetric nodes, a search for whole poses first chooses a copy of each edge, which leaves an ordinary graph.
     """
-    tracked, loss, device = merge(problem, knowledge), options.final_loss, problem.graph.rot.device
-    differentiated = tracked.problem.needs_gradient
-    tolerance = options.tolerance or (_DIFFERENTIATED_TOLERANCE if differentiated else _TOLERANCE)
-    exact = differentiated or options.tolerance is not None or loss == "quadratic"
+    if symmetry is None:
+        return _solve(listing, problem, knowledge, plan)
+    search = SymmetricSearch(problem, symmetry)
+    search.converge(plan.tolerance_for(problem))
+    answer = _solve(listing, search.chosen(), knowledge, plan)
+    return answer._replace(solution=with_symmetries(answer.solution, listing, search, knowledge, plan))
+
+
+def _solve(listing: Listing, problem: Problem, knowledge: Knowledge, plan: Plan) -> Answer:
+    """Only the final fits are differentiated."""
+    tracked, loss, device = merge(problem, knowledge), plan.loss, problem.graph.rot.device
+    tolerance, fields = plan.tolerance_for(tracked.problem), {}
     with torch.no_grad(), compiled_kernels(problem.backend, device):
         merged = tracked.detach()
-        found = _least_squares(merged) if loss == "quadratic" else _find_basin(merged, options)
-        fit, settled = found.fit.converge(loss, tolerance, exact)  # 7
-    rotations = replace(merged, offset=tracked.offset).fix_gauge(fit.with_gradient(tracked.problem, loss))
+        found = _least_squares(merged) if loss == "quadratic" else _find_basin(merged, plan)
+        fit, settled = found.fit.converge(loss, tolerance)  # 7
+    rotations = replace(merged, offset=tracked.offset).fix_gauge(fit.with_gradient(tracked.problem, loss, tolerance))
+    found = found._replace(fit=fit)
     with compiled_kernels(problem.backend, device):
-        return report(listing, problem, merged, found._replace(fit=fit, settled=settled), rotations, loss)
+        if (placement := found.placement) is not None and placement.metric.any():
+            inlier = judge_edges(merged, found, loss)[0] & ~placement.misplaced
+            positions, placed = find_positions(problem, rotations, inlier, placement, tolerance)  # 8
+            fields, settled = (
+                position_fields(listing, problem, rotations, positions, placement.misplaced),
+                settled & placed,
+            )
+        solution = replace(report(listing, merged, found._replace(settled=settled), rotations, loss), **fields)
+    return Answer(solution, merged.to_origin(found.rating, MEASURED, torch.ones_like(merged.original.graph.weight)))
 
 
-def _find_basin(merged: Merged, options: SolveOptions) -> Found:
+def _find_basin(merged: Merged, plan: Plan) -> Found:
     """The search, once more if priors or gravity call for it, and the test of the translations."""
-    found, strategy = _search(merged, weighed_by_nodes(merged, merged.knowledge.gravity), options)
+    found, strategy = _search(merged, weighed_by_nodes(merged, merged.knowledge.gravity), plan)
     if (again := revised(merged, found.candidate.diagnostics, found.fit)) is not None:
-        found, strategy = _search(merged, again, options)
-    return found if merged.original.translation is None else _test_translations(merged, found, strategy)  # 6
+        found, strategy = _search(merged, again, plan)
+    if merged.original.translation is None or plan.layer is not None:
+        return found
+    return _test_translations(merged, found, strategy)  # 6
 
 
-def _search(merged: Merged, problem: Problem, options: SolveOptions) -> tuple[Found, Strategy]:
+def _search(merged: Merged, problem: Problem, plan: Plan) -> tuple[Found, Strategy]:
     """The best candidate for `problem`, which has the edges of `merged.searched`."""
-    rating = rate_edges(problem, options.skip)  # 1
-    start = settle(first_start(merged, problem, rating))  # 2
-    strategy = choose_strategy(start, rating, options)
+    rating = rate_edges(problem, plan.skip)  # 1
+    start = settle(first_start(merged, problem, rating, plan.layer))  # 2
+    strategy = choose_strategy(start, rating, plan)
     candidate = improve(start, strategy)  # 3
     candidate, order = restart(candidate, strategy)  # 4
     candidate = _review(candidate, strategy)  # 5
     fit = calibrate(merged.problem, candidate.estimate, robust=True)
-    return Found(candidate, order, strategy.vote_weight, fit), strategy
+    return Found(candidate, order, strategy.vote_weight, strategy.spectral_weight, fit), strategy
 
 
 def _review(candidate: Candidate, strategy: Strategy) -> Candidate:
     """`candidate` with its last doubts, one hypothesis per edge, and the edges back that only show uneven noise."""
     candidate = cross_check(candidate, strategy).exclusive()
-    return candidate if "readmission" in strategy.options.skip else readmit_near_outliers(candidate)
+    return candidate if "readmission" in strategy.plan.skip else readmit_near_outliers(candidate)
 
 
 def _test_translations(merged: Merged, found: Found, strategy: Strategy) -> Found:
     """`found` with its translations tested, and searched further without the edges that fail."""
     announce("testing translations")
-    original, (inlier, _) = merged.original, judge_edges(merged, found, strategy.options.final_loss)
+    original, (inlier, _) = merged.original, judge_edges(merged, found, strategy.plan.loss)
     votes = merged.to_origin(found.votes, MEASURED, torch.ones_like(original.graph.weight))
     placement = check_translations(
         original, merged.expand(found.fit.rotations), inlier, votes, found.sigma.nan_to_num(0)
@@ -101,8 +129,9 @@ def _search_without(candidate: Candidate, wrong: Tensor, strategy: Strategy) -> 
 
 def _least_squares(merged: Merged) -> Found:
     """The quadratic loss's stand-in for steps 1 to 6."""
-    rotations = least_squares(merged.searched, least_squares_start(merged), 1e-4)
-    estimate, redundancy = refit_noise(Estimate.at(Objective(merged.searched), rotations), robust=False)
+    problem = merged.searched
+    rotations = least_squares(problem, least_squares_start(merged), 1e-4)  # Step 7 goes on from here.
+    estimate, redundancy = refit_noise(Estimate.at(Objective(problem), rotations), robust=False)
     candidate = Candidate(estimate, diagnose(estimate, redundancy, Ambiguity.none(estimate)))
-    order = torch.ones_like(candidate.diagnostics.significant).long()
-    return Found(candidate, order, merged.searched.graph.weight, calibrate(merged.problem, estimate, robust=False))
+    order, weight = torch.ones_like(candidate.diagnostics.significant).long(), problem.graph.weight
+    return Found(candidate, order, weight, torch.ones_like(weight), calibrate(merged.problem, estimate, robust=False))

@@ -12,9 +12,10 @@ from ..graph import Listing
 from ..linalg.segments import segment_any, take
 from ..losses import LossLike
 from ..model import GRAVITY, MEASURED, PRIOR, Merged, Problem, tied_components
+from ..status import CHANCE, NO_EDGE, UNSETTLED
 from .flags.diagnostics import Candidate
 from .flags.rivals import rival_fields
-from .positions.placement import Placement, find_positions
+from .positions.placement import Placement
 from .priors.overruling import left_without_edges
 from .solution import Solution, tensors_in
 
@@ -27,10 +28,11 @@ class Found(NamedTuple):
 
     candidate: Candidate  # Of the search.
     order: Tensor  # (G): the highest that it used.
-    votes: Tensor  # (E): those of the search.
+    votes: Tensor  # (E): those of the search,
+    rating: Tensor  # (E): and its `spectral_weight`.
     fit: Fit
     placement: Placement | None = None  # On the whole problem, once its translations have been tested.
-    settled: Tensor | None = None  # (G): whether the final fit converged, once it has been made.
+    settled: Tensor | None = None  # (G): whether the final fits converged, once they have been made.
 
     @property
     def sigma(self) -> Tensor:
@@ -91,28 +93,27 @@ def _flags(merged: Merged, found: Found) -> tuple[Tensor, Tensor]:
     return doubtful & (merged.representative >= merged.worlds), segment_any(ambiguous, graph.batch, graph.num_graphs)
 
 
-def _converged(listing: Listing, found: Found) -> Tensor:
-    """(G). It is false for a graph whose edges all have no weight, unless something else ties its nodes."""
+def _status(listing: Listing, found: Found) -> Tensor:
+    """(G). A graph whose edges all have no weight fails, unless something else ties its nodes."""
     assert found.settled is not None
     graph, (i, j) = listing.graph, listing.index
     has_edges = segment_any(i != j, take(graph.batch, i), graph.num_graphs)
     counts = (torch.bincount(x.edge_batch, minlength=graph.num_graphs) for x in (graph, found.fit.problem.graph))
-    return found.candidate.diagnostics.significant & found.settled & (~has_edges | (sum(counts) > 0))
+    status = UNSETTLED * ~found.settled + CHANCE * ~found.candidate.diagnostics.significant
+    return status + NO_EDGE * (has_edges & (sum(counts) == 0))
 
 
-def _position_fields(
-    listing: Listing, problem: Problem, rotations: Tensor, inlier: Tensor, placement: Placement | None
+def position_fields(
+    listing: Listing, problem: Problem, rotations: Tensor, positions: Tensor, misplaced: Tensor
 ) -> dict[str, Tensor]:
-    """The fields of `Solution` on positions; none unless `placement` found some graph's translations metric."""
-    if placement is None or problem.translation is None or not placement.metric.any():
-        return {}
-    graph, positions = problem.graph, find_positions(problem, rotations, inlier, placement)
-    start, end = positions.detach()[graph.index]
+    """The fields of `Solution` on the `positions` (N, d), for spinors `rotations` and the `misplaced` edges (E)."""
+    assert problem.translation is not None
+    graph, (start, end) = problem.graph, positions.detach()[problem.graph.index]
     offset = graph.group.rotate(take(rotations.detach(), graph.index[0]), problem.translation.detach().T).T
     return {
         "positions": positions,
         "edge_translation_residual": listing.to_input_order((end - start - offset).norm(dim=1), torch.nan),
-        "edge_misplaced": listing.to_input_order(placement.misplaced, False),
+        "edge_misplaced": listing.to_input_order(misplaced, False),
     }
 
 
@@ -128,10 +129,8 @@ def _knowledge_fields(merged: Merged, found: Found, loss: LossLike) -> dict[str,
     return fields
 
 
-def report(
-    listing: Listing, problem: Problem, merged: Merged, found: Found, rotations: Tensor, loss: LossLike
-) -> Solution:
-    """The `Solution` of `problem`, which has the edges of `listing.graph` and their autograd history.
+def report(listing: Listing, merged: Merged, found: Found, rotations: Tensor, loss: LossLike) -> Solution:
+    """The `Solution` on the edges of `listing`, without its positions.
 
     Args:
         merged: The problem that was solved.
@@ -139,10 +138,10 @@ def report(
         rotations: Spinors (C, N) of the original nodes, in the final gauge and with their gradient.
         loss: That of the final fit.
     """
-    group, component, placement = listing.graph.group, tied_components(merged), found.placement
+    group, component, status = listing.graph.group, tied_components(merged), _status(listing, found)
     inlier, precision = judge_edges(merged, found, loss)
-    if placement is not None:
-        inlier = inlier & ~placement.misplaced
+    if found.placement is not None:
+        inlier = inlier & ~found.placement.misplaced
     (doubtful, ambiguous), (estimate, diagnostics) = _flags(merged, found), found.candidate
     between = torch.where(listing.joined(component), group.between(rotations, listing.index), listing.rot)
     return Solution(
@@ -153,11 +152,11 @@ def report(
         edge_residual=group.angle(group.mul(group.inv(between), listing.rot)) * ~listing.padding,
         edge_inlier=listing.to_input_order(inlier, False),
         edge_precision=listing.to_input_order(precision, 0),
-        converged=_converged(listing, found),
+        converged=status == 0,
+        status=status,
         ambiguous=ambiguous,
         noise_scale=found.sigma,
         order=found.order,
-        **_position_fields(listing, problem, rotations, inlier, placement),
         **_knowledge_fields(merged, found, loss),
         **rival_fields(listing, merged, estimate, diagnostics.ambiguity.turn, found.votes, rotations),
     )

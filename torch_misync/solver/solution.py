@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..linalg.derivatives import in_transform, refuse_transforms
+from ..status import explain
 
 P = ParamSpec("P")
 
@@ -60,6 +61,15 @@ class Solution:
     """(R, d, d): in that answer its nodes have the rotations `rival_turn[r] @ rotations`. No gradient."""
     rival_edges: Tensor | None = None
     """(R, 2): the edge that speaks most for it, and the one that speaks most against it; −1 for none, or a prior."""
+    status: Tensor | None = None
+    """(G): 0 if it converged, and else the sum of its causes: see `message`. None if it was stored without them."""
+
+    @property
+    def message(self) -> list[str]:
+        """For each graph: why it did not converge, and what to try; or "converged"."""
+        if self.status is None:
+            return ["converged" if x else "the cause was not stored; solve it again" for x in self.converged.tolist()]
+        return explain(self.status.tolist())
 
     def detach(self) -> "Solution":
         """The same solution, cut from the autograd graph."""

@@ -7,13 +7,13 @@ from torch import Tensor
 from ..evidence import Rating
 from ..fit import Estimate
 from ..linalg.segments import take
-from .options import SolveOptions
+from .plan import Plan
 from .search.failure_rates import failure_rate_factor
 
 
 @dataclass(frozen=True)
 class Strategy:
-    options: SolveOptions
+    plan: Plan
 
     # For each edge:
     vote_weight: Tensor  # Its weight in the score.
@@ -31,16 +31,16 @@ class Strategy:
     def select_graphs(self, chosen: Tensor, edges: Tensor) -> "Strategy":
         """That of the graphs in the mask `chosen` (G), whose edges have the positions `edges`."""
         _, *tensors = vars(self).values()
-        return Strategy(self.options, *(take(x, edges) for x in tensors[:4]), *(x[chosen] for x in tensors[4:]))
+        return Strategy(self.plan, *(take(x, edges) for x in tensors[:4]), *(x[chosen] for x in tensors[4:]))
 
 
-def choose_strategy(start: Estimate, rating: Rating, options: SolveOptions) -> Strategy:
+def choose_strategy(start: Estimate, rating: Rating, plan: Plan) -> Strategy:
     """From the `rating`, and from the edges that the first `start` rejects."""
     correlated, vote_weight = rating.reliability.correlated, rating.vote_weight
-    if "failure rates" not in options.skip:
+    if "failure rates" not in plan.skip:
         vote_weight = vote_weight * failure_rate_factor(start, rating.odometry)
     return Strategy(
-        options,
+        plan,
         vote_weight,
         rating.spectral_weight,
         rating.reliability.readings,
@@ -49,5 +49,5 @@ def choose_strategy(start: Estimate, rating: Rating, options: SolveOptions) -> S
         steps_once=~correlated & ~start.problem.path_like,  # weights span decades, as cycles' lengths do on a path,
         counts_losses=correlated,  # a right move may give up many edges for a few,
         drops_misplaced=~correlated,  # positions are less sure than rotations,
-        cross_checks=correlated,  # and closed cycles prove little.
+        cross_checks=correlated & (plan.layer is None),  # and closed cycles prove little.
     )

@@ -1,4 +1,4 @@
-"""`solve` with symmetric nodes: the usual steps on the chosen copies, and the fit of whole poses as the last word."""
+"""The solution among symmetric nodes: from the usual steps on the chosen copies, and from the fit of whole poses."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,37 +8,44 @@ from torch import Tensor
 
 from ..fit import Estimate, Objective, refit_noise
 from ..graph import Listing
-from ..groups.symmetry import Symmetry
 from ..linalg.segments import segment_any, take
 from ..linalg.topology import first_nodes
-from ..model import Knowledge, Problem
+from ..model import Knowledge
+from ..status import CHANCE, UNSETTLED
 from ..symmetry import SymmetricSearch
-from .driver import solve_problem
 from .flags.ambiguity import Ambiguity
 from .flags.diagnostics import diagnose
 from .flags.rivals import without_rivals
-from .options import SolveOptions
+from .plan import Plan
+from .report import position_fields
 from .solution import Solution
 
 _PER_NODE = ("rotations", "node_doubtful", "positions")
 
 
-def solve_symmetric(
-    listing: Listing, problem: Problem, knowledge: Knowledge, options: SolveOptions, symmetry: Symmetry
+def _fitted_as_poses(search: SymmetricSearch, knowledge: Knowledge, plan: Plan) -> Tensor:
+    """(G). The fit of poses knows only edges and their weights. In a graph with more, it only chooses the copies."""
+    problem = search.problem
+    stated = knowledge.in_graphs(problem.graph) | problem.is_anisotropic
+    if problem.trusted is not None:
+        stated = stated | problem.any_edge(problem.trusted)
+    return search.concerned & ~stated & (plan.loss == "auto" and problem.sigma is None)
+
+
+def with_symmetries(
+    solution: Solution, listing: Listing, search: SymmetricSearch, knowledge: Knowledge, plan: Plan
 ) -> Solution:
-    """As `solve_problem`. The fit of poses knows only edges and their weights; with more, it only chooses copies."""
-    search, group = SymmetricSearch(problem, symmetry), problem.graph.group
-    stated = problem.trusted, problem.anisotropy, problem.sigma
-    last_word = knowledge.is_empty and options.final_loss == "auto" and all(x is None for x in stated)
-    if not last_word:
-        search.converge()
-    solution = solve_problem(listing, search.chosen(converged=not last_word), knowledge, options)
-    if last_word:
-        search.consider(group.from_matrix(solution.rotations))
-        search.converge()
-        solution = _with_poses(solution, listing, search)
-    rotations, is_open = group.from_matrix(solution.rotations), search.open_nodes()
-    between = symmetry.nearest(listing.index, group.between(rotations, listing.index), listing.rot)
+    """From the `solution` on the copies that the converged `search` chose. That is one more candidate for its poses."""
+    graph, group, as_poses = listing.graph, listing.graph.group, _fitted_as_poses(search, knowledge, plan)
+    assert solution.status is not None
+    solution = replace(solution, status=solution.status | UNSETTLED * ~search.settled)
+    if as_poses.any():
+        search.consider(group.from_matrix(solution.rotations), as_poses)
+        search.converge(plan.tolerance_for(search.problem))
+        solution = _with_poses(solution, listing, search, as_poses)
+    rotations = group.from_matrix(solution.rotations)
+    is_open = search.open_nodes() if plan.layer is None else torch.zeros_like(solution.node_doubtful)
+    between = search.symmetry.nearest(listing.index, group.between(rotations, listing.index), listing.rot)
     between = torch.where(listing.joined(solution.component), between, listing.rot)
     if solution.node_fixed is not None:
         is_open = is_open & ~solution.node_fixed
@@ -47,58 +54,45 @@ def solve_symmetric(
         edge_rot=group.to_matrix(between),
         edge_residual=group.angle(group.mul(group.inv(between), listing.rot)) * ~listing.padding,
         node_doubtful=solution.node_doubtful | is_open,
-        ambiguous=solution.ambiguous | segment_any(is_open, problem.graph.batch, problem.graph.num_graphs),
+        converged=torch.as_tensor(solution.status == 0),
+        ambiguous=solution.ambiguous | segment_any(is_open, graph.batch, graph.num_graphs),
     )
 
 
-def _with_poses(solution: Solution, listing: Listing, search: SymmetricSearch) -> Solution:
-    """`solution` with the poses of `search` in the graphs that it concerns, and their edges judged by those."""
-    problem, graph = search.chosen(converged=True), listing.graph
-    rotations = search.in_place_of(graph.group.from_matrix(solution.rotations))
+def _with_poses(solution: Solution, listing: Listing, search: SymmetricSearch, graphs: Tensor) -> Solution:
+    """`solution` with the poses of `search` in the mask `graphs` (G), and their edges judged by those."""
+    problem, graph, on_nodes = search.chosen(), listing.graph, take(graphs, listing.graph.batch)
+    rotations = torch.where(on_nodes, search.poses.rotations, graph.group.from_matrix(solution.rotations))
     with torch.no_grad():
         estimate, redundancy = refit_noise(Estimate.at(Objective(problem.detach()), rotations.detach()))
         estimate = estimate.exclusive()
         found = diagnose(estimate, redundancy, Ambiguity.none(estimate))
         precision = estimate.objective.weight * estimate.edge_noise.weight(estimate.misfit)
-    fields: dict[str, Any] = _position_fields(listing, problem, rotations, search.positions()) | {
+    fields: dict[str, Any] = {
         "rotations": graph.group.to_matrix(graph.fix_gauge(rotations)),
         "node_doubtful": found.weakly_connected | take(~found.significant, graph.batch),
         "edge_inlier": listing.to_input_order(estimate.inlier, False),
         "edge_precision": listing.to_input_order(precision, 0),
-        "converged": found.significant & search.settled,
-        "ambiguous": torch.zeros_like(search.concerned),
+        "status": CHANCE * ~found.significant + UNSETTLED * ~search.settled,
+        "ambiguous": torch.zeros_like(graphs),
         "noise_scale": found.sigma,
     }
-    on_nodes = take(search.concerned, graph.batch)
+    if problem.translation is not None:  # No edge is rejected for its translation.
+        positions, none = _in_gauge(listing, rotations, search.positions()), torch.zeros_like(estimate.inlier)
+        fields |= position_fields(listing, problem, graph.fix_gauge(rotations), positions, none)
     for name, new in fields.items():
-        mask = (
-            on_nodes[listing.index[0]]
-            if name.startswith("edge")
-            else on_nodes
-            if name in _PER_NODE
-            else search.concerned
-        )
+        mask = on_nodes[listing.index[0]] if name.startswith("edge") else on_nodes if name in _PER_NODE else graphs
         old = getattr(solution, name)
         old = torch.full_like(new, torch.nan if new.is_floating_point() else False) if old is None else old
         fields[name] = torch.where(mask.view(-1, *[1] * (new.dim() - 1)), new, old)
-    if not fields["positions"].isfinite().any():
+    if "positions" in fields and not fields["positions"].isfinite().any():
         fields.update(positions=None, edge_translation_residual=None, edge_misplaced=None)
     return without_rivals(replace(solution, **fields), on_nodes)
 
 
-def _position_fields(listing: Listing, problem: Problem, rotations: Tensor, positions: Tensor) -> dict[str, Tensor]:
-    """Those of `Solution`, in the gauge of each component's first node. No edge is rejected for its translation."""
-    graph, group = problem.graph, problem.graph.group
-    residual = torch.full_like(graph.weight, torch.nan)
-    if problem.translation is not None:
-        start, end = positions.detach().T[graph.index]
-        residual = (
-            (end - start - group.rotate(take(rotations, graph.index[0]), problem.translation.T).T).detach().norm(dim=1)
-        )
+def _in_gauge(listing: Listing, rotations: Tensor, positions: Tensor) -> Tensor:
+    """(N, d): the `positions` (d, N), as each component's first node sees them."""
+    graph, group = listing.graph, listing.graph.group
     first, known = take(first_nodes(graph.component, graph.num_components), graph.component), positions.nan_to_num(0)
     moved = group.rotate(group.inv(take(rotations, first)), known - take(known, first))
-    return {
-        "positions": moved.masked_fill(positions.isnan(), torch.nan).T,
-        "edge_translation_residual": listing.to_input_order(residual, torch.nan),
-        "edge_misplaced": torch.zeros_like(listing.padding),
-    }
+    return moved.masked_fill(positions.isnan(), torch.nan).T

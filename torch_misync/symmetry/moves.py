@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..groups.symmetry import best_overlap, multiply
 from ..linalg.segments import arange, chunks, scramble, starts, take, where
-from .poses import Poses, Scene
+from .poses import Arrangement, Scene
 
 _PROPOSERS, _VOTERS = 12, 64  # Of a cluster's edges, the heaviest first.
 _INERTIA = 1.02  # A cluster moves for this many times its present support.
@@ -54,7 +54,7 @@ def _arcs(scene: Scene, label: Tensor, heard: Tensor, asked: Tensor) -> tuple[Te
     return clusters, _Arcs(edge, mine[arcs], other[arcs], arcs >= graph.num_edges, graph.weight[edge] * real)
 
 
-def _points(scene: Scene, poses: Poses, arcs: _Arcs) -> tuple[Tensor, Tensor, Tensor]:
+def _points(scene: Scene, poses: Arrangement, arcs: _Arcs) -> tuple[Tensor, Tensor, Tensor]:
     """(K, d, V) each: where j is as the cluster has it, where as the other end has it, and the ray to it."""
     i, j = scene.graph.index
     ray = scene.graph.group.rotate(take(poses.rotations, i), scene.translation)
@@ -63,7 +63,7 @@ def _points(scene: Scene, poses: Poses, arcs: _Arcs) -> tuple[Tensor, Tensor, Te
     return mine.movedim(0, 1), theirs.movedim(0, 1), ray[:, arcs.edge].movedim(0, 1)
 
 
-def _proposals(scene: Scene, poses: Poses, arcs: _Arcs) -> tuple[Tensor, Tensor]:
+def _proposals(scene: Scene, poses: Arrangement, arcs: _Arcs) -> tuple[Tensor, Tensor]:
     """Spinors (C, K, P) of turns, from the identity on; and (P) the arc that proposes each."""
     group, (edge, mine, other, at_head, _) = scene.graph.group, (x[:, :_PROPOSERS].flatten() for x in arcs)
     towards = group.inv_where(~at_head, take(scene.graph.rot, edge))
@@ -76,7 +76,7 @@ def _proposals(scene: Scene, poses: Poses, arcs: _Arcs) -> tuple[Tensor, Tensor]
     return turns, (arange(turns.shape[2], edge) - 1).clamp(min=0) // copies
 
 
-def _try(scene: Scene, poses: Poses, arcs: _Arcs, basis: Tensor, staying: Tensor) -> Trial:
+def _try(scene: Scene, poses: Arrangement, arcs: _Arcs, basis: Tensor, staying: Tensor) -> Trial:
     """For the clusters of `arcs`, of which the `staying` ones (K) have a place. `basis` is in the world frame."""
     group, (turns, proposer) = scene.graph.group, _proposals(scene, poses, arcs)
     rows, basis = turns.permute(1, 2, 0), basis[:, :, arcs.edge]
@@ -102,14 +102,14 @@ def _try(scene: Scene, poses: Poses, arcs: _Arcs, basis: Tensor, staying: Tensor
     return Trial(turns[:, clusters, best], shift[clusters, best, :, 0].T, (votes * far).amax(1) / present)
 
 
-def _distance(scene: Scene, poses: Poses, nodes: Tensor, turns: Tensor) -> Tensor:
+def _distance(scene: Scene, poses: Arrangement, nodes: Tensor, turns: Tensor) -> Tensor:
     """(K, P): the angle by which `turns` (C, K, P) move each of the `nodes` (K), beyond its own symmetry."""
     group, symmetry, rotations = scene.graph.group, scene.symmetry, take(poses.rotations, nodes)[..., None]
     own = multiply(group, multiply(group, rotations, symmetry.samples(nodes)), group.inv(rotations[..., 0])[..., None])
     return 2 * (turns.permute(1, 2, 0) @ own.movedim(0, 1)).abs().amax(2).clamp(max=1).acos()
 
 
-def try_moves(scene: Scene, poses: Poses, label: Tensor, placed: Tensor, asked: Tensor) -> Trial:
+def try_moves(scene: Scene, poses: Arrangement, label: Tensor, placed: Tensor, asked: Tensor) -> Trial:
     """For each cluster that `label` (N) names and the mask `asked` has, against the nodes that are `placed` (N).
 
     A symmetric node must be a cluster of its own.
@@ -133,7 +133,7 @@ def try_moves(scene: Scene, poses: Poses, label: Tensor, placed: Tensor, asked: 
     return found
 
 
-def apply(scene: Scene, poses: Poses, label: Tensor, trial: Trial) -> Poses:
+def apply(scene: Scene, poses: Arrangement, label: Tensor, trial: Trial) -> Arrangement:
     group, turn = scene.graph.group, take(trial.turn, label)
     positions = group.rotate(turn, poses.positions) + take(trial.shift, label)
-    return Poses(group.normalize(group.mul(turn, poses.rotations)), positions, poses.widths)
+    return Arrangement(group.normalize(group.mul(turn, poses.rotations)), positions, poses.widths)

@@ -9,22 +9,20 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from ..fit import Tolerance, minimize, with_gradient
 from ..groups.symmetry import Symmetry
-from ..linalg.laplacian import Laplacian
 from ..linalg.segments import arange, segment_any, segment_argmax, segment_quantile, segment_sum, take, where
 from ..linalg.sparse import degrees
 from ..linalg.topology import components
 from ..model import Problem
 from ..progress import announce
 from .moves import apply, support, try_moves
-from .poses import FIRST_WIDTHS, Poses, Scene, fit, refit_widths, with_gradient
+from .poses import FIRST_WIDTHS, Arrangement, Scene, refit_widths
 
 _ROOTS = 6  # A root's own wrong edges mislead the growth, so several are tried.
 _SWEEPS = 4  # Rounds of moves after all nodes have a place.
 _PASSES = 2  # Of fitting the widths, and moving under them.
-_FEW_STEPS, _STEPS, _TOLERANCE = 3, 30, 1e-4  # Of least squares before candidates are compared, and at the end.
-_EXACT_STEPS, _EXACT_TOLERANCE = 200, 1e-11  # For the implicit gradient.
-_SETTLED = 1e-2  # A longer last step, in radians or typical lengths, shows a fit that has not converged.
+_FEW_STEPS, _TOLERANCE = 3, 1e-4  # Of the fit before candidates are compared.
 _RIVAL_SHARE = 0.7  # A far place with this share of the present one's support leaves a node open.
 _HOLDS = 0.25  # The kernel of an edge that joins two nodes without symmetry into one cluster.
 _METRIC = 0.4  # Translations are metric if their mean kernel is above this.
@@ -46,14 +44,22 @@ def _scene(problem: Problem, symmetry: Symmetry, edges: Tensor) -> Scene:
     generic = group.normalize(rot.new_tensor(_GENERIC)[: len(rot), None]).expand_as(rot)
     weight = take(problem.relative_weight / problem.relative_variance, edges)
     graph = replace(graph, index=index, rot=symmetry.nearest(index, rot, generic), weight=weight, kappa=None)
-    return Scene(graph, symmetry, translation, located, unit, None if problem.rivals is None else problem.rivals[edges])
+    rivals = None if problem.rivals is None else problem.rivals[edges]
+    return Scene(Problem(graph, problem.backend, rivals=rivals), symmetry, translation, located, unit)
 
 
-def _grow(scene: Scene, roots: Tensor) -> Poses:
+def _roughly_fitted(scene: Scene, poses: Arrangement) -> Arrangement:
+    cost = scene.cost(poses.widths, scene.counted(poses))
+    return Arrangement(*minimize(cost, poses.poses, _TOLERANCE, steps=_FEW_STEPS)[0], poses.widths)
+
+
+def _grow(scene: Scene, roots: Tensor) -> Arrangement:
     """From one of the `roots` in each component outwards. Nodes at odd and at even distances move in turn."""
     graph, like = scene.graph, scene.graph.rot
     widths = like.new_tensor(FIRST_WIDTHS)[:, None].expand(-1, graph.num_components)
-    poses = Poses(graph.group.identity(graph.num_nodes, like), like.new_zeros(graph.group.dim, graph.num_nodes), widths)
+    poses = Arrangement(
+        graph.group.identity(graph.num_nodes, like), like.new_zeros(graph.group.dim, graph.num_nodes), widths
+    )
     nodes = arange(graph.num_nodes, roots)
     placed, last = torch.isin(nodes, roots), torch.isin(nodes, roots)
     idle = torch.zeros_like(roots)  # Rounds since a component last grew.
@@ -66,50 +72,49 @@ def _grow(scene: Scene, roots: Tensor) -> Poses:
     return poses
 
 
-def _score(scene: Scene, poses: Poses) -> Tensor:
+def _score(scene: Scene, poses: Arrangement) -> Tensor:
     """(components)."""
     graph = scene.graph
     return segment_sum(graph.weight * support(*scene.fits(poses)), graph.edge_component, graph.num_components)
 
 
-def _better(scene: Scene, old: Poses, new: Poses) -> Poses:
+def _better(scene: Scene, old: Arrangement, new: Arrangement) -> Arrangement:
     wins = take(_score(scene, new) > _score(scene, old), scene.graph.component)
-    return Poses(
+    return Arrangement(
         torch.where(wins, new.rotations, old.rotations), torch.where(wins, new.positions, old.positions), old.widths
     )
 
 
-def _best_growth(scene: Scene) -> Poses:
+def _best_growth(scene: Scene) -> Arrangement:
     """From several roots: those of high degree, and without symmetry if there are any."""
     graph, candidates = scene.graph, []
     merit = degrees(graph.index, graph.weight, graph.num_nodes) * torch.where(scene.symmetry.is_symmetric, 1e-6, 1)
     for _ in range(_ROOTS):
         roots = segment_argmax(merit, graph.component, graph.num_components)
         merit = merit.index_put((roots,), 1e-12 * merit[roots])
-        candidates.append(fit(scene, _grow(scene, roots), _FEW_STEPS, _TOLERANCE)[0])
+        candidates.append(_roughly_fitted(scene, _grow(scene, roots)))
     return reduce(partial(_better, scene), candidates)
 
 
-def _improve(scene: Scene, poses: Poses) -> Poses:
+def _improve(scene: Scene, poses: Arrangement) -> Arrangement:
     symmetric = scene.symmetry.is_symmetric
     nodes, everywhere = arange(len(symmetric), symmetric), torch.ones_like(symmetric)
     for _ in range(_PASSES):
-        poses = refit_widths(scene, fit(scene, poses, _FEW_STEPS, _TOLERANCE)[0])
+        poses = refit_widths(scene, _roughly_fitted(scene, poses))
         for asked in (~symmetric, symmetric):
             poses = _better(scene, poses, apply(scene, poses, nodes, try_moves(scene, poses, nodes, everywhere, asked)))
     return poses
 
 
-def _with_rotations(scene: Scene, poses: Poses, rotations: Tensor) -> Poses:
+def _with_rotations(scene: Scene, poses: Arrangement, rotations: Tensor) -> Arrangement:
     """Other `rotations` (C, N), with the positions that the edges which they fit give."""
     graph, poses = scene.graph, poses._replace(rotations=rotations)
-    laplacian = Laplacian(graph.index, graph.component, graph.num_components, "torch")
-    laplacian.factor(graph.weight * scene.fits(poses)[0] * scene.located + 1e-6)
+    laplacian = scene.problem.laplacian.factor(graph.weight * scene.fits(poses)[0] * scene.located + 1e-6)
     positions = laplacian.integrate(scene.errors(poses)[1] * scene.located, _TOLERANCE)
-    return fit(scene, poses._replace(positions=positions), _FEW_STEPS, _TOLERANCE)[0]
+    return _roughly_fitted(scene, poses._replace(positions=positions))
 
 
-def _open_nodes(scene: Scene, poses: Poses) -> Tensor:
+def _open_nodes(scene: Scene, poses: Arrangement) -> Tensor:
     """(N): those that have a rival place, alone or with the cluster that edges without symmetry tie them to."""
     graph, symmetric = scene.graph, scene.symmetry.is_symmetric
     nodes, everywhere = arange(graph.num_nodes, graph.index), torch.ones_like(symmetric)
@@ -129,44 +134,43 @@ class SymmetricSearch:
     Their edges' autograd history reaches `poses`, and through those the spins of the chosen copies.
     """
 
-    poses: Poses
+    poses: Arrangement
     settled: Tensor  # (G)
 
     def __init__(self, tracked: Problem, symmetry: Symmetry) -> None:
         announce("choosing symmetric copies")
         graph = tracked.graph
-        self._tracked, self._symmetry = tracked, symmetry
+        self.problem, self.symmetry = tracked, symmetry
         self.concerned = tracked.any_edge(symmetry.touches(graph.index))  # (G)
         self._edges = where(take(self.concerned, graph.edge_batch))
-        inputs = graph.rot, graph.weight, tracked.translation
-        self._exact = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
         with torch.no_grad():
             self._scene = _scene(tracked.detach(), symmetry, self._edges)
             self._found = _improve(self._scene, _best_growth(self._scene))
 
     @torch.no_grad()
-    def consider(self, rotations: Tensor) -> None:
-        """Take these spinors (C, N) in the components that they fit better."""
-        scene = self._scene
-        self._found = _improve(
-            scene, _better(scene, self._found, _with_rotations(scene, self._found, rotations.detach()))
-        )
+    def consider(self, rotations: Tensor, graphs: Tensor) -> None:
+        """Take these spinors (C, N) in the components that they fit better, among the `graphs` in a mask (G)."""
+        scene, old = self._scene, self._found
+        new = _improve(scene, _better(scene, old, _with_rotations(scene, old, rotations.detach())))
+        nodes, parts = take(graphs, scene.graph.batch), take(graphs, scene.graph.component_batch)
+        self._found = Arrangement(*map(torch.where, (nodes, nodes, parts), new, old))
 
-    def converge(self) -> None:
+    def converge(self, tolerance: Tolerance) -> None:
         """Set `poses` and `settled`."""
-        scene, graph = self._scene, self._scene.graph
+        scene, widths = self._scene, self._found.widths
         with torch.no_grad():
-            limits = (_EXACT_STEPS, _EXACT_TOLERANCE) if self._exact else (_STEPS, _TOLERANCE)
-            self._found, step = fit(scene, self._found, *limits)
-        self.poses, self.settled = self._found, ~segment_any(step > _SETTLED, graph.batch, graph.num_graphs)
-        if self._exact:
-            self.poses = with_gradient(_scene(self._tracked, self._symmetry, self._edges), scene, self._found)
+            counted = scene.counted(self._found)
+            cost = scene.cost(widths, counted)
+            poses, self.settled = minimize(cost, self._found.poses, tolerance.step)
+        self.poses = self._found = Arrangement(*poses, widths)
+        if self.problem.needs_gradient:
+            tracked = _scene(self.problem, self.symmetry, self._edges).cost(widths, counted)
+            self.poses = Arrangement(*with_gradient(tracked, cost, poses, tolerance.gradient), widths)
 
-    def chosen(self, converged: bool) -> Problem:
-        """The problem with each edge as the copy that fits the `converged` poses, or else those found so far."""
-        problem, graph, group = self._tracked, self._tracked.graph, self._tracked.graph.group
-        rotations = (self.poses if converged else self._found).rotations
-        left, right = self._symmetry.factors(graph.index, graph.rot, group.between(rotations, graph.index))
+    def chosen(self) -> Problem:
+        """The problem with each edge as the copy that fits `poses`."""
+        problem, graph, group = self.problem, self.problem.graph, self.problem.graph.group
+        left, right = self.symmetry.factors(graph.index, graph.rot, group.between(self.poses.rotations, graph.index))
         translation, anisotropy = problem.translation, problem.anisotropy
         if translation is not None:
             translation = group.rotate(left, translation.nan_to_num(0).T).T.masked_fill(translation.isnan(), torch.nan)
@@ -174,10 +178,6 @@ class SymmetricSearch:
             anisotropy = group.adjoint(right).mT @ anisotropy @ group.adjoint(right)
         graph = replace(graph, rot=group.mul(group.mul(left, graph.rot), right))
         return replace(problem, graph=graph, translation=translation, anisotropy=anisotropy)
-
-    def in_place_of(self, rotations: Tensor) -> Tensor:
-        """Spinors (C, N): those of `poses` in the graphs concerned, and `rotations` in the others."""
-        return torch.where(take(self.concerned, self._scene.graph.batch), self.poses.rotations, rotations)
 
     def positions(self) -> Tensor:
         """(d, N), in the user's unit and the frame of `poses`; NaN where no metric translation reaches."""

@@ -13,6 +13,7 @@ from ...groups.base import flatten
 from ...groups.series import cosine, split
 from ...groups.static import StaticGroup, Tables
 from ...inputs.tensors import check_queries, group_of_series
+from ...status import FIXED_STEPS
 from ..consensus import NEAR, Consensus
 from ..density import logit_scale, quadrature, series_at
 from .method import SPECTRAL_POWER, anchors, ascend, connected, polish, rate, synchronize
@@ -196,8 +197,8 @@ class StaticConsensus(Consensus):
         )
 
     @property
-    def converged(self) -> Tensor:
-        return self.residual < _CONVERGED
+    def status(self) -> Tensor:
+        return torch.where(self.residual < _CONVERGED, 0, FIXED_STEPS)
 
     def log_prob(self, rot: Tensor, temperature: float = 1.0) -> Tensor:
         """As that of `Consensus`. A rotation that is not finite gives 0."""

@@ -65,8 +65,7 @@ def _directed(estimate: Estimate, groups: _Groups, votes: Tensor) -> tuple[_Grou
 
 def _as_listed(listing: Listing, merged: Merged, edges: Tensor) -> Tensor:
     """The user's numbers for `edges` of the searched problem; −1 for that, and for a prior."""
-    rows = where(listing.source >= 0)
-    first = -segment_max(-rows, listing.source[rows], listing.graph.num_edges) // max(listing.hypotheses, 1)
+    first = listing.first_rows() // max(listing.hypotheses, 1)
     measured = where(merged.problem.is_kind(MEASURED))
     listed = edges.new_full((merged.problem.graph.num_edges + 1,), -1)
     return listed.index_copy_(0, measured, first[merged.origin[measured]])[edges]

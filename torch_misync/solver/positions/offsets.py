@@ -30,13 +30,17 @@ class Offsets:
     sigma: Tensor  # (G): the noise of a typical edge's rotation.
 
     @staticmethod
-    def of(problem: Problem, rotations: Tensor, wanted: Tensor, sigma: Tensor) -> "Offsets":
-        """For the `wanted` edges (E) that have a translation, under `rotations` (C, N) with the noise `sigma` (G)."""
+    def of(problem: Problem, rotations: Tensor, wanted: Tensor, sigma: Tensor, inlier: Tensor) -> "Offsets":
+        """For the `wanted` edges (E) that have a translation, under `rotations` (C, N) with the noise `sigma` (G).
+
+        The unit is taken from those that are an `inlier` (E) too.
+        """
         assert problem.translation is not None
         edges = where(wanted & ~problem.translation[:, 0].isnan())
         graph, translation = problem.graph.select_edges(edges), problem.translation[edges].T
-        length = translation.detach().norm(dim=0)
-        unit = segment_quantile(length[length > 0], graph.edge_batch[length > 0], graph.num_graphs, 0.75).nan_to_num(1)
+        length = translation.norm(dim=0)
+        typical = (length > 0) & take(inlier, edges)
+        unit = segment_quantile(length[typical], graph.edge_batch[typical], graph.num_graphs, 0.75).nan_to_num(1)
         vector = graph.group.rotate(take(rotations, graph.index[0]), translation) / take(unit, graph.edge_batch)
         return Offsets(problem.select_edges(graph, edges), edges, vector, unit, sigma)
 
@@ -58,11 +62,6 @@ class Offsets:
         matrices = graph.group.to_matrix(graph.group.exp(turn.reshape(dof, -1))).unflatten(0, (samples, -1))
         turned = (take(matrices.permute(0, 2, 3, 1).contiguous(), graph.index[0]) * self.vector).sum(2)
         return (turned - self.vector).flatten(0, 1)
-
-    def force(self, weight: Tensor, positions: Tensor) -> Tensor:
-        """(d, N): the negative gradient of least squares under `weight` (E), at `positions` (d, N)."""
-        graph = self.problem.graph
-        return divergence(graph.index, self.error(positions) * -weight, graph.num_nodes)
 
     def error(self, positions: Tensor) -> Tensor:
         """(d, E): the residuals at `positions` (d, N)."""

@@ -1,13 +1,16 @@
 """Whether translations are metric, which of them are wrong, and the positions from the others."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...evidence import odometry_odds
-from ...fit.implicit import newton_step
+from ...fit import Cost, Poses, Term, Tolerance, minimize, with_gradient
+from ...fit.residuals import translation_error
+from ...linalg.compiled import compiled_kernels
 from ...linalg.segments import segment_max, take
 from ...linalg.topology import first_nodes
 from ...model import Problem
@@ -22,7 +25,7 @@ _METRIC_SIGMA = 0.2  # Translations are not metric if their noise is larger.
 _METRIC_SHARE = 0.3  # Of the cycles, that must close in position for translations to be metric.
 _PRIOR_METRIC = 2  # Cycles that every graph is credited with in that test.
 _SAME_LENGTH, _DIRECTION_SIGMA = 0.01, 0.03  # Translations that are all this near one length need this little noise.
-_POSITION_SIGMAS, _POSITION_ROUNDS = 4, 2  # The scale and the steps of the Cauchy loss for the positions.
+_POSITION_SIGMAS = 4  # The scale of the Cauchy loss for the positions.
 
 
 def _is_metric(layout: Layout) -> Tensor:
@@ -42,7 +45,7 @@ def _is_metric(layout: Layout) -> Tensor:
 class Placement(NamedTuple):
     metric: Tensor  # (G): whether the graph's translations are.
     misplaced: Tensor  # (E): the edges whose translation is wrong.
-    variance: Tensor  # (G): of a right translation, per axis.
+    variance: Tensor  # (G): of a right translation, per axis, in the unit of its `Offsets`.
     disputed: Tensor  # (N): the ends of misplaced edges that may be right after all.
 
 
@@ -74,7 +77,7 @@ def _place(offsets: Offsets, vote_weight: Tensor, on_path: bool) -> Placement:
     if odometry is not None:
         disputed[graph.index[:, _disputed(layout, wrong, odometry)]] = True
     misplaced = torch.zeros_like(vote_weight, dtype=torch.bool).index_copy_(0, offsets.edges, wrong)
-    return Placement(metric, misplaced, layout.noise.variance * offsets.unit.square() * metric, disputed)
+    return Placement(metric, misplaced, layout.noise.variance * metric, disputed)
 
 
 def _may_be_path(problem: Problem) -> Tensor:
@@ -92,40 +95,39 @@ def check_translations(
     """
     on_path, found = _may_be_path(problem), []
     for kind in on_path.unique().tolist():
-        offsets = Offsets.of(problem, rotations, inlier & take(on_path == kind, problem.graph.edge_batch), sigma)
+        wanted = inlier & take(on_path == kind, problem.graph.edge_batch)
+        offsets = Offsets.of(problem, rotations, wanted, sigma, inlier)
         found.append(_place(offsets, vote_weight, kind))
     return found[0] if len(found) == 1 else Placement(*map(torch.maximum, *found))
 
 
-def _robust_weight(offsets: Offsets, inlier: Tensor, variance: Tensor) -> Tensor:
-    """(E): Cauchy weights for the `inlier` (E) offsets, under each graph's `variance` (G).
-
-    They are rounded, so that small changes of the input do not move them.
-    """
-    graph = offsets.problem.graph
-    weight = base = (inlier + TRACE) * (-offsets.variance.log().round()).exp()
-    threshold = take(variance / offsets.unit.square(), graph.edge_batch) * _POSITION_SIGMAS**2
-    for _ in range(_POSITION_ROUNDS):
-        miss = offsets.error(offsets.fit(weight)[0]).square().sum(0)
-        weight = base * (-(miss * base / threshold).log1p().round()).exp()
-    return weight
+def _cost(offsets: Offsets, base: Tensor, variance: Tensor) -> Cost:
+    """The Cauchy loss on `offsets` with the precisions `base` (E), under each graph's `variance` (G)."""
+    problem, graph = offsets.problem, offsets.problem.graph
+    weight, width = base * problem.relative_weight, take(variance, graph.edge_batch) * _POSITION_SIGMAS**2 / base
+    residual = partial(translation_error, graph, offsets.vector, None)
+    return Cost(problem, [Term(residual, lambda misfit: weight / (1 + misfit / width))])
 
 
-def find_positions(problem: Problem, rotations: Tensor, inlier: Tensor, placement: Placement) -> Tensor:
-    """(N, d), differentiable: the positions under `rotations` (C, N), from the `inlier` edges (E).
+def find_positions(
+    problem: Problem, rotations: Tensor, inlier: Tensor, placement: Placement, tolerance: Tolerance
+) -> tuple[Tensor, Tensor]:
+    """(N, d), differentiable: the positions under `rotations` (C, N), from the `inlier` edges (E); and (G) settled.
 
     Each component's first node is at the origin. They are NaN where no translation reaches, or where `placement` found
     none metric.
     """
     wanted = take(placement.metric, problem.graph.edge_batch)
-    tracked = Offsets.of(problem, rotations, wanted, 0 * placement.variance)
+    tracked = Offsets.of(problem, rotations, wanted, 0 * placement.variance, inlier)
     graph = tracked.problem.graph
-    with torch.no_grad():
+    with torch.no_grad(), compiled_kernels(problem.backend, rotations.device):
         offsets = replace(tracked, problem=tracked.problem.detach(), vector=tracked.vector.detach())
-        weight = _robust_weight(offsets, take(inlier, tracked.edges), placement.variance)
-        positions, laplacian = offsets.fit(weight, 1e-10)
+        base = (take(inlier, tracked.edges) + TRACE) * (-offsets.variance.log().round()).exp()  # Passes no gradient.
+        cost = _cost(offsets, base, placement.variance)
+        start = Poses(positions=offsets.fit(base * offsets.problem.relative_weight)[0])
+        poses, settled = minimize(cost, start, tolerance.step)
     if tracked.vector.requires_grad:
-        positions = positions + newton_step(tracked.force(weight, positions), lambda x: laplacian.solve(x.T, 1e-10).T)
+        poses = with_gradient(_cost(tracked, base, placement.variance), cost, poses, tolerance.gradient)
     first = take(first_nodes(graph.component, graph.num_components), graph.component)
-    positions = (positions - take(positions, first)) * take(tracked.unit, graph.batch)
-    return positions.masked_fill(offsets.problem.degree == 0, torch.nan).T.contiguous()
+    positions = (poses.positions - take(poses.positions, first)) * take(tracked.unit, graph.batch)
+    return positions.masked_fill(offsets.problem.degree == 0, torch.nan).T.contiguous(), settled

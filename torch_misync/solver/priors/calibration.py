@@ -11,9 +11,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...fit import Estimate, Fit, Objective
-from ...fit.normal import descent, normal_matrix
+from ...fit.cost import Point
+from ...fit.gauss_newton import STEP_ACCURACY
+from ...fit.residuals import Poses
 from ...fit.reweighting import LEAST_FREEDOM, capped_weight
 from ...groups import SPHERE
+from ...linalg.blocks import CoupledSystem
 from ...linalg.segments import take
 from ...linalg.topology import components
 from ...model import GRAVITY, KINDS, MEASURED, Noise, Problem, fit_noise
@@ -84,8 +87,10 @@ def _calibration_round(fit: Fit, belief: Tensor, robust: bool) -> tuple[Fit, Ten
     weight = fit.objective.weight / fit.per_edge(lambda model: model.variance)
     if robust:
         weight = weight * belief * fit.per_edge(lambda model: capped_weight(model, fit.at.misfit))
-    matrix = normal_matrix(problem, fit.at, weight)
-    step = matrix.solve(descent(problem, fit.at.gradient, weight).T, 0.05).T
+    here = Point(problem, Poses(fit.rotations), [fit.at], [weight])
+    matrix = here.normal_matrix()
+    assert not isinstance(matrix, CoupledSystem)
+    step = matrix.solve(here.force.T, STEP_ACCURACY).T
     moved, redundancy = replace(fit, rotations=problem.graph.group.turn(step, fit.rotations)), matrix.redundancy()
     noise = {kind: _fit_kind(moved, kind, belief, redundancy, robust) for kind in fit.noise}
     fitted = replace(moved, noise=noise, redundancy=redundancy)
@@ -96,14 +101,6 @@ def _calibration_round(fit: Fit, belief: Tensor, robust: bool) -> tuple[Fit, Ten
     )
 
 
-def _needs_calibration(problem: Problem) -> Tensor:
-    """(G): whether a graph has priors, gravity or anisotropy."""
-    special = ~problem.is_kind(MEASURED)
-    if problem.anisotropy is not None:
-        special = special | (problem.anisotropy.square().sum((1, 2)) > problem.graph.group.dof + 1e-9)
-    return problem.any_edge(special)
-
-
 def calibrate(full: Problem, estimate: Estimate, robust: bool) -> Fit:
     """The final objective on the `full` problem, from the search's `estimate` on all its edges but gravity.
 
@@ -112,7 +109,7 @@ def calibrate(full: Problem, estimate: Estimate, robust: bool) -> Fit:
     searched = estimate.problem
     if full.kind is None and full.anisotropy is None:
         return Fit.of(estimate)
-    graph, needed = full.graph, _needs_calibration(full)
+    graph, needed = full.graph, full.any_edge(~full.is_kind(MEASURED)) | full.is_anisotropic
     held = estimate.inlier if robust else torch.ones_like(estimate.inlier)
     if searched.gravity_weight is not None:
         held = held & (searched.gravity_weight > _CONDEMNED)

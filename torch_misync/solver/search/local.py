@@ -41,11 +41,11 @@ def _make_moves(
     estimate: Estimate, ambiguity: Ambiguity, active: Tensor, strategy: Strategy
 ) -> tuple[Estimate, Ambiguity]:
     """Rounds of both moves in the `active` graphs (G), until they stall. Also gives the last `ambiguity`."""
-    problem, contracting = estimate.problem, active & ("contraction" not in strategy.options.skip)
-    for taken in range(_FAST_ROUNDS if strategy.options.effort == "fast" else _ROUNDS):
+    problem, contracting = estimate.problem, active & ("contraction" not in strategy.plan.skip)
+    for taken in range(_FAST_ROUNDS if strategy.plan.effort == "fast" else _ROUNDS):
         announce(f"moving nodes, round {taken + 1}")
         trial, contracting = _contract_while_it_helps(estimate, contracting & active, strategy)
-        if "cluster moves" not in strategy.options.skip:
+        if "cluster moves" not in strategy.plan.skip:
             moved, scales = move_clusters(trial, strategy.vote_weight, strategy.cross_checks)
             ambiguity = close_proposals(trial, scales).where(per_item(active, problem.graph.batch), ambiguity)
             trial = moved
@@ -75,7 +75,7 @@ def _contract_while_it_helps(estimate: Estimate, wanted: Tensor, strategy: Strat
         return estimate, wanted
     trial = contract_and_rejoin(estimate, strategy.vote_weight).where(wanted, estimate)
     helped = _progress(trial, estimate, strategy) > _least_progress(estimate)
-    return trial, wanted & (helped | estimate.problem.path_like | (strategy.options.effort == "thorough"))
+    return trial, wanted & (helped | estimate.problem.path_like | (strategy.plan.effort == "thorough"))
 
 
 def _inlier_count(estimate: Estimate) -> Tensor:

@@ -38,7 +38,7 @@ def _is_uncertain(estimate: Estimate, diagnostics: Diagnostics) -> Tensor:
 
 def _deserves_start(best: Candidate, order: int, gained: Tensor, strategy: Strategy) -> Tensor:
     """(G): whether to try a start at this `order`. `gained` (G) is where the last one clearly beat those before it."""
-    problem, effort, lost = best.estimate.problem, strategy.options.effort, ~best.diagnostics.significant
+    problem, effort, lost = best.estimate.problem, strategy.plan.effort, ~best.diagnostics.significant
     wanted = lost if effort == "fast" else lost | (strategy.restarts_in_doubt & _is_uncertain(*best))
     if problem.rivals is not None and effort != "fast" and order <= _MIDDLE_ORDER:
         several = problem.any_edge(problem.rivals >= 0)  # A tree must guess among hypotheses; the spectrum hears all.
@@ -57,9 +57,10 @@ def _deserves_start(best: Candidate, order: int, gained: Tensor, strategy: Strat
 
 def restart(best: Candidate, strategy: Strategy) -> tuple[Candidate, Tensor]:
     """The best of `best` and the spectral starts at rising orders, and (G) the highest order that was tried."""
-    options, gained = strategy.options, torch.ones_like(best.diagnostics.significant)
-    highest, lmax = gained.long(), 1 if options.effort == "fast" else options.lmax
-    for order in () if "spectral" in options.skip else sorted({1, min(_MIDDLE_ORDER, lmax), lmax}):
+    plan, gained = strategy.plan, torch.ones_like(best.diagnostics.significant)
+    highest, lmax = gained.long(), 1 if plan.effort == "fast" else plan.lmax
+    skipped = "spectral" in plan.skip or plan.layer is not None
+    for order in () if skipped else sorted({1, min(_MIDDLE_ORDER, lmax), lmax}):
         chosen = _deserves_start(best, order, gained, strategy)
         if not chosen.any():
             break
