@@ -15,6 +15,7 @@ from helpers import ROOT, changed, corridors, posed
 
 from torch_misync import losses, solve
 from torch_misync.cli import main
+from torch_misync.inputs.attributes import ATTRIBUTES, PLAIN, SERIES, SOLVER, STATIC
 from torch_misync.io import write_graph, write_solution
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -60,6 +61,20 @@ def test_links():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], anchor
+
+
+def test_the_manual_has_the_table_of_the_attributes():
+    text = (ROOT / "docs" / "conventions.md").read_text()
+    for name, x in ((name, x) for name, x in ATTRIBUTES.items() if x.readers):
+        shape = ", ".join(["E" if name[0] == "e" else "N", *({"dim": "d", -1: "G"}.get(a, str(a)) for a in x.axes)])
+        others = {PLAIN: "plain", SERIES: "distributions", STATIC: "static"}
+        cells = (
+            f"`{name}`",
+            f"({shape})",
+            str(x.unknown).replace("nan", "NaN"),
+            ", ".join(map(others.get, x.readers[1:])),
+        )
+        assert x.readers[0] == SOLVER and " | ".join(cells).replace("|  ", "| ").strip() + " |" in text
 
 
 def test_docstrings():

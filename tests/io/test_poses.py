@@ -13,8 +13,7 @@ from scipy.spatial.transform import Rotation
 from torch_geometric.data import Batch
 
 from torch_misync import InputError, read_graph, solve
-from torch_misync.conventions import Convention
-from torch_misync.conventions.edges import Edges
+from torch_misync.conventions import Convention, edges
 from torch_misync.conventions.poses import Side, better_conventions
 from torch_misync.io import read_rotations, write_graph, write_solution
 
@@ -212,8 +211,8 @@ def test_solve_warns_of_inverted_edges(dim):
 def test_a_graph_that_fits_is_cleared_by_one_tree(monkeypatch):
     for data in (scan(0), problem(nx.complete_graph(12), outliers=1)):
         solve(data)
-    grown, trees = [], Edges.trees
-    monkeypatch.setattr(Edges, "trees", lambda *given: grown.append(given) or trees(*given))
+    grown, trees = [], edges._forest
+    monkeypatch.setattr(edges, "_forest", lambda *given: grown.append(given) or trees(*given))
     assert solve(problem(outliers=0.1)).converged and len(grown) == 1
 
 

@@ -50,6 +50,7 @@ def test_topology(graph):
     index, weight, nodes = graph.index, graph.weight, graph.num_nodes
     agree(topology.components, index, nodes)
     agree(topology.bridges, index, nodes)
+    agree(topology.hops, index, torch.arange(0, nodes, 9), nodes)
     agree(topology.crossing, index, torch.arange(nodes) % 3)
     agree(lambda: topology.spanning_forest(index, weight, nodes).sort().values)
     fast, slow = (label[:, None] == label for label, _ in both(topology.merge_strongest, index, weight, nodes))
@@ -76,8 +77,9 @@ def test_spinors(graph):
     agree(group.turn, reals(group.dof, graph.num_edges).round(), others)
     agree(group.misfit, graph.rot)
     agree(group.along_arcs, graph.rot, torch.arange(2 * graph.num_edges).flip(0))
-    agree(group.overlap, graph.rot, group.uniform(graph.num_nodes, rng(4)), graph.index[0])
-    agree(group.weighted_sum, graph.rot, graph.weight, graph.index[1], graph.num_nodes)
+    ballot = score.Ballot(graph.rot, graph.index[0], graph.weight, 3 * reals(graph.num_edges), graph.weight > 1)
+    proposed = torch.bincount(graph.index[0], minlength=graph.num_nodes) > 1
+    agree(score.count_votes, group, ballot, group.uniform(graph.num_nodes, rng(4)) * proposed)
     agree(graph.residual, group.uniform(graph.num_nodes, rng(3)))
 
 

@@ -37,6 +37,6 @@ def ignored_flags(args: Namespace, parser: ArgumentParser) -> Iterator[str]:
     """A message for each that was given to the command's `parser`."""
     for names, reason in _idle(args):
         for name in names:
-            if (value := getattr(args, name, None)) and value != parser.get_default(name):
+            if getattr(args, name, None) not in (None, [], parser.get_default(name)):
                 flag = "FILE" if name == "files" else f"--{name.replace('_', '-')}"
                 yield f"{flag} is ignored, as {reason}"

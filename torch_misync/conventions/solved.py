@@ -6,9 +6,11 @@ from torch import Tensor
 
 from ..errors import warn
 from ..graph import Graph
+from ..linalg.compiled import compiled_kernels
+from ..linalg.segments import where
 from ..model import Known, Problem
 from . import CHOICES, Convention, ConventionWarning
-from .edges import Edges, looks_inverted
+from .edges import looks_inverted
 from .poses import Side, better_for_priors
 
 _HOW = {
@@ -23,10 +25,10 @@ def _array(x: Tensor) -> np.ndarray:
 
 @torch.no_grad()
 def warn_of_inverted_edges(problem: Problem) -> None:
-    graph, shift = problem.graph, None if problem.translation is None else _array(problem.translation)
-    edges = Edges(graph.index.cpu().numpy(), _array(graph.group.to_matrix(graph.rot)), shift, graph.batch.cpu().numpy())
-    for number in np.flatnonzero(looks_inverted(edges))[:1]:
-        which = f" of graph {number}" if graph.num_graphs > 1 else ""
+    with compiled_kernels(problem.backend, problem.graph.rot.device):
+        inverted = looks_inverted(problem)
+    for number in where(inverted)[:1].tolist():
+        which = f" of graph {number}" if len(inverted) > 1 else ""
         rule = "edge_rot must be R_iᵀ R_j, not OpenCV's R_jᵀ R_i"
         warn(f"the edges{which} fit far better inverted; {rule}. Try edge_index.flip(0)", ConventionWarning)
 

@@ -16,9 +16,8 @@ from ..linalg.segments import arange, scramble, segment_max, segment_sum, stable
 from ..linalg.sparse import degrees
 from ..linalg.topology import crossing, merge_strongest
 from .estimate import Estimate
-from .score import most_agreed, soft_inlier
+from .score import SATISFIED, Ballot, count_votes, most_agreed
 
-_SATISFIED = 0.4  # The score from which an edge proposes no move.
 _PROPOSALS = 48  # Rejected cut edges that a cluster tries, at most.
 _INERTIA = 1.01  # A cluster moves for this many times its present votes.
 _HOLDS_CLUSTER = 0.2  # Clusters grow along edges of this score.
@@ -82,7 +81,7 @@ def _cut_ends(estimate: Estimate, cut: _Cut, asked: Tensor) -> _CutEnds:
 
 def _propose(group: Group, cut_ends: _CutEnds, clusters: int) -> Tensor:
     """Spinors (C, clusters): the rotation that most of a cluster's rejected edges agree on; zero if it has none."""
-    rejected = where(cut_ends.score < _SATISFIED)
+    rejected = where(cut_ends.score < SATISFIED)
     weight = cut_ends.vote_weight * (1 - cut_ends.score)
     # Each cluster's edges are ordered by their weights' binary exponent, heaviest first, and at random within that.
     lightness = 512 - torch.frexp(take(cut_ends.vote_weight, rejected)).exponent.long()
@@ -95,36 +94,14 @@ def _propose(group: Group, cut_ends: _CutEnds, clusters: int) -> Tensor:
     )
 
 
-def _misfit(overlap: Tensor) -> Tensor:
-    """Between two spinors with this inner product."""
-    return overlap.square().mul_(-4).add_(4)
-
-
-def _centre(group: Group, cut_ends: _CutEnds, turn: Tensor) -> Tensor:
-    """Each proposed `turn` (C, clusters), moved to the mean of the ends that agree with it; else the identity."""
-    overlap = group.overlap(cut_ends.wanted, turn, cut_ends.owner)
-    pull = (cut_ends.vote_weight * soft_inlier(_misfit(overlap), 2 * cut_ends.threshold)).square_().mul_(overlap.sign())
-    mean = group.normalize(group.weighted_sum(cut_ends.wanted, pull, cut_ends.owner, turn.shape[1]))
-    return torch.where(turn.any(0), mean, group.identity(1, turn))
-
-
-def _beats_chance(group: Group, cut_ends: _CutEnds, agrees: Tensor, clusters: int) -> Tensor:
-    """(clusters): whether more of a cluster's ends are in the mask `agrees` than uniform outliers would be."""
-    chance = (cut_ends.score < _SATISFIED) * group.ball_share(2 * cut_ends.threshold)
-    number, expected = (segment_sum(x, cut_ends.owner, clusters) for x in (agrees.to(chance.dtype), chance))
-    return number > _CHANCE_COUNT + expected + _CHANCE_SIGMAS * expected.sqrt()
-
-
 def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> Proposal:
     """Each cluster's best proposal, compared with `support` (clusters), the score of its cut edges as they are."""
-    clusters, owner = len(support), cut_ends.owner
-    proposal = _propose(group, cut_ends, clusters)
-    turn = _centre(group, cut_ends, proposal)
-    misfit = _misfit(group.overlap(cut_ends.wanted, turn, owner))
-    score = soft_inlier(misfit, cut_ends.threshold) * take(proposal.any(0), owner)
-    votes, agrees = cut_ends.vote_weight * score, (score > _SATISFIED) & (cut_ends.score < _SATISFIED)
-    new_votes = votes * agrees
-    total, agreeing = segment_sum(votes, owner, clusters), segment_sum(new_votes, owner, clusters)
+    clusters, owner, rejected = len(support), cut_ends.owner, cut_ends.score < SATISFIED
+    ballot = Ballot(cut_ends.wanted, owner, cut_ends.vote_weight, cut_ends.threshold, rejected)
+    turn, votes, sums = count_votes(group, ballot, _propose(group, cut_ends, clusters))
+    total, agreeing, number, best = sums.unbind()
+    by_chance = segment_sum(rejected * group.ball_share(2 * cut_ends.threshold), owner, clusters)
+    beats_chance = number > _CHANCE_COUNT + by_chance + _CHANCE_SIGMAS * by_chance.sqrt()
 
     # A cluster cannot count on the support of neighbours that would gain more by moving themselves.
     margin = total - _INERTIA * support
@@ -132,10 +109,7 @@ def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> Propos
     wins = margin > segment_sum(votes * (take(place, cut_ends.other) < take(place, owner)), owner, clusters)
     support = support.clamp(min=torch.finfo(support.dtype).tiny)
     best_support = segment_max(cut_ends.vote_weight * cut_ends.score, owner, clusters, empty=1)
-    best = segment_max(new_votes, owner, clusters) / best_support
-    return Proposal(
-        turn, total / support, agreeing / support, best, _beats_chance(group, cut_ends, agrees, clusters), wins
-    )
+    return Proposal(turn, total / support, agreeing / support, best / best_support, beats_chance, wins)
 
 
 def _coarsen(cut: _Cut, trusted: Tensor | None) -> _Cut | None:

@@ -47,8 +47,11 @@ def minimize(
     last_energy = direction.new_full((count,), math.inf)
     loose = torch.zeros_like(last_energy) if enough is None else take(enough, graph.component_batch)
     patient_until = _COARSE_AFTER_WORK / torch.bincount(graph.edge_component, minlength=count)
+    went_far = True
     for taken in range(steps):
-        step = here.normal_matrix().solve(here.force.T, STEP_ACCURACY).T
+        if went_far or taken.bit_count() == 1:  # Short steps hardly change it, so it is renewed ever more rarely.
+            matrix = here.normal_matrix()
+        step = matrix.solve(here.force.T, STEP_ACCURACY).T
         stride = segment_max(step.abs().amax(0), label, count)
         moving = stride > loose.masked_fill(patient_until > taken, 0).clamp(min=tolerance)
         if not moving.any():
@@ -57,7 +60,7 @@ def minimize(
         memory = ((energy - overlap) / last_energy).nan_to_num(0, 0).clamp(0, 2)
         direction = step.addcmul(per_item(memory, label), direction) * per_item(moving, label)
         last_step, last_energy = step, energy
-        here = _descend(cost, here, direction * per_item(_line_search(cost, here, direction), label))
+        here, went_far = _descend(cost, here, direction * per_item(_line_search(cost, here, direction), label))
     short = ~(stride <= loose.clamp(min=max(tolerance, ROUGH.step)))  # Rounding may keep it from a finer tolerance.
     return here.poses, ~segment_any(short, graph.component_batch, graph.num_graphs)
 
@@ -96,16 +99,18 @@ def _line_search(cost: Cost, here: Point, direction: Tensor) -> Tensor:
     return length / (1 - (_per_component(cost, left) / rise).nan_to_num(0, 0, 0)).clamp(0.2, 2)
 
 
-def _descend(cost: Cost, here: Point, step: Tensor) -> Point:
-    """The point after the `step` (U, N), which is shortened in the components where it would raise the cost."""
+def _descend(cost: Cost, here: Point, step: Tensor) -> tuple[Point, bool]:
+    """The point after the `step` (U, N), and whether that was long. Then it is shortened where it raises the cost."""
     graph = cost.problem.graph
+    if not (step.abs() > _SAFE_STEP).any():
+        return cost.at(here.poses.moved(graph.group, step)), False
     for _ in range(_HALVINGS):
         there = cost.at(here.poses.moved(graph.group, step))
         risky = segment_max(step.abs().amax(0), graph.component, graph.num_components) > _SAFE_STEP
-        if not risky.any() or not (risky := risky & (_rise(cost, here, there) > 0)).any():
+        if not (risky := risky & (_rise(cost, here, there) > 0)).any():
             break
         step = torch.where(per_item(risky, graph.component), step / 2, step)
-    return there
+    return there, True
 
 
 def _rise(cost: Cost, here: Point, there: Point) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..linalg import kernels
 from ..linalg.compiled import with_twin
 from ..linalg.derivatives import first_order
-from ..linalg.segments import chunks, constant, join, segment_sum, take
+from ..linalg.segments import chunks, constant, join, take
 from .space import Space
 
 CHUNK = 1 << 15  # Spinors at a time, to keep temporaries in cache.
@@ -152,16 +152,6 @@ class Group(Space):
     def along_arcs(self, spinor: Tensor, arcs: Tensor) -> Tensor:
         """From E edges' spinors, those of `arcs` (K): arc e runs along edge e, and arc E + e against it."""
         return take(torch.cat([spinor, self.inv(spinor)], 1), arcs)
-
-    @with_twin(kernels.overlap)
-    def overlap(self, spinor: Tensor, table: Tensor, row: Tensor) -> Tensor:
-        """(K): the inner product of each spinor with the one of `table` that `row` (K) names: ± cos(angle / 2)."""
-        return (spinor * take(table, row)).sum(0)
-
-    @with_twin(kernels.weighted_sum)
-    def weighted_sum(self, spinor: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
-        """Of the spinors with each label."""
-        return segment_sum(spinor * weight, label, count)
 
     def gradient(self, residual: Tensor) -> Tensor:
         """The gradient of half the `misfit`, for turns of the residual: sin θ · axis."""

@@ -13,8 +13,12 @@ import torch
 from torch import Tensor
 
 from ..conventions import Convention
-from ..conventions.edges import Edges, looks_inverted
+from ..conventions.edges import looks_inverted
 from ..errors import InputError, check_choice
+from ..graph import Graph
+from ..groups import group_of
+from ..linalg.compiled import compiled_kernels
+from ..model import Problem
 from .assemble.joining import join
 from .assemble.matching import with_priors
 from .document import Document, Poses
@@ -58,10 +62,15 @@ def load(path: PathLike, max_bytes: int = MAX_BYTES, name: str | None = None, wa
     )
 
 
+@torch.no_grad()
 def _looks_inverted(document: Document) -> bool:
-    ids, index = document.numbering
-    edges = Edges(index, document.rot, document.measured_translation(), np.zeros(len(ids), int))
-    return bool(looks_inverted(edges)[0])
+    (ids, index), translation = document.numbering, document.measured_translation()
+    used, group = (index[0] != index[1]) & np.isfinite(document.rot).all((1, 2)), group_of(document.rot.shape[1])
+    ends, rot = torch.from_numpy(index[:, used]), group.from_matrix(torch.from_numpy(document.rot[used]).double())
+    graph = Graph(group, ends, rot, torch.ones_like(rot[0]), None, ends.new_zeros(len(ids)), 1)
+    shift = None if translation is None else torch.from_numpy(translation[used]).double()
+    with compiled_kernels("auto", rot.device):
+        return bool(looks_inverted(Problem(graph, translation=shift)))
 
 
 def _as_meant(document: Document, reading: Reading) -> Document:

@@ -69,13 +69,18 @@ KERNEL scramble(const Int *keys, Int count, Int salt, Int *out) {
 }
 
 /* Most weights are zero, and their rows of `table` are never read. Scratch: columns. */
+VECTORISED
 KERNEL best_column(const double *weights, const double *table, const double *offset, Int count, Int rows, Int columns,
                    double *value, Int *column, double *restrict total) {
     EACH(k, count) {
         memcpy(total, offset, columns * sizeof(double));
-        EACH(r, rows) {
-            double weight = weights[k * rows + r];
-            if (weight != 0) EACH(c, columns) total[c] += weight * table[r * columns + c];
+        for (Int r = 0; r < rows;) { /* Four rows in each pass. */
+            const double *row[4] = {table, table, table, table};
+            double weight[4] = {0};
+            for (int held = 0; held < 4 && r < rows; r++)
+                if (weights[k * rows + r] != 0) weight[held] = weights[k * rows + r], row[held++] = table + r * columns;
+            EACH(c, columns)
+            total[c] += weight[0] * row[0][c] + weight[1] * row[1][c] + weight[2] * row[2][c] + weight[3] * row[3][c];
         }
         Int best = 0;
         double most = total[0];
@@ -151,6 +156,20 @@ static void list_arcs(const Int *index, Int edges, Int nodes, Int *start, Int *a
 
 static Int reverse_arc(Int arc, Int edges) { return arc < edges ? arc + edges : arc - edges; }
 
+/* Breadth first. Scratch: 2 nodes + 2 edges + 1. */
+KERNEL hops(const Int *index, Int edges, const Int *roots, Int count, Int nodes, double *out, Int *scratch) {
+    Int *queue = scratch, *start = queue + nodes, *arcs = start + nodes + 1;
+    list_arcs(index, edges, nodes, start, arcs);
+    EACH(n, nodes) out[n] = INFINITY;
+    EACH(k, count) out[queue[k] = roots[k]] = 0;
+    for (Int done = 0; done < count; done++)
+        for (Int node = queue[done], k = start[node]; k < start[node + 1]; k++) {
+            Int other = index[reverse_arc(arcs[k], edges)];
+            if (isinf(out[other])) out[queue[count++] = other] = out[node] + 1;
+        }
+    return 0;
+}
+
 /* Tarjan's depth-first search. Scratch: 5 nodes + 2 edges + 1. */
 KERNEL bridges(const Int *index, Int edges, Int nodes, uint8_t *is_bridge, Int *scratch) {
     Int *seen = scratch, *low = seen + nodes, *upward = low + nodes, *next = upward + nodes, *start = next + nodes;
@@ -203,6 +222,17 @@ KERNEL merge_strongest(const Int *index, const double *weight, Int edges, Int no
 }
 
 /* Dense factors */
+
+/* `out` is (2, nodes): the degrees, and the ties. Each anchor is the first node of its component. */
+KERNEL degrees_and_ties(const Int *index, const double *weight, Int edges, const Int *component, const Int *anchors,
+                        Int count, Int nodes, double *out) {
+    double *tie = out + nodes;
+    memset(out, 0, 2 * nodes * sizeof(double));
+    EACH(e, edges) out[index[e]] += weight[e], out[index[edges + e]] += weight[e];
+    EACH(n, nodes) if (out[n] > tie[anchors[component[n]]]) tie[anchors[component[n]]] = out[n];
+    EACH(k, count) if (tie[anchors[k]] == 0) tie[anchors[k]] = 1;
+    return 0;
+}
 
 /* Turns the upper triangles of `count` matrices (size, size) into U, with U'U the matrix. */
 VECTORISED
@@ -333,17 +363,6 @@ KERNEL residual(const double *rotations, const Int *index, const double *measure
     return 0;
 }
 
-KERNEL overlap(const double *spinor, const double *table, const Int *row, Int size, Int count, Int rows, double *restrict out) {
-    EACH(k, count) out[k] = dot(load(spinor, size, count, k), load(table, size, rows, row[k]));
-    return 0;
-}
-
-KERNEL weighted_sum(const double *spinor, const double *weight, const Int *label, Int size, Int count, Int labels, double *out) {
-    memset(out, 0, size * labels * sizeof(double));
-    EACH(k, count) EACH(c, size) out[c * labels + label[k]] += weight[k] * spinor[c * count + k];
-    return 0;
-}
-
 KERNEL along_arcs(const double *spinor, const Int *arcs, Int size, Int edges, Int count, double *restrict out) {
     EACH(k, count) store(out, size, count, k, along(spinor, size, edges, arcs[k]));
     return 0;
@@ -417,6 +436,34 @@ KERNEL most_agreed(const double *wanted, const double *weight, const double *rea
         }
         EACH(k, tried) if (total[k] > total[best]) best = k;
         store(out, size, runs, run, tried ? load(wanted, size, count, first + best) : (Spinor){0, 0, 0, 0});
+    }
+    return 0;
+}
+
+/* `sums` is (4, clusters). */
+KERNEL count_votes(const double *wanted, const Int *owner, const double *weight, const double *reach, const uint8_t *rejected,
+                   const double *proposal, const double *tails, const double *satisfied, Int size, Int count, Int clusters,
+                   double *turn, double *votes, double *sums) {
+    memset(turn, 0, size * clusters * sizeof(double));
+    memset(sums, 0, 4 * clusters * sizeof(double));
+    EACH(k, count) {
+        double overlap = dot(load(wanted, size, count, k), load(proposal, size, clusters, owner[k]));
+        double pull = weight[k] * agree(4 - 4 * overlap * overlap, 0.5 / reach[k], tails);
+        EACH(c, size) turn[c * clusters + owner[k]] += pull * pull * ((overlap > 0) - (overlap < 0)) * wanted[c * count + k];
+    }
+    EACH(k, clusters) {
+        Spinor q = load(turn, size, clusters, k), given = load(proposal, size, clusters, k);
+        double unit = 1 / sqrt(dot(q, q));
+        q = dot(given, given) > 0 ? (Spinor){q.w * unit, q.x * unit, q.y * unit, q.z * unit} : (Spinor){1, 0, 0, 0};
+        store(turn, size, clusters, k, q);
+    }
+    EACH(k, count) {
+        Spinor given = load(proposal, size, clusters, owner[k]);
+        double overlap = dot(load(wanted, size, count, k), load(turn, size, clusters, owner[k])), *sum = sums + owner[k];
+        double score = dot(given, given) > 0 ? agree(4 - 4 * overlap * overlap, 1 / reach[k], tails) : 0;
+        sum[0] += votes[k] = weight[k] * score;
+        if (rejected[k] && score > *satisfied)
+            sum[clusters] += votes[k], sum[2 * clusters]++, sum[3 * clusters] = fmax(sum[3 * clusters], votes[k]);
     }
     return 0;
 }

@@ -88,6 +88,12 @@ def bridges(index: Tensor, num_nodes: int) -> Tensor:
     return found
 
 
+def hops(index: Tensor, roots: Tensor, num_nodes: int) -> Tensor:
+    out = index.new_empty(num_nodes, dtype=torch.float64)
+    call("hops", *_edges(index), roots.contiguous(), roots.shape[0], num_nodes, out, _scratch(index, num_nodes))
+    return out
+
+
 def merge_strongest(index: Tensor, weight: Tensor, num_nodes: int) -> tuple[Tensor, int]:
     (index, edges), label = _edges(index, weight), index.new_empty(num_nodes)
     return label, call("merge_strongest", index, _reals(weight), edges, num_nodes, label, _scratch(index, num_nodes))
@@ -100,7 +106,14 @@ def chain_forest(group: object, forest: Tensor, rot: Tensor, num_nodes: int) -> 
     return out
 
 
-# direct.py
+# laplacian.py and direct.py
+
+
+def degrees_and_ties(index: Tensor, weight: Tensor, component: Tensor, anchors: Tensor) -> Tensor:
+    (index, edges), out = _edges(index, weight), weight.new_empty(2, component.shape[0])
+    labels = component.contiguous(), anchors.contiguous()
+    call("degrees_and_ties", index, _reals(weight), edges, *labels, anchors.shape[0], out.shape[1], out)
+    return out
 
 
 def cholesky(upper: Tensor) -> Tensor:
@@ -173,20 +186,6 @@ def residual(group: object, rotations: Tensor, index: Tensor, measured: Tensor) 
     return out
 
 
-def overlap(group: object, spinor: Tensor, table: Tensor, row: Tensor) -> Tensor:
-    out = (spinor := _reals(spinor)).new_empty(row.shape)
-    assert spinor.shape[1:] == row.shape
-    call("overlap", spinor, _reals(table), row.contiguous(), *spinor.shape, table.shape[1], out)
-    return out
-
-
-def weighted_sum(group: object, spinor: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
-    out = (spinor := _reals(spinor)).new_empty(spinor.shape[0], count)
-    assert spinor.shape[1:] == weight.shape == label.shape
-    call("weighted_sum", spinor, _reals(weight), label.contiguous(), *spinor.shape, count, out)
-    return out
-
-
 def along_arcs(group: object, spinor: Tensor, arcs: Tensor) -> Tensor:
     out = (spinor := _reals(spinor)).new_empty(spinor.shape[0], arcs.shape[0])
     call("along_arcs", spinor, arcs.contiguous(), *spinor.shape, arcs.shape[0], out)
@@ -220,6 +219,17 @@ def most_agreed(tails: Tensor, wanted: Tensor, weight: Tensor, reach: Tensor, si
     inputs = wanted, _reals(weight), _reals(reach), sizes.contiguous(), tails
     call("most_agreed", *inputs, *wanted.shape, sizes.shape[0], width, out, out.new_empty(5 * width))
     return out
+
+
+def count_votes(
+    tails: Tensor, satisfied: Tensor, group: object, ballot: tuple[Tensor, ...], proposal: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    wanted, owner, weight, reach, rejected = ballot
+    turn, votes = torch.empty_like(proposal := _reals(proposal)), proposal.new_empty(owner.shape)
+    inputs = _reals(wanted), owner.contiguous(), _reals(weight), _reals(reach), rejected.contiguous(), proposal
+    sums = proposal.new_empty(4, turn.shape[1])
+    call("count_votes", *inputs, tails, satisfied, *wanted.shape, turn.shape[1], turn, votes, sums)
+    return turn, votes, sums
 
 
 # evidence/cycles.py and evidence/triangles.py

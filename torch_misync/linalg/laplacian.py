@@ -6,7 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from . import kernels
 from .cg import Solved, conjugate_gradients
+from .compiled import with_twin
 from .direct import DenseFactor, SparseFactor
 from .segments import arange, scramble, segment_max, segment_sum, take
 from .sparse import Pattern, degrees, difference, divergence
@@ -21,6 +23,14 @@ _STEP_TOLERANCE = 1e-4  # A coarser solve is one step of an outer iteration, whi
 def accept(solved: Solved, tolerance: float) -> Tensor:
     """The solution, with a warning if it fell short of a `tolerance` that its caller relies on."""
     return solved.solution if tolerance >= _STEP_TOLERANCE else solved.or_warn("a least-squares fit")
+
+
+@with_twin(kernels.degrees_and_ties)
+def degrees_and_ties(index: Tensor, weight: Tensor, component: Tensor, anchors: Tensor) -> Tensor:
+    """(2, N): the weighted degrees; and zeros, but for each component's largest degree, or else 1, on its anchor."""
+    degree = degrees(index, weight, len(component))
+    tie = segment_max(degree, component, len(anchors))
+    return torch.stack([degree, torch.zeros_like(degree).index_copy_(0, anchors, tie.masked_fill_(tie == 0, 1))])
 
 
 class Laplacian:
@@ -59,10 +69,8 @@ class Laplacian:
 
     def factor(self, weight: Tensor, shift: Tensor | None = None) -> "Laplacian":
         """Set positive weights. Without a `shift`, each component's first node is tied to zero."""
-        degree = degrees(self.index, weight, self.num_nodes)
-        if shift is None:
-            tie = segment_max(degree, self.component, self.count)
-            shift = torch.zeros_like(degree).index_copy_(0, self.anchors, tie.masked_fill_(tie == 0, 1))
+        degree, ties = degrees_and_ties(self.index, weight, self.component, self.anchors).unbind()
+        shift = ties if shift is None else shift
         self.weight, self.shift = weight, shift
         # The margin keeps the pivots positive under rounding, whatever the range of the weights.
         self.precondition.factor(weight, shift.add(degree, alpha=1 + 16 * torch.finfo(weight.dtype).eps))

@@ -4,7 +4,7 @@ import ctypes
 from functools import cache
 from importlib.util import find_spec
 
-_NEWEST = "cholesky_solve"  # A build that lacks this kernel is left over from an older checkout.
+_NEWEST = "count_votes"  # A build that lacks this kernel is left over from an older checkout.
 
 
 @cache

@@ -1,6 +1,9 @@
 """Components, spanning forests and bridges, each in a logarithmic number of tensor operations."""
 
+import numpy as np
+import scipy.sparse as sp
 import torch
+from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from . import kernels
@@ -84,6 +87,15 @@ def spanning_forest(index: Tensor, weight: Tensor, num_nodes: int) -> Tensor:
         index, kept = crossing(index, label)
         edges, weight = take(edges, kept), take(weight, kept)
     return torch.cat(forest)
+
+
+@with_twin(kernels.hops)
+def hops(index: Tensor, roots: Tensor, num_nodes: int) -> Tensor:
+    """(N): the number of edges from the nearest of the `roots`. It runs on the host: a GPU would wait at each hop."""
+    i, j = index.cpu().numpy()
+    adjacency = sp.csr_matrix((np.ones(len(i)), (i, j)), (num_nodes, num_nodes))
+    found = dijkstra(adjacency, directed=False, indices=roots.cpu().numpy(), unweighted=True, min_only=True)
+    return torch.from_numpy(found).to(index.device)
 
 
 def euler_tour(forest: Tensor, num_nodes: int) -> Tensor:

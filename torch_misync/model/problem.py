@@ -24,7 +24,8 @@ from .noise import Noise
 
 MOST_TEMPERED_WEIGHT = 3  # Cycles can overrule `edge_weight`: as evidence it counts by its root, up to this.
 TRUSTED = 1e4  # The log-odds, and the vote, of a trusted edge: more than all others together.
-_THIN_DEGREE = 6  # A graph of lower mean degree may be a robot's path with loop closures.
+# A graph of lower mean degree may be a robot's path with loop closures. In one of higher degree all cycles are short.
+_THIN_DEGREE, _DENSE_DEGREE = 6, 32
 
 MEASURED, PRIOR, GRAVITY = KINDS = range(3)
 """The kinds of edges, each with noise of its own. The last two lead from a node to the world; see merge.py."""
@@ -145,6 +146,12 @@ class Problem:
         """(G): whether the graph is sparse enough to be a robot's path with loop closures."""
         nodes, edges = self.sizes
         return 2 * edges < _THIN_DEGREE * nodes
+
+    @property
+    def is_dense(self) -> Tensor:
+        """(G)."""
+        nodes, edges = self.sizes
+        return 2 * edges > _DENSE_DEGREE * nodes
 
     @property
     def is_anisotropic(self) -> Tensor:

@@ -56,9 +56,9 @@ class Plan:
         return plan
 
     def tolerance_for(self, problem: Problem) -> Tolerance:
-        """The implicit gradient needs a true stationary point, unless the layer's input has less precision anyway."""
+        """The implicit gradient needs a true stationary point, but none that is finer than the layer's input."""
         if self.tolerance is not None:
             return EXACT._replace(step=max(self.tolerance, 100 * torch.finfo(torch.float64).eps))
         if problem.needs_gradient and (self.layer is None or self.layer.dtype == torch.float64):
             return EXACT
-        return ROUGH._replace(exact=self.loss == "quadratic")
+        return ROUGH._replace(exact=problem.needs_gradient or self.loss == "quadratic")

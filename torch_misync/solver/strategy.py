@@ -23,6 +23,7 @@ class Strategy:
 
     # For each graph:
     restarts_in_doubt: Tensor  # A significant answer with many doubtful nodes gets further starts.
+    contracts: Tensor  # The contraction move is worth its time.
     steps_once: Tensor  # One step of least squares is enough after a small move.
     counts_losses: Tensor  # Edges that a move lets go of count as progress too.
     drops_misplaced: Tensor  # The search goes on without the edges whose translation is wrong.
@@ -46,6 +47,7 @@ def choose_strategy(start: Estimate, rating: Rating, plan: Plan) -> Strategy:
         rating.reliability.readings,
         rating.reliability.strong,
         restarts_in_doubt=~correlated,  # Where wrong edges agree, the score limits the answer and the start does not,
+        contracts=~correlated & ~start.problem.is_dense,  # the cycles between parts mislead,
         steps_once=~correlated & ~start.problem.path_like,  # weights span decades, as cycles' lengths do on a path,
         counts_losses=correlated,  # a right move may give up many edges for a few,
         drops_misplaced=~correlated,  # positions are less sure than rotations,

@@ -13,7 +13,7 @@ from ...model import Problem
 
 PROPAGATION_SAMPLES = 4  # Simulated errors of the rotations. A rough figure of their effect is enough.
 _MOST_RELATIVE_VARIANCE = 400  # As far as κ, which is stated for the rotation, is taken to hold for the translation.
-_MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01, 0.01, 0.01)  # Under the misses in the steps to their least sum.
+_MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01)  # Under the misses in the steps to their least sum.
 _LEAST_VOTE = 1e-4  # Of the graph's best, in those steps. Keeps least squares well conditioned.
 
 TRACE = 1e-9  # The weight of an edge that is not accepted. It places what hangs on such edges alone.

@@ -25,7 +25,7 @@ _METRIC_SIGMA = 0.2  # Translations are not metric if their noise is larger.
 _METRIC_SHARE = 0.3  # Of the cycles, that must close in position for translations to be metric.
 _PRIOR_METRIC = 2  # Cycles that every graph is credited with in that test.
 _SAME_LENGTH, _DIRECTION_SIGMA = 0.01, 0.03  # Translations that are all this near one length need this little noise.
-_POSITION_SIGMAS = 4  # The scale of the Cauchy loss for the positions.
+_POSITION_SIGMAS, _POSITION_TOLERANCE = 4, 1e-3  # The scale of the Cauchy loss for the positions, and its last step.
 
 
 def _is_metric(layout: Layout) -> Tensor:
@@ -125,7 +125,7 @@ def find_positions(
         base = (take(inlier, tracked.edges) + TRACE) * (-offsets.variance.log().round()).exp()  # Passes no gradient.
         cost = _cost(offsets, base, placement.variance)
         start = Poses(positions=offsets.fit(base * offsets.problem.relative_weight)[0])
-        poses, settled = minimize(cost, start, tolerance.step)
+        poses, settled = minimize(cost, start, tolerance.step if tolerance.exact else _POSITION_TOLERANCE)
     if tracked.vector.requires_grad:
         poses = with_gradient(_cost(tracked, base, placement.variance), cost, poses, tolerance.gradient)
     first = take(first_nodes(graph.component, graph.num_components), graph.component)

@@ -41,7 +41,10 @@ def _make_moves(
     estimate: Estimate, ambiguity: Ambiguity, active: Tensor, strategy: Strategy
 ) -> tuple[Estimate, Ambiguity]:
     """Rounds of both moves in the `active` graphs (G), until they stall. Also gives the last `ambiguity`."""
-    problem, contracting = estimate.problem, active & ("contraction" not in strategy.plan.skip)
+    active = active & estimate.problem.any_edge(~estimate.inlier)  # A graph that is explained has nothing to gain.
+    if not active.any():
+        return estimate, ambiguity
+    problem, contracting = estimate.problem, active & strategy.contracts & ("contraction" not in strategy.plan.skip)
     for taken in range(_FAST_ROUNDS if strategy.plan.effort == "fast" else _ROUNDS):
         announce(f"moving nodes, round {taken + 1}")
         trial, contracting = _contract_while_it_helps(estimate, contracting & active, strategy)
