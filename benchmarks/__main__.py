@@ -13,6 +13,7 @@ _SUITES = {
     "paper": "the paper's experiments, beside the baselines; driven by --config",
     "real": "public graphs, beside the peers; needs --data",
     "scans": "collections of real scans, beside COLMAP and Open3D; needs --data",
+    "pairs": "a pose network's pairs along real routes, beside COLMAP; needs --data",
     "objects": "a real network's poses of symmetric objects; needs --data",
     "priors": "gravity beside COLMAP; with --data, false loop closures beside GTSAM",
     "ablation": "the solver without each of its stages",
@@ -39,7 +40,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--checkpoint", type=Path, nargs="+", help="for `learned` and `ambiguous`")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
-    if args.suite in ("real", "scans", "objects", "learned") and args.data is None:
+    if args.suite in ("real", "scans", "pairs", "objects", "learned") and args.data is None:
         parser.error(f"{args.suite} needs --data")
     if args.suite in ("learned", "ambiguous") and args.checkpoint is None:
         parser.error(f"{args.suite} needs --checkpoint")

@@ -57,7 +57,7 @@ def test_the_force_is_the_slope_of_the_misfit(kind, dim):
 
 @pytest.mark.parametrize("method", [DenseFactor, SparseFactor, Laplacian])
 def test_each_way_to_solve_the_coupled_system_equals_a_dense_solve(method, monkeypatch):
-    monkeypatch.setattr(blocks, "_MOST_DENSE_ROWS", 0 if method is Laplacian else 3000)
+    monkeypatch.setattr(blocks, "MOST_DENSE_ROWS", 0 if method is Laplacian else 3000)
     cost, poses = pose_cost(band(100 if method is SparseFactor else 12), "auto" if method is SparseFactor else "torch")
     here, (index, nodes) = cost.at(poses), (cost.problem.graph.index, cost.problem.graph.num_nodes)
     steps = torch.eye(6 * nodes).double()[6:].view(-1, nodes, 6).mT

@@ -8,13 +8,6 @@ from torch_geometric.data import Batch
 
 from torch_misync import InputError, functional, solve
 from torch_misync.analysis import node_errors
-from torch_misync.evidence import rate_edges
-from torch_misync.fit import Estimate, Objective
-from torch_misync.inputs import check_graph
-from torch_misync.model import Noise, Problem
-from torch_misync.solver import Plan
-from torch_misync.solver.search.local import improve
-from torch_misync.solver.strategy import choose_strategy
 from torch_misync.transforms import MirrorEdges
 
 SHAPES = {
@@ -251,14 +244,10 @@ def test_an_outvoted_bundle_casts_doubt_on_its_cluster():
     assert solution.node_doubtful.tolist() == [False] * 9 + [True] * 6
 
 
-def test_moves_run_again_once_the_noise_has_narrowed():
+def test_a_start_with_a_turned_cluster_is_mended():
     data = problem(nx.complete_graph(30), noise=1, outliers=0.3)
-    graph = check_graph(data.edge_index, data.edge_rot).graph
-    start = graph.group.from_matrix(torch.cat([data.truth[:3] @ turns([2.0]), data.truth[3:]]))
-    blind = Noise(graph.group, *torch.tensor([[50.0], [32.0], [-9.0], [0.0]], dtype=torch.float64))
-    estimate = Estimate(Objective(Problem(graph)), start, blind)
-    answer = improve(estimate, choose_strategy(estimate, rate_edges(estimate.problem), Plan()))
-    assert node_errors(graph.group.to_matrix(answer.estimate.rotations), data.truth).max() < 0.05
+    start = torch.cat([data.truth[:3] @ turns([2.0]), data.truth[3:]])
+    assert node_errors(solve(data, initial=start).rotations, data.truth).max() < 0.05
 
 
 @pytest.mark.parametrize(("effort", "order"), [("fast", 1), ("auto", 1), ("thorough", 4)])

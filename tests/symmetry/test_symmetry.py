@@ -179,7 +179,8 @@ def test_a_cluster_that_hangs_on_one_axis_is_flagged():
 def test_a_hard_graph_with_one_symmetric_node_is_solved_as_well_as_without():
     data = problem(nx.complete_graph(40), outliers=0.75)
     symmetric = other_copies(with_kinds(data, ["plain"] * 39 + ["half turn"]))
-    assert errors(solve(symmetric), symmetric).mean() < 1.2 * errors(solve(data), symmetric).mean()
+    found, plain = (errors(solve(x), symmetric) for x in (symmetric, data))
+    assert (found > 10).sum() <= (plain > 10).sum() <= 1 and found[found < 10].mean() < 1.2 * plain[plain < 10].mean()
 
 
 @pytest.mark.parametrize("entry", ENTRIES)

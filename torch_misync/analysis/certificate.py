@@ -97,6 +97,7 @@ def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-4)
 
     For a `Solution`, w is its `edge_precision`, under which rejected edges weigh next to nothing. For
     bare rotations (N, d, d), w is `edge_kappa` times `edge_weight`. `tolerance` is relative to the cost.
+    Translations may have pulled on a solution that has positions, so there the nearest stationary rotations are tested.
     This says nothing of whether the right edges were kept. It does not apply, and warns, if the solution also had to
     fit priors, gravity, rigs, anisotropic information or several fixed nodes.
     """
@@ -119,7 +120,8 @@ def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-4)
             least[bucket.members], known[bucket.members] = _least_eigenvalue(graph, bucket, residual)
 
     owner, count = graph.component_batch, graph.num_graphs
-    costs = [2 * graph.weight * graph.group.misfit(x) for x in (graph.residual(rotations), residual)]
+    tested = residual if isinstance(answer, Solution) and answer.positions is not None else graph.residual(rotations)
+    costs = [2 * graph.weight * graph.group.misfit(x) for x in (tested, residual)]
     cost, best, mass = segment_sum(torch.stack([*costs, graph.weight]), graph.edge_batch, count)
     slack = least.clamp(max=0).abs() * graph.group.dim * torch.bincount(graph.component)
     gap = (cost - best + segment_sum(slack, owner, count)).clamp(min=0)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..graph import relative
 from ..linalg.segments import take, weighted_mean
+from ..linalg.sparse import degrees
 from ..model import Problem
 from ..model.noise import on_grid
 
@@ -28,15 +29,28 @@ def _capture_order_worth(problem: Problem, overlap: Tensor) -> Tensor:
     return on_grid((((near / far).log().nan_to_num(0) - idle) / (telling - idle)).clamp(0, 1))
 
 
+def _among_neighbours(problem: Problem, reliability: Tensor, power: Tensor | float) -> Tensor:
+    """`reliability` (E) over a `power` of that of all the edges at its two ends.
+
+    Where the camera moved fast, even consecutive views overlap little, and would lose against two slow stretches that
+    look alike. That holds as far as all pairs were tried. Among chosen pairs, poor edges mark a poor view.
+    """
+    graph, (nodes, edges) = problem.graph, problem.sizes
+    tried = take((2 * edges / (nodes * (nodes - 1)).clamp(min=1)).clamp(max=1), graph.edge_batch)
+    ends = degrees(graph.index, reliability, graph.num_nodes)[graph.index]
+    return reliability * ends.prod(0) ** (-power * tried.square() / 2)
+
+
 def with_capture_order(problem: Problem, reliability: Tensor, overlap: Tensor) -> Tensor:
     """(3, E): `reliability` (E) weighed against the gap in time, in three readings.
 
     The first trusts the order as far as `overlap` (E) warrants, the second not at all, and the third far more. What the
-    order gains, `reliability` loses: at full trust they count alike, and at twice that the order alone decides.
+    order gains, `reliability` loses: at full trust they count alike, and at twice that the order alone decides. As far
+    as there is no order, an edge is compared with its neighbours.
     """
     if problem.time_gap is None:
-        return reliability.expand(3, -1)
+        return _among_neighbours(problem, reliability, 1).expand(3, -1)
     recency = (problem.time_gap.clamp(max=_FAR_GAP) + _GAP_OFFSET) ** -_GAP_POWER
     worth = take(_capture_order_worth(problem, overlap), problem.graph.edge_batch)
     trust = torch.stack([worth, 0 * worth, worth + 1])
-    return reliability ** (1 - trust / 2) * recency**trust
+    return _among_neighbours(problem, reliability, 1 - worth) ** (1 - trust / 2) * recency**trust

@@ -27,7 +27,6 @@ BELIEF_ROUNDS = 3  # Of belief propagation. Cycles overlap, so more rounds count
 _BELIEF_RANGE = (1e-4, 0.97)  # No edge is so sure that an open cycle condemns the others.
 MOST_CYCLE_EVIDENCE = 12  # The log-likelihood ratio that one cycle may give.
 MOST_PRIOR_ODDS = 2  # A high share of closed cycles does not vouch for an edge that lies on none.
-_CYCLE_TAIL = 8  # The largest ν used for closures, whose lengths and precisions are mixed.
 # An edge is well supported if it closes this many triangles, beyond chance and this many of its standard deviations.
 _SUPPORT_COUNT, _SUPPORT_SIGMAS = 1.5, 4
 _CLOSED_ANGLE = math.radians(10)  # For this test a cycle closes within the noise or this: mistakes repeat loosely.
@@ -63,6 +62,7 @@ class CycleEvidence(NamedTuple):
     informative: Tensor  # (G): whether more cycles close than by chance. If not, the rest says nothing.
     copied: Tensor  # (G): whether many cycles close exactly, although the others show noise.
     contradiction: Tensor  # (G): the share of open cycles among those whose edges all close others.
+    scarce: Tensor  # (G): whether triangles are so few that most edges lie on none.
 
 
 class Closures(NamedTuple):
@@ -152,12 +152,11 @@ def weigh_cycles(problem: Problem) -> CycleEvidence:
     closures = Closures.of_cycles(problem, cycles)
     noise, informative, copied = closure_noise(problem, closures)
     prior = problem.prior_log_odds + take(noise.log_odds.clamp(max=MOST_PRIOR_ODDS), graph.edge_batch)
-    heavy = replace(noise, tail=noise.tail.clamp(max=_CYCLE_TAIL))
-    log_odds = cycle_support(graph, cycles, heavy, problem.relative_variance, prior)
+    log_odds = cycle_support(graph, cycles, noise, problem.relative_variance, prior)
     log_odds = torch.where(take(informative, graph.edge_batch), log_odds, problem.prior_log_odds)
-    return CycleEvidence(
-        log_odds, noise, informative, copied, _contradiction(problem, cycles, closures, noise) * informative
-    )
+    contradiction = _contradiction(problem, cycles, closures, noise) * informative
+    sides = segment_sum(3 * (cycles.lengths(graph.num_edges) < 4), closures.label, graph.num_graphs)
+    return CycleEvidence(log_odds, noise, informative, copied, contradiction, 2 * sides < problem.sizes[1])
 
 
 def triangles_are_random(problem: Problem, asked: Tensor) -> Tensor:

@@ -8,6 +8,9 @@ from ..model import Problem
 
 _PATH_ROUNDS = 10  # Of belief propagation for the path: enough for it to settle.
 _PATH_SLACK = 0.01  # How likely a node is to have another number of path edges than two.
+_PATH_COVER = (
+    0.96  # The path must reach this share of the nodes. Those of robots reach 0.98, and of retrieved pairs 0.94.
+)
 
 
 def _path_odds(problem: Problem) -> Tensor:
@@ -29,9 +32,13 @@ def _path_odds(problem: Problem) -> Tensor:
 
 
 def odometry_odds(problem: Problem) -> Tensor:
-    """(E): the odds that an edge is odometry. They are low throughout a graph that is too dense to be a path."""
+    """(E): the odds that an edge is odometry. They are low throughout a graph that has no path through its nodes."""
     graph = problem.graph
     inverse_degree = 1 / problem.degree.to(graph.rot.dtype)
     odds = take(inverse_degree, graph.index[0]) + take(inverse_degree, graph.index[1])
-    path_like = problem.path_like
-    return torch.where(take(path_like, graph.edge_batch), _path_odds(problem), odds) if path_like.any() else odds
+    if not problem.path_like.any():
+        return odds
+    on_path = _path_odds(problem)
+    steps = problem.per_graph(on_path / (1 + on_path))
+    needed = segment_sum((problem.degree > 0).long(), graph.batch, graph.num_graphs) - 1
+    return torch.where(take(problem.path_like & (steps > _PATH_COVER * needed), graph.edge_batch), on_path, odds)

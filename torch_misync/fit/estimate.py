@@ -11,7 +11,7 @@ from ..evidence import Rating
 from ..groups import Group
 from ..linalg.segments import take, where
 from ..linalg.topology import bridges, components
-from ..model import Noise, Problem, fit_noise
+from ..model import MEASURED, Noise, Problem, fit_noise
 from ..model.problem import beaten
 from .score import soft_inlier
 
@@ -54,6 +54,14 @@ class Objective:
         if trusted is None or self.uneven is None:
             return self.uneven if trusted is None else trusted
         return trusted | self.uneven
+
+    @cached_property
+    def convex(self) -> Tensor | None:
+        """(E): those of them that the final fit gives a convex robust loss: the measured ones that are not trusted."""
+        if self.uneven is None or not self.uneven.any():
+            return None
+        measured = self.uneven & self.problem.is_kind(MEASURED)
+        return measured if self.problem.trusted is None else measured & ~self.problem.trusted
 
     def edge_noise(self, noise: Noise) -> Noise:
         """Each edge's model, from its graph's `noise`. Quadratic edges are always inliers, ruled-out ones never."""

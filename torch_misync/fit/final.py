@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..linalg.segments import take
 from ..losses import LossLike, resolve_loss
 from ..model import MEASURED, Noise, Problem
 from ..progress import announce
@@ -18,6 +19,12 @@ from .residuals import Linearization, Poses
 from .reweighting import noise_scale
 
 _COARSE_TOLERANCE = 0.03  # Of σ: a large graph may stop at steps this short.
+_HUBER = 9  # The misfit, in σ², around which the convex loss turns from squared to absolute.
+
+
+def convex_weight(misfit: Tensor, variance: Tensor) -> Tensor:
+    """That of a smooth Huber loss. Unlike Student's it has one optimum, and spreads a cycle's error over its edges."""
+    return (1 + misfit / (_HUBER * variance)).rsqrt() / variance
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,13 @@ class Fit:
         """(E): whether the noise model of its kind accepts each edge."""
         return self.per_edge(lambda model: model.accepts(self.at.misfit))
 
+    def _weight(self, misfit: Tensor) -> Tensor:
+        """(E): that of the noise models, and a convex one on the measured edges whose noise is uneven."""
+        weight, objective = self.per_edge(lambda model: model.weight(misfit)), self.objective
+        if objective.convex is None:
+            return weight
+        return torch.where(objective.convex, convex_weight(misfit, self.models[MEASURED].variance), weight)
+
     def weigh(self, loss: LossLike) -> Weigh:
         """Each edge's least-squares weight under `loss`, as a function of its misfit; about 1/σ² where it fits."""
         if (looseness := self.looseness) is not None:
@@ -75,7 +89,7 @@ class Fit:
             return lambda misfit: weigh(misfit / looseness) / looseness
         objective, wide = self.objective, replace(self, noise={kind: x.widened() for kind, x in self.noise.items()})
         if loss == "auto":
-            return lambda misfit: objective.weight * wide.per_edge(lambda model: model.weight(misfit))
+            return lambda misfit: objective.weight * wide._weight(misfit)
         named, variance = resolve_loss(loss), wide.per_edge(lambda model: model.variance)
         square = named.scale_from_kappa(0.5 / variance, self.problem.graph.group.dim).square()
         level = objective.weight / (variance * named.slope(variance.new_zeros(1)))
@@ -103,6 +117,21 @@ class Fit:
         """The converged spinors (C, N), as a function of `tracked`: the problem before it was detached."""
         if not tracked.needs_gradient:
             return self.rotations
-        problem = replace(self.problem, graph=tracked.graph, anisotropy=tracked.anisotropy)
-        twin = replace(self, objective=replace(self.objective, problem=problem))
-        return with_gradient(twin.cost(loss), self.cost(loss), Poses(self.rotations), tolerance.gradient).rotations
+        costs = self.tracking(tracked).cost(loss), self.cost(loss)
+        return with_gradient(*costs, Poses(self.rotations), tolerance.gradient).rotations
+
+    def tracking(self, tracked: Problem) -> "Fit":
+        """With the autograd history of `tracked`, which is its problem before it was detached."""
+        problem = replace(
+            self.problem, graph=tracked.graph, anisotropy=tracked.anisotropy, translation=tracked.translation
+        )
+        return replace(self, objective=replace(self.objective, problem=problem))
+
+    def select_graphs(self, chosen: Tensor) -> tuple["Fit", Tensor]:
+        """That of the graphs in the mask `chosen` (G), and the positions here of its edges."""
+        objective, edges = self.objective.select_graphs(chosen)
+        noise = {kind: x.select(chosen) for kind, x in self.noise.items()}
+        rotations = self.rotations[:, take(chosen, self.problem.graph.batch)]
+        return Fit(
+            objective, rotations, noise, looseness=None if self.looseness is None else self.looseness[edges]
+        ), edges

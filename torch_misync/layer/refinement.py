@@ -30,7 +30,7 @@ class Refined(NamedTuple):
 def refine(listing: Listing, given: Given, settings: Settings) -> Refined:
     """Solve the graph of `listing`, which is in float64, with the `given` attributes."""
     problem, knowledge = check_problem(listing, given, settings.backend), check_knowledge(listing, given)
-    symmetry, plan = check_symmetry(listing, given, knowledge), Plan(layer=settings)
+    symmetry, plan = check_symmetry(listing, given, knowledge), Plan(lmax=settings.lmax, layer=settings)
     graph, dtype = replace(problem.graph, symmetry=symmetry), working_dtype(settings.dtype, listing.rot.device)
     if graph.series is not None:  # A symmetry is then one more case of a distribution.
         graph = replace(graph, series=flatten(projected(graph, graph.blocks())).T)

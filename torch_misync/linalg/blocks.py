@@ -12,7 +12,7 @@ from .segments import arange, segment_max, segment_sum, take, where
 from .sparse import Pattern, degrees, difference, divergence
 from .topology import components, first_nodes
 
-_MOST_DENSE_ROWS = 3000  # Of a component that has no narrow band. One factor then takes a fifth of a second.
+MOST_DENSE_ROWS = 3000  # Of a component that has no narrow band. One factor then takes a fifth of a second.
 
 
 class _System(ABC):
@@ -101,7 +101,7 @@ class CoupledSystem(_System):
         on_host = largest * size > DENSE_ROWS and backend == "auto"
         if on_host and SparseFactor.suits(Pattern(index.cpu(), len(component)), largest):
             self.method = SparseFactor(Pattern(self._entries().cpu(), rows))
-        elif largest * size <= _MOST_DENSE_ROWS:
+        elif largest * size <= MOST_DENSE_ROWS:
             self.method = DenseFactor(self._entries(), component.repeat_interleave(size), count)
         else:
             copies = (index[..., None] * size + arange(size, index)).flatten(1)

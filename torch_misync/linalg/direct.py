@@ -17,7 +17,7 @@ from .segments import arange
 from .sparse import Pattern
 
 _FEW_ROWS = 128  # Up to this size, calling LAPACK costs more than a plain loop does.
-_NARROW = 128  # The widest band, in nodes, for which refactoring beats multigrid.
+NARROW = 128  # The widest band, in rows, for which refactoring beats multigrid.
 _MANY_COLUMNS = 24  # From this many right-hand sides on, it pays to fetch the factor and solve them together.
 
 
@@ -81,6 +81,15 @@ class DenseFactor:
         return solution
 
 
+def band_widths(pattern: Pattern) -> Tensor:
+    """(N): how far before each node its neighbours begin, in an order that keeps that small. It needs the CPU."""
+    size, column, offsets = pattern.num_nodes, pattern.column.numpy(), pattern.offsets.numpy()
+    structure = sp.csr_matrix((np.ones(len(column), np.int8), column, offsets), (size, size))
+    rank = np.empty(size)
+    rank[reverse_cuthill_mckee(structure, symmetric_mode=True)] = np.arange(size)
+    return torch.from_numpy(rank - np.minimum.reduceat(rank[column], offsets[:-1]))
+
+
 class SparseFactor:
     """A sparse LDLᵀ factor for CPU tensors. The ordering is found once and serves every reweighting."""
 
@@ -95,12 +104,7 @@ class SparseFactor:
     @staticmethod
     def suits(pattern: Pattern, largest_component: int) -> bool:
         """Whether the graph can be ordered into a narrow band, which bounds the factor's fill."""
-        size, column, offsets = pattern.num_nodes, pattern.column.numpy(), pattern.offsets.numpy()
-        structure = sp.csr_matrix((np.ones(len(column), np.int8), column, offsets), (size, size))
-        rank = np.empty(size, np.int64)
-        rank[reverse_cuthill_mckee(structure, symmetric_mode=True)] = np.arange(size)
-        width = rank - np.minimum.reduceat(rank[column], offsets[:-1])
-        return bool(np.sqrt(np.mean(width**2.0)) <= min(_NARROW, largest_component / 8))
+        return bool(band_widths(pattern).square().mean().sqrt() <= min(NARROW, largest_component / 8))
 
     def factor(self, weight: Tensor, diagonal: Tensor) -> None:
         self.matrix.data[:] = self.pattern.values(weight, diagonal).numpy()[self.upper]

@@ -86,6 +86,19 @@ class Noise:
         """The model for the final fit, whose variance is larger the heavier its tail."""
         return replace(self, variance=self.variance * (1 + _WIDENING / self.tail).clamp(max=_MOST_WIDENING))
 
+    def select(self, chosen: Tensor) -> "Noise":
+        """The models of the graphs in the mask `chosen` (G)."""
+        return Noise(self.space, *(x[chosen] for x in self._fields))
+
+    def nearly_gaussian(self, variance: Tensor) -> "Noise":
+        """With this `variance`, and the lightest tail."""
+        return replace(self, variance=variance, tail=torch.full_like(variance, _TAILS[-1]))
+
+    @property
+    def is_heavy(self) -> Tensor:
+        """Whether the tail is so heavy that an error has no finite fourth moment."""
+        return self.tail <= 4
+
     @property
     def reach(self) -> Tensor:
         """The misfit within which most inliers lie."""

@@ -23,6 +23,7 @@ from ..linalg.segments import (
 from .noise import Noise
 
 MOST_TEMPERED_WEIGHT = 3  # Cycles can overrule `edge_weight`: as evidence it counts by its root, up to this.
+_MOST_TRANSLATION_VARIANCE = 400  # As far as κ, which is stated for the rotation, is taken to hold for the translation.
 TRUSTED = 1e4  # The log-odds, and the vote, of a trusted edge: more than all others together.
 # A graph of lower mean degree may be a robot's path with loop closures. In one of higher degree all cycles are short.
 _THIN_DEGREE, _DENSE_DEGREE = 6, 32
@@ -70,6 +71,19 @@ class Problem:
         if self.prior_variance is None:
             return variance
         return torch.where(self.is_kind(PRIOR), variance * take(self.prior_variance, graph.edge_batch), variance)
+
+    @cached_property
+    def translation_variance(self) -> Tensor:
+        """(E): the same for its translation, as far as κ says. It is rounded, and so passes no gradient."""
+        return self.relative_variance.detach().clamp(1, _MOST_TRANSLATION_VARIANCE).log().round().exp()
+
+    @property
+    def has_odometry(self) -> Tensor:
+        """(G): whether the order of capture, or the user, vouches for edges along most of the nodes."""
+        known = torch.zeros_like(self.graph.edge_batch, dtype=torch.bool) if self.trusted is None else self.trusted
+        if self.capture is not None:
+            known = known | (self.capture.diff()[:, 0].abs() == 1)
+        return 2 * self.per_graph(known.long()) > self.sizes[0]
 
     @cached_property
     def relative_weight(self) -> Tensor:

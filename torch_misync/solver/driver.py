@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..evidence import rate_edges
-from ..fit import Estimate, Objective, least_squares, refit_noise, reweight, settle
+from ..fit import Estimate, Objective, Tolerance, least_squares, refit_noise, reweight, settle
 from ..graph import Listing
 from ..groups.symmetry import Symmetry
 from ..linalg.compiled import compiled_kernels
@@ -19,6 +20,7 @@ from .flags.ambiguity import Ambiguity
 from .flags.cross_checks import cross_check
 from .flags.diagnostics import Candidate, diagnose
 from .plan import Plan
+from .positions.joint import can_afford, fit_jointly
 from .positions.placement import check_translations, find_positions
 from .priors.calibration import calibrate
 from .priors.revision import revised, weighed_by_nodes
@@ -62,18 +64,37 @@ def _solve(listing: Listing, problem: Problem, knowledge: Knowledge, plan: Plan)
         merged = tracked.detach()
         found = _least_squares(merged) if loss == "quadratic" else _find_basin(merged, plan)
         fit, settled = found.fit.converge(loss, tolerance)  # 7
-    rotations = replace(merged, offset=tracked.offset).fix_gauge(fit.with_gradient(tracked.problem, loss, tolerance))
-    found = found._replace(fit=fit)
+    found, rotations = found._replace(fit=fit, settled=settled), fit.with_gradient(tracked.problem, loss, tolerance)
+    if loss == "auto":
+        found, rotations = _with_translations(tracked, merged, found, rotations, tolerance)
+    rotations = replace(merged, offset=tracked.offset).fix_gauge(rotations)
     with compiled_kernels(problem.backend, device):
         if (placement := found.placement) is not None and placement.metric.any():
             inlier = judge_edges(merged, found, loss)[0] & ~placement.misplaced
-            positions, placed = find_positions(problem, rotations, inlier, placement, tolerance)  # 8
-            fields, settled = (
+            positions, settled = find_positions(problem, rotations, inlier, placement, found.few_cycles, tolerance)  # 8
+            found, fields = (
+                found.after_fit(settled),
                 position_fields(listing, problem, rotations, positions, placement.misplaced),
-                settled & placed,
             )
-        solution = replace(report(listing, merged, found._replace(settled=settled), rotations, loss), **fields)
+        solution = replace(report(listing, merged, found, rotations, loss), **fields)
     return Answer(solution, merged.to_origin(found.rating, MEASURED, torch.ones_like(merged.original.graph.weight)))
+
+
+def _with_translations(
+    tracked: Merged, merged: Merged, found: Found, rotations: Tensor, tolerance: Tolerance
+) -> tuple[Found, Tensor]:
+    """The final fit's spinors `rotations`, fitted again with the positions in the graphs that have few cycles."""
+    if found.placement is None or not (chosen := found.few_cycles & found.placement.metric).any():
+        return found, rotations
+    if not (chosen := chosen & can_afford(merged.problem)).any():
+        return found, rotations
+    announce("fitting whole poses")
+    (fit, edges), misplaced = found.fit.select_graphs(chosen), merged.from_origin(found.placement.misplaced, False)
+    usable = (found.fit.inlier & ~pad(misplaced, (0, len(found.fit.inlier) - len(misplaced))))[edges]
+    joint, settled = fit_jointly(fit, tracked.problem.select_graphs(chosen)[0], usable, tolerance)
+    rotations = rotations.masked_scatter(take(chosen, merged.problem.graph.batch), joint)
+    found = found._replace(fit=replace(found.fit, rotations=rotations.detach()))
+    return found.after_fit((~chosen).masked_scatter(chosen, settled)), rotations
 
 
 def _find_basin(merged: Merged, plan: Plan) -> Found:
@@ -95,13 +116,13 @@ def _search(merged: Merged, problem: Problem, plan: Plan) -> tuple[Found, Strate
     candidate, order = restart(candidate, strategy)  # 4
     candidate = _review(candidate, strategy)  # 5
     fit = calibrate(merged.problem, candidate.estimate, robust=True)
-    return Found(candidate, order, strategy.vote_weight, strategy.spectral_weight, fit), strategy
+    return Found(candidate, order, strategy.vote_weight, rating.spectral_weight, strategy.few_cycles, fit), strategy
 
 
 def _review(candidate: Candidate, strategy: Strategy) -> Candidate:
     """`candidate` with its last doubts, one hypothesis per edge, and the edges back that only show uneven noise."""
     candidate = cross_check(candidate, strategy).exclusive()
-    return candidate if "readmission" in strategy.plan.skip else readmit_near_outliers(candidate)
+    return candidate if "readmission" in strategy.plan.skip else readmit_near_outliers(candidate, strategy.few_cycles)
 
 
 def _test_translations(merged: Merged, found: Found, strategy: Strategy) -> Found:
@@ -110,7 +131,7 @@ def _test_translations(merged: Merged, found: Found, strategy: Strategy) -> Foun
     original, (inlier, _) = merged.original, judge_edges(merged, found, strategy.plan.loss)
     votes = merged.to_origin(found.votes, MEASURED, torch.ones_like(original.graph.weight))
     placement = check_translations(
-        original, merged.expand(found.fit.rotations), inlier, votes, found.sigma.nan_to_num(0)
+        original, merged.expand(found.fit.rotations), inlier, votes, found.sigma.nan_to_num(0), found.few_cycles
     )
     wrong = placement.misplaced & take(strategy.drops_misplaced, original.graph.edge_batch)
     if wrong.any():
@@ -134,4 +155,5 @@ def _least_squares(merged: Merged) -> Found:
     estimate, redundancy = refit_noise(Estimate.at(Objective(problem), rotations), robust=False)
     candidate = Candidate(estimate, diagnose(estimate, redundancy, Ambiguity.none(estimate)))
     order, weight = torch.ones_like(candidate.diagnostics.significant).long(), problem.graph.weight
-    return Found(candidate, order, weight, torch.ones_like(weight), calibrate(merged.problem, estimate, robust=False))
+    fit = calibrate(merged.problem, estimate, robust=False)
+    return Found(candidate, order, weight, torch.ones_like(weight), order == 0, fit)

@@ -30,9 +30,14 @@ class Found(NamedTuple):
     order: Tensor  # (G): the highest that it used.
     votes: Tensor  # (E): those of the search,
     rating: Tensor  # (E): and its `spectral_weight`.
+    few_cycles: Tensor  # (G): see `Strategy`.
     fit: Fit
     placement: Placement | None = None  # On the whole problem, once its translations have been tested.
     settled: Tensor | None = None  # (G): whether the final fits converged, once they have been made.
+
+    def after_fit(self, settled: Tensor) -> "Found":
+        """After one more fit, which has `settled` (G) or not."""
+        return self._replace(settled=settled if self.settled is None else settled & self.settled)
 
     @property
     def sigma(self) -> Tensor:

@@ -32,7 +32,7 @@ class Solution:
     edge_inlier: Tensor
     """(E): more likely right than wrong. False for self-loops and edges of no weight."""
     edge_precision: Tensor
-    """(E), in 1/rad²: `rotations` are a stationary point of least squares under these weights."""
+    """(E), in 1/rad²: `rotations` are a stationary point of least squares under these, unless translations pull."""
     converged: Tensor
     """(G): the iteration settled, on an answer that fits better than chance; and not every edge was removed."""
     ambiguous: Tensor

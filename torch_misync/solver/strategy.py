@@ -17,11 +17,12 @@ class Strategy:
 
     # For each edge:
     vote_weight: Tensor  # Its weight in the score.
-    spectral_weight: Tensor  # In a spectral start.
+    spectral_weight: Tensor  # In a spectral start. A few cycles would only vouch for outliers that agree.
     readings: Tensor  # See `Reliability`,
     strong: Tensor  # likewise.
 
     # For each graph:
+    few_cycles: Tensor  # They rate few edges, and a heavy tail would have many optima.
     restarts_in_doubt: Tensor  # A significant answer with many doubtful nodes gets further starts.
     contracts: Tensor  # The contraction move is worth its time.
     steps_once: Tensor  # One step of least squares is enough after a small move.
@@ -38,14 +39,16 @@ class Strategy:
 def choose_strategy(start: Estimate, rating: Rating, plan: Plan) -> Strategy:
     """From the `rating`, and from the edges that the first `start` rejects."""
     correlated, vote_weight = rating.reliability.correlated, rating.vote_weight
+    few_cycles = rating.cycles.scarce & ~start.problem.is_dense  # On a dense graph few of them are sampled.
     if "failure rates" not in plan.skip:
         vote_weight = vote_weight * failure_rate_factor(start, rating.odometry)
     return Strategy(
         plan,
         vote_weight,
-        rating.spectral_weight,
+        rating.spectral_weight.masked_fill(take(few_cycles, start.problem.graph.edge_batch), 1),
         rating.reliability.readings,
         rating.reliability.strong,
+        few_cycles=few_cycles,
         restarts_in_doubt=~correlated,  # Where wrong edges agree, the score limits the answer and the start does not,
         contracts=~correlated & ~start.problem.is_dense,  # the cycles between parts mislead,
         steps_once=~correlated & ~start.problem.path_like,  # weights span decades, as cycles' lengths do on a path,

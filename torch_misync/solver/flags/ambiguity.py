@@ -12,7 +12,7 @@ from ...fit.cluster_moves import CLOSE_SHARE, DISPUTE_SHARE, Scale
 from ...linalg.segments import segment_max, take
 
 ELSEWHERE = math.radians(10)  # Answers closer than this count as the same.
-_FAR = math.radians(30)  # Rejected edges that agree on a nearer place may only show drift.
+FAR = math.radians(30)  # Rejected edges that agree on a nearer place may only show drift.
 
 
 class Ambiguity(NamedTuple):
@@ -55,7 +55,7 @@ def _gather(estimate: Estimate, scales: list[Scale], verdict: Verdict) -> Ambigu
 
 def _wanted_far(scale: Scale, angle: Tensor) -> Tensor:
     """Whether more rejected edges than by chance agree on a far place for a cluster."""
-    return (angle > _FAR) & scale.proposal.beats_chance
+    return (angle > FAR) & scale.proposal.beats_chance
 
 
 def close_proposals(estimate: Estimate, scales: list[Scale]) -> Ambiguity:

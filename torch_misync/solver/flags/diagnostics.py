@@ -96,12 +96,17 @@ def outside_main_part(problem: Problem, label: Tensor) -> Tensor:
     return label != take(take(label, segment_argmax(size, graph.component, graph.num_components)), graph.component)
 
 
-def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Ambiguity:
-    """`b` as a rival of `a`, on the nodes that it places differently: by over `ELSEWHERE`, and beyond the `noise`."""
+def differing_edges(a: Estimate, b: Estimate, noise: Noise) -> Tensor:
+    """(E): where two estimates' relative rotations differ by over `ELSEWHERE`, and beyond the `noise`."""
     graph, group = a.problem.graph, a.group
     change = group.misfit(group.residual(a.rotations, graph.index, group.between(b.rotations, graph.index)))
     limit = (_ELSEWHERE_VARIANCES * noise.variance).clamp(min=ELSEWHERE**2)
-    same = change < take(limit, graph.edge_batch)
+    return change > take(limit, graph.edge_batch)
+
+
+def disagreement(a: Estimate, b: Estimate, noise: Noise) -> Ambiguity:
+    """`b` as a rival of `a`, on the nodes that it places differently."""
+    graph, group, same = a.problem.graph, a.group, ~differing_edges(a, b, noise)
     differs = outside_main_part(a.problem, components(graph.index[:, same], graph.num_nodes)[0])
     common = segment_argmax((~differs).long(), graph.component, graph.num_components)
     turn = group.mul(group.inv(graph.fix_gauge(a.rotations, common)), graph.fix_gauge(b.rotations, common))

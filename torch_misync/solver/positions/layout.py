@@ -21,7 +21,8 @@ _CLOSE_MISS = 0.1  # In a graph with only short cycles, the edges that an L1 fit
 _CONSECUTIVE_ODDS = 20  # Puts the edges between consecutive captures into the first tree, before nearly all others.
 # An edge is misplaced if it misses by _GROSS_SIGMAS times the predicted error, and also by more than _SLIGHT_MISS plus
 # _DRIFT_PER_STEP for each edge on the way round. Drift adds up linearly.
-_GROSS_SIGMAS, _SLIGHT_MISS, _DRIFT_PER_STEP = 8, 0.4, 0.03
+# Under a heavy tail that nothing checks, as with a network's lengths, a miss may be _TAIL_LENIENCY times that.
+_GROSS_SIGMAS, _SLIGHT_MISS, _DRIFT_PER_STEP, _TAIL_LENIENCY = 8, 0.4, 0.03, 20
 _LEAST_ACCEPTANCE = 0.01  # Of the weight of an edge that fits, for one that was only just accepted.
 _FIRST_SIGMAS = (1.5, 2, 3, 4)  # Edges that miss by less are accepted before the others.
 _GROWTH_ROUNDS = 30  # Of accepting further edges into a layout, at most.
@@ -80,7 +81,10 @@ class Layout:
         sigmas = (
             self.miss / (take(variance, graph.edge_batch) * self.expected + self.propagated_error / graph.group.dim)
         ).sqrt()
-        slight = self.miss.sqrt() < _SLIGHT_MISS + _DRIFT_PER_STEP * self.resistance
+        limit, unchecked = _SLIGHT_MISS + _DRIFT_PER_STEP * self.resistance, self.offsets.unchecked
+        if unchecked is not None and unchecked.any():
+            limit = torch.where(take(unchecked & self.noise.is_heavy, graph.edge_batch), _TAIL_LENIENCY * limit, limit)
+        slight = self.miss.sqrt() < limit
         return torch.where(~self.accepted & (slight | (sigmas < _GROSS_SIGMAS)), sigmas, torch.inf)
 
 

@@ -12,7 +12,6 @@ from ...linalg.sparse import difference, divergence
 from ...model import Problem
 
 PROPAGATION_SAMPLES = 4  # Simulated errors of the rotations. A rough figure of their effect is enough.
-_MOST_RELATIVE_VARIANCE = 400  # As far as κ, which is stated for the rotation, is taken to hold for the translation.
 _MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01)  # Under the misses in the steps to their least sum.
 _LEAST_VOTE = 1e-4  # Of the graph's best, in those steps. Keeps least squares well conditioned.
 
@@ -28,6 +27,9 @@ class Offsets:
     vector: Tensor  # (d, E): p_j − p_i, in units of
     unit: Tensor  # (G): each graph's typical translation.
     sigma: Tensor  # (G): the noise of a typical edge's rotation.
+    unchecked: Tensor | None = (
+        None  # (G): the graph has few cycles, and no odometry that is surer than its other edges.
+    )
 
     @staticmethod
     def of(problem: Problem, rotations: Tensor, wanted: Tensor, sigma: Tensor, inlier: Tensor) -> "Offsets":
@@ -47,8 +49,7 @@ class Offsets:
     @cached_property
     def variance(self) -> Tensor:
         """(E): over a typical translation's. It is larger on a long edge, and on one whose rotation is imprecise."""
-        stated = self.problem.relative_variance.detach().clamp(1, _MOST_RELATIVE_VARIANCE)
-        return torch.maximum(stated, self.vector.detach().square().sum(0))
+        return torch.maximum(self.problem.translation_variance, self.vector.detach().square().sum(0))
 
     @cached_property
     def propagated_error(self) -> Tensor:

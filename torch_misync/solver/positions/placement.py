@@ -87,30 +87,34 @@ def _may_be_path(problem: Problem) -> Tensor:
 
 
 def check_translations(
-    problem: Problem, rotations: Tensor, inlier: Tensor, vote_weight: Tensor, sigma: Tensor
+    problem: Problem, rotations: Tensor, inlier: Tensor, vote_weight: Tensor, sigma: Tensor, few_cycles: Tensor
 ) -> Placement:
     """Test the translations of the edges whose rotation is an `inlier` (E), and has the noise `sigma` (G).
 
     Graphs that may be a robot's path are tested apart from the others, with more care.
     """
-    on_path, found = _may_be_path(problem), []
+    on_path, unchecked, found = _may_be_path(problem), few_cycles & ~problem.has_odometry, []
     for kind in on_path.unique().tolist():
         wanted = inlier & take(on_path == kind, problem.graph.edge_batch)
-        offsets = Offsets.of(problem, rotations, wanted, sigma, inlier)
+        offsets = replace(Offsets.of(problem, rotations, wanted, sigma, inlier), unchecked=unchecked)
         found.append(_place(offsets, vote_weight, kind))
     return found[0] if len(found) == 1 else Placement(*map(torch.maximum, *found))
 
 
-def _cost(offsets: Offsets, base: Tensor, variance: Tensor) -> Cost:
-    """The Cauchy loss on `offsets` with the precisions `base` (E), under each graph's `variance` (G)."""
+def _cost(offsets: Offsets, base: Tensor, variance: Tensor, convex: Tensor) -> Cost:
+    """The Cauchy loss on `offsets` with the precisions `base` (E), under each graph's `variance` (G).
+
+    In the `convex` graphs (G) it is a smooth Huber loss, which does not break a long cycle open.
+    """
+    power = take(torch.where(convex, -0.5, -1), offsets.problem.graph.edge_batch)
     problem, graph = offsets.problem, offsets.problem.graph
     weight, width = base * problem.relative_weight, take(variance, graph.edge_batch) * _POSITION_SIGMAS**2 / base
     residual = partial(translation_error, graph, offsets.vector, None)
-    return Cost(problem, [Term(residual, lambda misfit: weight / (1 + misfit / width))])
+    return Cost(problem, [Term(residual, lambda misfit: weight * (1 + misfit / width) ** power)])
 
 
 def find_positions(
-    problem: Problem, rotations: Tensor, inlier: Tensor, placement: Placement, tolerance: Tolerance
+    problem: Problem, rotations: Tensor, inlier: Tensor, placement: Placement, few_cycles: Tensor, tolerance: Tolerance
 ) -> tuple[Tensor, Tensor]:
     """(N, d), differentiable: the positions under `rotations` (C, N), from the `inlier` edges (E); and (G) settled.
 
@@ -123,11 +127,11 @@ def find_positions(
     with torch.no_grad(), compiled_kernels(problem.backend, rotations.device):
         offsets = replace(tracked, problem=tracked.problem.detach(), vector=tracked.vector.detach())
         base = (take(inlier, tracked.edges) + TRACE) * (-offsets.variance.log().round()).exp()  # Passes no gradient.
-        cost = _cost(offsets, base, placement.variance)
+        cost = _cost(offsets, base, placement.variance, few_cycles)
         start = Poses(positions=offsets.fit(base * offsets.problem.relative_weight)[0])
         poses, settled = minimize(cost, start, tolerance.step if tolerance.exact else _POSITION_TOLERANCE)
     if tracked.vector.requires_grad:
-        poses = with_gradient(_cost(tracked, base, placement.variance), cost, poses, tolerance.gradient)
+        poses = with_gradient(_cost(tracked, base, placement.variance, few_cycles), cost, poses, tolerance.gradient)
     first = take(first_nodes(graph.component, graph.num_components), graph.component)
     positions = (poses.positions - take(poses.positions, first)) * take(tracked.unit, graph.batch)
     return positions.masked_fill(offsets.problem.degree == 0, torch.nan).T.contiguous(), settled

@@ -12,36 +12,21 @@ from ..strategy import Strategy
 from .contraction import contract_and_rejoin
 
 _ROUNDS, _FAST_ROUNDS = 16, 2  # Of moves, at most.
-_PASSES, _NARROWER = 3, 1.5  # The rounds start over, up to this often, when σ has fallen by this factor after them.
-_WIDER = 8  # On a path they also do when it has risen by this one.
 _LEAST_PROGRESS, _LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
 _REFIT_SHARE = 0.02  # The noise is fitted again after this share of the edges became satisfied.
 
 
 def improve(estimate: Estimate, strategy: Strategy) -> Candidate:
-    """Search locally from `estimate`, then fit the noise.
-
-    The moves judged edges by the old noise, so they run again if the new one is much narrower. On a path-like graph
-    they also do if it is far wider, which means that long cycles have been accepted but not yet closed.
-    """
-    active, ambiguity = torch.ones_like(estimate.noise.log_odds, dtype=torch.bool), Ambiguity.none(estimate)
-    for _ in range(_PASSES):
-        moved, ambiguity = _make_moves(estimate, ambiguity, active, strategy)
-        fitted, redundancy = refit_noise(moved)
-        estimate = fitted.where(active, moved)
-        ratio = (estimate.noise.variance / moved.noise.variance).sqrt()
-        active = active & ((ratio < 1 / _NARROWER) | (estimate.problem.path_like & (ratio > _WIDER)))
-        if not active.any():
-            break
-        estimate = reweight(estimate, 2).where(active, estimate)
+    """Search locally from `estimate`, then fit the noise."""
+    moved, ambiguity = _make_moves(estimate, strategy)
+    estimate, redundancy = refit_noise(moved)
     return Candidate(estimate, diagnose(estimate, redundancy, ambiguity))
 
 
-def _make_moves(
-    estimate: Estimate, ambiguity: Ambiguity, active: Tensor, strategy: Strategy
-) -> tuple[Estimate, Ambiguity]:
-    """Rounds of both moves in the `active` graphs (G), until they stall. Also gives the last `ambiguity`."""
-    active = active & estimate.problem.any_edge(~estimate.inlier)  # A graph that is explained has nothing to gain.
+def _make_moves(estimate: Estimate, strategy: Strategy) -> tuple[Estimate, Ambiguity]:
+    """Rounds of both moves until they stall, and the last round's ambiguity."""
+    ambiguity = Ambiguity.none(estimate)
+    active = estimate.problem.any_edge(~estimate.inlier)  # A graph that is explained has nothing to gain.
     if not active.any():
         return estimate, ambiguity
     problem, contracting = estimate.problem, active & strategy.contracts & ("contraction" not in strategy.plan.skip)

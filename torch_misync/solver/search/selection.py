@@ -1,16 +1,16 @@
 """Choosing between the candidates from two starts."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from ...fit import Estimate
 from ...linalg.segments import take
+from ...model import Noise
 from ..flags.ambiguity import Ambiguity
-from ..flags.diagnostics import Candidate, disagreement
+from ..flags.diagnostics import Candidate, differing_edges, disagreement
 
-_TIE_MARGIN = 0.15  # Two candidates tie if their margin is under this share of the score on which they differ.
+_TIE_MARGIN = 0.15  # Two candidates tie if their margin is under this share of the votes on which they differ.
 
 
 def on_whole_batch(part: Candidate, chosen: Tensor, others: Candidate) -> Candidate:
@@ -21,20 +21,29 @@ def on_whole_batch(part: Candidate, chosen: Tensor, others: Candidate) -> Candid
     return Candidate(estimate, others.diagnostics.scatter(chosen, nodes, part.diagnostics))
 
 
+def _log_likelihood(estimate: Estimate, noise: Noise) -> Tensor:
+    """(E): that of each edge's residual under the `noise`, over that of an outlier."""
+    model = noise.at(estimate.problem.graph.edge_batch, estimate.problem.relative_variance)
+    return softplus(model.log_odds + model.log_ratio(estimate.misfit))
+
+
 def keep_better(old: Candidate, new: Candidate, chosen: Tensor, vote_weight: Tensor) -> tuple[Candidate, Tensor]:
     """The better candidate for each of the `chosen` graphs (G), and (G) where `new` is clearly better.
 
-    Both are scored under the noise model of the one with the higher evidence, and the higher score wins. If either is
-    no better than chance, the noise models differ too much for that, and the evidence decides. If the scores nearly
-    tie, the other one is kept as a rival.
+    The edges on which they differ vote by their likelihood, under the noise model of the one with the higher evidence.
+    If either is no better than chance, the noise models differ too much for that, and the evidence decides. A near tie
+    goes to `new`, whose spectral start does not depend on the numbering, and the other one is kept as a rival.
     """
     problem, batch = old.estimate.problem, old.estimate.problem.graph.batch
     likelier = new.diagnostics.evidence > old.diagnostics.evidence
     noise = new.estimate.noise.where(likelier, old.estimate.noise)
-    change = vote_weight * replace(new.estimate, noise=noise).gain_over(replace(old.estimate, noise=noise))
+    change = _log_likelihood(new.estimate, noise) - _log_likelihood(old.estimate, noise)
+    change = change * vote_weight * differing_edges(old.estimate, new.estimate, noise)
     margin, at_stake = problem.per_graph(torch.stack([change, change.abs()]))
-    wins = chosen & torch.where(new.diagnostics.significant & old.diagnostics.significant, margin > 0, likelier)
     tied = chosen & (margin.abs() <= _TIE_MARGIN * at_stake)
+    wins = chosen & torch.where(
+        new.diagnostics.significant & old.diagnostics.significant, tied | (margin > 0), likelier
+    )
 
     winner, loser = new.estimate.where(wins, old.estimate), old.estimate.where(wins, new.estimate)
     rival = disagreement(winner, loser, noise).where(take(tied, batch), Ambiguity.none(winner))
