@@ -13,6 +13,7 @@ from torch_geometric.data import Data
 from torch_misync.analysis import node_errors
 from torch_misync.datasets import synthetic
 from torch_misync.groups import group_of
+from torch_misync.groups.poses import as_poses
 
 ROOT = Path(__file__).parents[1]
 
@@ -150,3 +151,17 @@ class RoundedProducts(TorchDispatchMode):
         if x.dtype != torch.float32 or x.layout != torch.strided:
             return x
         return ((x.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+
+
+def windowed(dim=3, noise=0.0, count=24, size=8, step=4, seed=0):
+    """Poses (W, K, ...), each window in a frame and a scale of its own; their views; and the true poses.
+
+    The truth is the same for every seed. `noise` is in degrees, and in hundredths of a step.
+    """
+    generator, views = rng(seed + 1), torch.arange(count).unfold(0, size, step)
+    place, rot = torch.randn(count, dim, generator=rng()).double().cumsum(0), uniform(count, dim)
+    turn, scale = uniform(len(views), dim, seed + 2)[:, None], torch.randn(len(views), 1, 1, generator=generator).exp()
+    seen = place[views] + noise / 100 * torch.randn(*views.shape, dim, generator=generator)
+    seen = scale * (turn @ seen[..., None])[..., 0] + torch.randn(len(views), 1, dim, generator=generator)
+    turned = turn @ rot[views] @ jitter(views.numel(), noise, seed + 3, dim).view(*views.shape, dim, dim)
+    return as_poses(turned, seen), views, as_poses(rot, place)

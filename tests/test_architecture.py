@@ -19,7 +19,7 @@ LEVELS = [
     "solver",
     "inputs conventions",
     "layer fourier",
-    "functional",
+    "functional windows",
     "pyg",
     "io analysis",
     "learned datasets",
@@ -59,7 +59,7 @@ def test_no_private_name_crosses_a_module():
 def test_only_the_solvers_entry_points_are_used_from_outside():
     outside = [path for path in MODULES if "solver" not in path.parts]
     used = {target[-1] for path in outside for target in own_imports(path) if target[0] == "solver"}
-    entries = {"solve_problem", "solve_series", "one_per_edge"}
+    entries = {"solve_problem", "solve_series", "one_per_edge", "on_views", "window_transforms", "Located"}
     assert used == {"Solution", "Plan", "tensors_in", "lean_without_gradients", *entries}
 
 

@@ -11,15 +11,17 @@ if TYPE_CHECKING:
     from .nn import MultiIrrepSync
     from .pyg import solve
     from .solver import Solution
+    from .windows import from_windows
 
 __version__ = "0.1.0"
-__all__ = ["Consensus", "InputError", "MultiIrrepSync", "Solution", "read_graph", "solve"]
+__all__ = ["Consensus", "InputError", "MultiIrrepSync", "Solution", "from_windows", "read_graph", "solve"]
 
 # Loaded on first use, so that `misync --help` does not wait for torch.
 _HOMES = {
     "Consensus": "layer",
     "MultiIrrepSync": "nn",
     "Solution": "solver",
+    "from_windows": "windows",
     "read_graph": "io",
     "solve": "pyg",
 }

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .conventions.solved import warn_of_inverted_edges, warn_of_priors
+from .conventions.solved import warn_of_directions, warn_of_inverted_edges, warn_of_priors
 from .errors import InputError, check_choice, warn_ignored
 from .evidence import count_cycles
 from .inputs import check_graph, check_knowledge, check_problem
@@ -16,13 +16,14 @@ from .inputs.listing import Measurements
 from .inputs.pyg import THROUGH_THE_LAYER
 from .inputs.room import require_room_to_solve
 from .inputs.symmetry import check_symmetry
+from .inputs.windows import Windows, with_windows
 from .layer import Consensus
 from .layer.run import run_layer
 from .linalg.derivatives import not_compiled, refuse_transforms
 from .linalg.laplacian import BACKENDS
 from .linalg.memory import explained_if_out_of_memory
 from .losses import LossLike
-from .solver import Plan, Solution, one_per_edge, solve_problem
+from .solver import Plan, Solution, on_views, one_per_edge, solve_problem
 from .solver.solution import lean_without_gradients
 from .spectral import Settings
 from .spectral.settings import LayerOptions
@@ -119,11 +120,13 @@ def solve(
     initial: Solution | Tensor | None = None,
     backend: str = "auto",
     tolerance: float | None = None,
+    windows: Windows | None = None,
     **attributes: Unpack[Attributes],
 ) -> Solution:
     """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
 
-    The options are those of `torch_misync.solve`, and the `attributes` those that it reads from a `Data`.
+    The options are those of `torch_misync.solve`, and the `attributes` those that it reads from a `Data`. `windows`
+    is how that hands on the rows of `from_windows`.
     """
     if edge_fourier is not None:
         raise InputError(THROUGH_THE_LAYER)
@@ -132,25 +135,29 @@ def solve(
     if trusted is not None:
         warn_ignored(given.keys() & {"edge_trusted"}, "the option trusted takes its place")
         given["edge_trusted"] = trusted
-    refuse_transforms([edge_index, edge_rot, edge_weight, *given.values()])
+    refuse_transforms([edge_index, edge_rot, edge_weight, *given.values(), *(windows or ())])
     refuse_transforms(fixed if isinstance(fixed, tuple | list) else ())
-    measurements = Measurements(edge_index, edge_rot, edge_weight, None, num_nodes, batch, num_graphs, given)
+    measurements = Measurements(edge_index, edge_rot, edge_weight, None, num_nodes, batch, num_graphs, given, windows)
+    measurements, stars = with_windows(measurements)
+    given = dict(measurements.attributes)
     require_room_to_solve(measurements)
     listing = check_hypotheses(**measurements.graph, dtype=torch.float64)
     if plan.loss == "quadratic":
         if listing.hypotheses > 1:
             raise InputError("loss='quadratic' rejects nothing, and so cannot choose among hypotheses; leave it out")
         warn_ignored((name for name in given if KEYWORDS[name].unasked), "loss='quadratic' tests no edge")
-    assert edge_rot is not None
-    with torch.autocast(edge_rot.device.type, enabled=False), explained_if_out_of_memory():
-        problem = check_problem(listing, given, backend, noise_scale)
-        knowledge = check_knowledge(
-            listing, given, fixed, initial.rotations if isinstance(initial, Solution) else initial
-        )
+    assert measurements.edge_rot is not None
+    with torch.autocast(listing.rot.device.type, enabled=False), explained_if_out_of_memory():
+        problem = check_problem(listing, given, backend, noise_scale, stars and stars.place)
+        start = initial.rotations if isinstance(initial, Solution) else initial
+        knowledge = check_knowledge(listing, given, fixed, start, stars and stars.nodes)
         symmetry = check_symmetry(listing, given, knowledge)
-        solution = solve_problem(listing, problem, knowledge, symmetry, plan).solution
+        solution, _, locate = solve_problem(listing, problem, knowledge, symmetry, plan)
+        warn_of_directions(problem, solution.positions)
         if symmetry is None:
             warn_of_inverted_edges(problem)
             if knowledge.prior is not None:
                 warn_of_priors(listing.graph, knowledge.prior, solution.rotations)
-        return one_per_edge(listing, solution).to(edge_rot.dtype)
+        if stars is not None and locate is not None:
+            solution = on_views(listing, solution, locate(), stars.nodes, stars.edges)
+        return one_per_edge(listing, solution).to(measurements.edge_rot.dtype)

@@ -181,7 +181,7 @@ class MultiIrrepSync(_Layer):
 @never_compiled
 def _measurements(given: Measurements, data: "Data | None", refine: bool) -> Measurements:
     """From either way of calling the layer: with tensors, or with one `Data`."""
-    arguments: list[Any] = [data, *given[:-1], *check_keywords(given.attributes, SOLVER).values()]
+    arguments: list[Any] = [data, *given[:7], *check_keywords(given.attributes, SOLVER).values()]
     if len(arguments := [value for value in arguments if value is not None]) == 1:
         return measurements_of(arguments[0], reader_for(refine))
     if data is not None or hasattr(given.edge_index, "edge_index"):
@@ -265,10 +265,11 @@ class DenseMultiIrrepSync(_Layer):
         for name in (name for name, value in self._tables.options.items() if getattr(self, name) != value):
             raise InputError(f"the {name} of a static layer cannot be changed; make a new layer")
         values, weight = static_measurements(dense)
+        places = check_keywords(dense.attributes, reader_for(self.refine))
         if dense.edge_fourier is not None:
             refuse_for_series(self)
         order_weight = None if self.log_order_weight is None else self.log_order_weight.exp()
-        return StaticConsensus(self._tables, values, weight, order_weight, self.project, self.refine)
+        return StaticConsensus(self._tables, values, weight, order_weight, self.project, self.refine, places)
 
 
 def _refuse_unless_static(layer: _Layer) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 from . import functional
 from .inputs import attributes_of, tensors_of
 from .inputs.attributes import KEYWORDS, SOLVER
+from .inputs.windows import windows_of
 from .losses import LossLike
 from .solver import Solution
 
@@ -36,6 +37,8 @@ def solve(
     - `node_time` (N): the order of capture.
     - `edge_translation` (E, d): the position of j in the frame of i. If these are metric, the edges whose
       translation is wrong are rejected, and the solution has `positions`.
+    - `edge_direction` (E, d): towards j in the frame of i, of any length. These give `positions` up to scale.
+    - The windows of `from_windows`, which give `positions` and `window_transform`.
     - `node_gravity` (N, 3): down, in the node's frame. The answer is then upright, with down at −z.
     - `node_prior` (N, d, d), `node_prior_kappa` (N): measured absolute rotations, which set the gauge.
 
@@ -59,7 +62,8 @@ def solve(
             readmitted as uneven noise.
         trusted: A mask (E) of edges that are never rejected, such as odometry. The default is
             `data.edge_trusted`, if there is one.
-        fixed: Node numbers (K) and their known rotations (K, d, d), which then set the gauge.
+        fixed: Node numbers (K) and their known rotations (K, d, d), which then set the gauge; or their poses
+            (K, d + 1, d + 1), of which two or more also set the scale.
         initial: An earlier `Solution`, or rotations, to start from. Nodes added since, and rows of NaN, are unknown.
         backend: "torch" avoids the CPU-only sparse factorisation and compiled loops, as tensors on a GPU do.
         tolerance: Stop when no node turns further than this many radians in a step. The default is
@@ -79,4 +83,5 @@ def solve(
         initial=initial,
         backend=backend,
         tolerance=tolerance,
+        windows=windows_of(data),
     )

@@ -89,10 +89,11 @@ class SolveRotations(_Configured):
     """Add the results of `solve`, whose options these are, and replace `edge_rot` by the solved R_iᵀ R_j.
 
     The measurements are kept as `edge_rot_raw`. Added are `rotations`, `component`, `node_doubtful`,
-    `edge_inlier`, `edge_residual`, `converged`, `ambiguous` and `noise_scale`. A graph with `edge_translation` gets
-    `positions`, which are NaN where they are not determined.
+    `edge_inlier`, `edge_residual`, `converged`, `ambiguous` and `noise_scale`. A graph with translations,
+    directions or windows gets `positions`, which are NaN where they are not determined.
     """
 
+    _PLACING = ("edge_translation", "edge_direction", "pose_matrix")
     _FIELDS = (
         *("rotations", "component", "node_doubtful"),
         *("edge_rot", "edge_inlier", "edge_residual"),
@@ -120,7 +121,7 @@ class SolveRotations(_Configured):
         solution = solve(data, **self.options)
         if "positions" in data and "rotations" not in data and solution.positions is not None:
             warn("data.positions is kept in place of the solved positions; rename it to get those", IgnoredWarning)
-        elif "edge_translation" in data and ("positions" not in data or "rotations" in data):
+        elif any(name in data for name in self._PLACING) and ("positions" not in data or "rotations" in data):
             unknown = torch.full_like(solution.rotations[:, 0], torch.nan)
             data.positions = unknown if solution.positions is None else solution.positions
         _keep_raw(data, solution.edge_choice)

@@ -20,6 +20,7 @@ from .nn import MultiIrrepSync
 from .solver import Solution
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 __all__ = ["plot_consensus", "plot_graph", "plot_loss", "plot_residuals"]
@@ -44,15 +45,22 @@ def _layout(nodes: int, edges: np.ndarray) -> np.ndarray:
     return np.array(list(nx.spring_layout(graph, seed=0).values()))
 
 
-def _places(solution: Solution, edges: np.ndarray, positions: Tensor | None) -> np.ndarray:
-    """(N, 2). A node without a position is drawn at the centre."""
-    if positions is None:
-        return _layout(len(solution.rotations), edges[solution.edge_inlier.cpu().numpy()])
+def _places(solution: Solution, edges: np.ndarray, positions: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
+    """(N, 2), and the projection (d, 2) that gave them. A node without a position is drawn at the centre."""
+    if positions is None or positions.isnan().all():
+        return _layout(len(solution.rotations), edges[solution.edge_inlier.cpu().numpy()]), np.empty((0, 2))
     place = _numpy(positions)
     place = np.where(np.isnan(place), np.nanmean(place, 0), place)
-    if place.shape[1] > 2:  # Look along the axis of least spread.
-        place = place @ np.linalg.svd(place - place.mean(0), full_matrices=False)[2][:2].T
-    return place
+    spread = np.linalg.svd(place - place.mean(0), full_matrices=len(place) < 3)[2]
+    projection = spread[:2].T if place.shape[1] > 2 else np.eye(2)  # Look along the axis of least spread.
+    return place @ projection, projection
+
+
+def _draw_cameras(axes: "Axes", solution: Solution, place: np.ndarray, projection: np.ndarray) -> None:
+    """An arrow along each optical axis, which is z."""
+    ahead = 0.12 * np.linalg.norm(place.std(0)) * _numpy(solution.rotations[:, :, 2]) @ projection
+    axes.quiver(*place.T, *ahead.T, angles="xy", scale_units="xy", scale=1, width=0.002, color="#777777", zorder=2)
+    axes.update_datalim(place + ahead)
 
 
 def _edge_classes(solution: Solution) -> list[tuple[np.ndarray, str, str, str]]:
@@ -61,8 +69,8 @@ def _edge_classes(solution: Solution) -> list[tuple[np.ndarray, str, str, str]]:
     if solution.edge_misplaced is None or solution.edge_translation_residual is None:
         return [(kept, _KEPT, "-", "kept edges"), (~kept, _REJECTED, "--", "rejected edges")]
     misplaced, name = solution.edge_misplaced.cpu().numpy(), "rejected for their translation"
-    if misplaced.any():
-        name += f" (median miss {np.median(_numpy(solution.edge_translation_residual)[misplaced]):.3g})"
+    if np.isfinite(_numpy(solution.edge_translation_residual)[misplaced]).any():
+        name += f" (median miss {np.nanmedian(_numpy(solution.edge_translation_residual)[misplaced]):.3g})"
     turned = ~kept & ~misplaced
     return [
         (kept, _KEPT, "-", "kept edges"),
@@ -74,13 +82,18 @@ def _edge_classes(solution: Solution) -> list[tuple[np.ndarray, str, str, str]]:
 def plot_graph(data: Data, solution: Solution, positions: Tensor | None = None) -> "Figure":
     """The graph with its doubtful nodes marked, and its rejected edges coloured by why they were rejected.
 
-    The nodes are at `positions` (N, 2 or 3), or else at the solution's, or else laid out.
+    The nodes are at `positions` (N, 2 or 3), or else at the solution's, or else laid out. Views that windows or
+    directions place are drawn as cameras.
     """
     figure = _figure(6.5, 6)
     lines, axes = import_extra("matplotlib.collections", "plot").LineCollection, figure.add_subplot()
     edges = data.edge_index.T.cpu().numpy()
-    place = _places(solution, edges, solution.positions if positions is None else positions)
-    for mask, colour, style, name in _edge_classes(solution):
+    place, projection = _places(solution, edges, solution.positions if positions is None else positions)
+    if len(projection) == 3 and ("pose_matrix" in data or "edge_direction" in data):
+        _draw_cameras(axes, solution, place, projection)
+    if solution.window_inlier is not None:
+        axes.set_title(f"{len(solution.window_inlier):,} windows, {int((~solution.window_inlier).sum()):,} rejected")
+    for mask, colour, style, name in _edge_classes(solution) if len(edges) or solution.window_inlier is None else ():
         alpha = float(np.clip(30 / math.sqrt(mask.sum() + 1), 0.05, 0.8))
         axes.add_collection(lines(place[edges[mask]], colors=colour, linewidths=0.7, linestyles=style, alpha=alpha))
         axes.plot([], [], style, color=colour, label=f"{mask.sum():,} {name}")
@@ -93,7 +106,8 @@ def plot_graph(data: Data, solution: Solution, positions: Tensor | None = None) 
         )
     axes.set_aspect("equal")
     axes.set_axis_off()
-    figure.legend(loc="outside lower center", ncols=3 if solution.edge_misplaced is None else 2, frameon=False)
+    if axes.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside lower center", ncols=3 if solution.edge_misplaced is None else 2, frameon=False)
     return figure
 
 

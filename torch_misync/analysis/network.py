@@ -16,6 +16,7 @@ from ..inputs.ambiguous import with_chosen
 from ..inputs.attributes import SYMMETRY_ATTRIBUTES
 from ..inputs.listing import check_index
 from ..inputs.symmetry import check_symmetry
+from ..inputs.windows import windows_of
 from ..linalg.direct import DenseFactor
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import segment_max, segment_mean, take, where
@@ -32,6 +33,11 @@ EXACT_NODES = 2000
 
 def listing_of(data: "Data", dim: int | None = None) -> Listing:
     """The checked problem, in float64. Given `dim`, it may lack measurements."""
+    if windows_of(data) is not None:
+        raise InputError(
+            "this analysis does not cover windows, as the errors within one are correlated; read the solution's "
+            "`window_inlier` and `node_doubtful` instead"
+        )
     if dim is not None and getattr(data, "edge_rot", None) is None and hasattr(data, "edge_index"):
         index, _ = check_index(data.edge_index, None, None)
         eye = torch.eye(group_of(dim).dim, dtype=torch.float64, device=index.device)

@@ -20,6 +20,8 @@ def run(args: Namespace) -> int:
     if args.method == "layer" and not args.refine and (args.trust_odometry or args.trust_edge):
         raise InputError("--trust-odometry and --trust-edge need --method solve, or --refine")
     document, data = shared.read(args, plain=True)
+    if document.windows is not None:
+        raise document.source.error("has windows, which cannot be written back; merge them with `misync solve`")
     if output is None and any(x.is_binary for x in FORMATS if x.name == document.format) and sys.stdout.isatty():
         raise InputError("the output is binary; give a file with -o")
     if output is not None and _BY_ENDING.get(output.suffix.lower(), document.format) != document.format:

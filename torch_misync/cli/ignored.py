@@ -23,6 +23,8 @@ def _idle(args: Namespace) -> Iterator[tuple[tuple[str, ...], str]]:
         yield ("lmax",), "--effort fast tries order 1 alone"
     if kind not in (None, "consensus"):
         yield ("edge",), "it is for --kind consensus"
+    if kind not in (None, "graph"):
+        yield ("positions",), "it is for --kind graph"
     if args.command == "generate" and args.graph in ("grid", "complete"):
         yield ("degree",), f"a {args.graph} graph has its own"
     if args.command == "info" and not (args.uncertainty or args.bound or args.certify or args.suggest):

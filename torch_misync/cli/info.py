@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,11 @@ from .console import report
 
 def run(args: Namespace) -> int:
     document, data = shared.read(args, plain=True)
+    if document.windows is not None:
+        sizes = {"nodes": data.num_nodes, "edges": len(document.rot), "windows": int(document.windows.window.max()) + 1}
+        figures: dict[str, Any] = {"format": document.format, **sizes, "poses": len(document.windows.views)}
+        report(figures | shared.trust(args, data, None, torch.empty(0))[0], args.json)
+        return 0
     data = with_chosen(data, None)  # Hypotheses of one edge are no redundancy.
     listing = listing_of(data)
     graph, knowledge = listing.graph, check_knowledge(listing, attributes_of(data, NODE_ATTRIBUTES))

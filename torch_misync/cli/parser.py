@@ -28,7 +28,7 @@ def _ranged(kind: type, low: float, high: float = math.inf) -> Callable[[str], A
 
 def _input(parser: argparse.ArgumentParser, nargs: int | str = "+") -> None:
     text = f"the graph, which may be gzipped: {EDGE_TITLES}"
-    text += "" if nargs == 1 else ". Several files make one graph"
+    text += "" if nargs == 1 else ". Several files make one graph, and several of poses are a window each"
     parser.add_argument("files", type=Path, nargs=nargs, metavar="FILE", help=text)
     text = "a table of nodes, by id or name, with measured rotations, gravity, rigs or times; may be repeated"
     group = _conventions(parser)
@@ -54,7 +54,7 @@ def _conventions(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument("--anisotropic", action="store_true", help="weigh each axis as the information matrices state")
     text = "who wrote a 3-D g2o file: GTSAM's matrices lack g2o's factor for the quaternion (default: g2o)"
     group.add_argument("--information", choices=("g2o", "gtsam"), default="g2o", help=text)
-    group.add_argument("--invert", action="store_true", help="the edges were stored inverted")
+    group.add_argument("--invert", action="store_true", help="the edges, or the poses in windows, were stored inverted")
     return group
 
 
@@ -104,6 +104,11 @@ def _solver(parser: argparse.ArgumentParser, method: str | None = None, layer: b
     parser.add_argument("--trust-edge", nargs=2, action="append", default=[], metavar=("I", "J"), help=text)
 
 
+def _positions(parser: argparse.ArgumentParser, more: str = "") -> None:
+    text = "also place the nodes by the directions in a COLMAP database, or a file of 1DSfM or GLOMAP"
+    parser.add_argument("--positions", action="store_true", help=text + more)
+
+
 def _trust(parser: argparse.ArgumentParser, subject: str) -> None:
     group = parser.add_argument_group("how far to trust it")
     group.add_argument("--uncertainty", action="store_true", help="each node's standard deviation")
@@ -139,6 +144,7 @@ def make_parser() -> argparse.ArgumentParser:
     text = "; ".join(f"{kind}: {x.title}{', in the folder OUT' * x.is_folder}" for kind, x in POSE_WRITERS.items())
     sub.add_argument("--format", choices=POSE_WRITERS, metavar="FORMAT", help=text)
     sub.add_argument("--drop-outliers", action="store_true", help="leave rejected edges out of a .g2o or .json file")
+    _positions(sub, "; add x, y and z to a table")
     _force(sub)
     _json(sub)
     _solver(sub)
@@ -190,6 +196,7 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("--kind", choices=("graph", "residuals", "loss", "consensus"), default="graph", help=text)
     text = "for consensus: the edge's place in the file, from 0 (default: the one changed most)"
     sub.add_argument("--edge", type=_ranged(int, 0), metavar="K", help=text)
+    _positions(sub)
     _solver(sub, layer=True)
 
     sub = command("preprocess", "denoise a folder of graphs into a PyG data set", "raw/ processed/ --workers 4")

@@ -34,7 +34,7 @@ def run(args: Namespace) -> int:
         else:
             solution, positions = shared.run_solver(args, document, data), None
             status = doubts.status(solution, document)
-            if document.translation is not None and document.translation.any():
+            if not document.has_free_scale and document.translation is not None and document.translation.any():
                 positions = torch.as_tensor(place(document, solution, np.arange(data.num_nodes)).position)
             figure = viz.plot_graph(data, solution, positions) if args.kind == "graph" else viz.plot_residuals(solution)
     picture = io.BytesIO()

@@ -31,8 +31,8 @@ if TYPE_CHECKING:
 
 def reading(args: Namespace) -> Reading:
     priors, for_network = tuple(getattr(args, "priors", ())), getattr(args, "model", None) is not None
-    convention = getattr(args, "priors_convention", "")
-    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, priors, for_network, convention)
+    newer = getattr(args, "priors_convention", ""), getattr(args, "positions", False)
+    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, priors, for_network, *newer)
 
 
 def read(args: Namespace, plain: bool = False) -> tuple[Document, "Data"]:
@@ -136,8 +136,9 @@ def run_solver(args: Namespace, document: Document, data: "Data") -> Solution:
     if args.noise_deg is not None:
         options["noise_scale"] = math.radians(args.noise_deg)
     mark_trusted(args, document, data)
-    # The commands have their own words for conventions, which name the options.
-    with working("solving"), warnings.catch_warnings(action="ignore", category=ConventionWarning):
+    # The commands have their own words for conventions, which name the options; but only solving shows that of windows.
+    with working("solving"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?!.*window)", ConventionWarning)
         try:
             solution = solve(data, **options)
         except InputError as error:
@@ -160,13 +161,19 @@ def summary(solution: Solution, document: Document) -> dict[str, Any]:
         "ambiguous": bool(solution.ambiguous),
         "converged": bool(solution.converged),
         **({"rivals": found} if (found := rivals(solution, document)) else {}),
-    } | _evidence(solution)
+    } | _evidence(solution, document)
 
 
-def _evidence(solution: Solution) -> dict[str, Any]:
-    """The figures on translations, priors and gravity, where there are any."""
+def _evidence(solution: Solution, document: Document) -> dict[str, Any]:
+    """The figures on windows, translations, priors and gravity, where there are any."""
     figures: dict[str, Any] = {}
-    if solution.edge_misplaced is not None and solution.edge_translation_residual is not None:
+    if solution.window_inlier is not None and solution.pose_inlier is not None:
+        figures["windows"], figures["rejected_poses"] = len(solution.window_inlier), int((~solution.pose_inlier).sum())
+        figures["rejected_windows"] = torch.where(~solution.window_inlier)[0].tolist()
+    if document.has_free_scale:
+        figures["located_nodes"] = int(solution.poses.isfinite().flatten(1).all(1).sum())
+    translated = document.translation is not None
+    if translated and solution.edge_misplaced is not None and solution.edge_translation_residual is not None:
         residual = solution.edge_translation_residual[solution.edge_inlier].nan_to_num(-1)
         figures["rejected_for_translation"] = int(solution.edge_misplaced.sum())
         figures["median_translation_residual"] = float(residual[residual >= 0].median())

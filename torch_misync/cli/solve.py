@@ -31,11 +31,13 @@ def _destination(args: Namespace) -> tuple[Path | None, str]:
     return output, kind
 
 
-def _tell_what_the_format_hides(kind: str, document: Document, solution: Solution, loss: str) -> None:
+def _tell_what_the_format_hides(kind: str, document: Document, solution: Solution, args: Namespace) -> None:
+    if args.positions and not POSE_WRITERS[kind].needs_positions and solution.positions is None:
+        notify("warning: the input has no metric translations, directions or windows, so --positions finds none")
     if POSE_WRITERS[kind].needs_positions and solution.positions is None:
         if document.translation is None or not document.translation.any():
             notify("the input has no metric translations, so every position is written as zero")
-        elif loss != "quadratic":  # That does not test them.
+        elif args.loss != "quadratic":  # That does not test them.
             notify("the positions come from translations that were not found to be metric; check them")
     if not POSE_WRITERS[kind].shows_components and (count := int(solution.component.max()) + 1) > 1:
         notify(f"warning: the graph has {count} components, each in a frame of its own, which this format cannot show")
@@ -61,11 +63,12 @@ def run(args: Namespace) -> int:
                     solution,
                     sigma,
                     args.drop_outliers,
+                    args.positions,
                 )
             )
         shared.emit(output, content)
         shared.tell_notices(document)
-        _tell_what_the_format_hides(kind, document, solution, args.loss)
+        _tell_what_the_format_hides(kind, document, solution, args)
         if args.drop_outliers:
             shared.tell_what_is_not_dropped(document, solution)
     report(shared.summary(solution, document) | figures, args.json, sys.stderr if writes and output is None else None)

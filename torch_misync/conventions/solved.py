@@ -13,6 +13,7 @@ from . import CHOICES, Convention, ConventionWarning
 from .edges import looks_inverted
 from .poses import Side, better_for_priors
 
+_UNIT_ROUNDING = 0.01  # Of a length that is stored with two decimals.
 _HOW = {
     "world-to-camera": "transposed, as if they were world to camera",
     "opengl": "with the cameras' y and z axes reversed, as between OpenGL and OpenCV",
@@ -29,8 +30,28 @@ def warn_of_inverted_edges(problem: Problem) -> None:
         inverted = looks_inverted(problem)
     for number in where(inverted)[:1].tolist():
         which = f" of graph {number}" if len(inverted) > 1 else ""
+        if problem.window_place is not None:
+            rule = (
+                'if they are world-to-camera, as VGGT gives them, say so with convention="world-to-camera", or for a '
+                "file with invert=True (--invert); else leave that out"
+            )
+            warn(f"the poses of the windows{which} fit far better inverted: {rule}", ConventionWarning)
+            return
         rule = "edge_rot must be R_iᵀ R_j, not OpenCV's R_jᵀ R_i"
         warn(f"the edges{which} fit far better inverted; {rule}. Try edge_index.flip(0)", ConventionWarning)
+
+
+def warn_of_directions(problem: Problem, positions: Tensor | None) -> None:
+    """If translations of length 1 have given no `positions`."""
+    if positions is None and problem.translation is not None and are_unit_vectors(problem.translation):
+        remedy = "give them as edge_direction, or read a file with directions=True (--positions)"
+        warn(f"edge_translation holds unit vectors, which are not metric; for positions, {remedy}", UserWarning)
+
+
+def are_unit_vectors(translation: Tensor) -> bool:
+    """Whether all of `translation` (E, d) that is known has the length 1, to within rounding."""
+    length = translation.detach().norm(dim=1)
+    return bool((length > 0).any() and ((length[length > 0] - 1).abs() < _UNIT_ROUNDING).all())
 
 
 @torch.no_grad()

@@ -26,6 +26,7 @@ class Term(NamedTuple):
 
     residual: Residual
     weigh: Weigh
+    holds: Tensor | bool = True  # (E): the edges that keep a `weight_floor`.
 
 
 class Cost(NamedTuple):
@@ -34,7 +35,8 @@ class Cost(NamedTuple):
 
     def at(self, poses: Poses) -> "Point":
         errors = [term.residual(poses) for term in self.terms]
-        return Point(self.problem, poses, errors, [term.weigh(x.misfit) for term, x in zip(self.terms, errors)])
+        weights = [term.weigh(x.misfit) for term, x in zip(self.terms, errors)]
+        return Point(self.problem, poses, errors, weights, [term.holds for term in self.terms])
 
 
 def rotation_residual(problem: Problem) -> Residual:
@@ -54,12 +56,13 @@ class Point:
     poses: Poses
     errors: Sequence[Linearization]
     weights: Sequence[Tensor]
+    holds: Sequence[Tensor | bool] = (True,)
 
     @cached_property
     def size(self) -> int:
         """U: the rows of a step."""
-        group, (rotations, positions) = self.problem.graph.group, self.poses
-        return group.dof * bool(len(rotations)) + len(positions)
+        group, (rotations, positions, scales) = self.problem.graph.group, self.poses
+        return group.dof * bool(len(rotations)) + len(scales) + len(positions)
 
     def _onto_nodes(self, flows: Sequence[Tensor]) -> Tensor:
         """(U, N): the transpose of `Linearization.change` applied to each term's `flows` (K, E), and summed."""
@@ -79,7 +82,7 @@ class Point:
 
     @cached_property
     def _floors(self) -> list[Tensor]:
-        return [weight_floor(self.problem, weight.detach()) for weight in self.weights]
+        return [weight_floor(self.problem, weight.detach()) * holds for weight, holds in zip(self.weights, self.holds)]
 
     def restraint(self, step: Tensor, active: Tensor | bool) -> Tensor:
         """(U, N): the `weight_floor`'s share of the normal matrix times a `step`, on the `active` axes (K, E)."""
@@ -94,14 +97,23 @@ class Point:
                 return factor(problem, weight)
             if problem.anisotropy is not None:
                 return problem.block_laplacian.factor(weight[:, None, None] * error.metric, self._floors[0])
-        blocks = [self._blocks(*term) for term in zip(self.errors, self.weights, self._floors)]
-        return problem.coupled_system(self.size).factor(sum(blocks[1:], blocks[0]))
+        return problem.coupled_system(self.size).factor(*self._blocks())
 
-    def _blocks(self, error: Linearization, weight: Tensor, floor: Tensor) -> Tensor:
-        """(E, 2 U, 2 U): each edge's part of the normal matrix, for the steps of i and of j."""
-        picked = torch.eye(self.size, dtype=weight.dtype, device=weight.device)[error.rows]
-        jacobian, eye = torch.cat([picked, -picked], 1), picked[:, error.rows]
-        if error.lever is not None:
-            jacobian = jacobian + pad(error.lever, (0, 2 * self.size - error.lever.shape[2]))
-        metric = weight[:, None, None] * (eye if error.metric is None else error.metric) + floor[:, None, None] * eye
-        return jacobian.mT @ metric @ jacobian
+    def _blocks(self) -> tuple[Tensor, Tensor, Tensor]:
+        """(E, U, U) each: an edge's part of the normal matrix for its node i, for j, and between the two."""
+        both = self.weights[0].new_zeros(len(self.weights[0]), self.size, self.size)
+        swings = []
+        for error, weight, floor in zip(self.errors, self.weights, self._floors):
+            eye = torch.eye(len(error.gradient), dtype=weight.dtype, device=weight.device)
+            metric = weight[:, None, None] * (eye if error.metric is None else error.metric)
+            metric.diagonal(0, 1, 2).add_(floor[:, None])
+            both[:, error.rows, error.rows] += metric
+            swings += [] if error.lever is None else [(error, error.lever, error.lever.mT @ metric)]
+        at_i, between = both.clone() if swings else both, -both
+        for error, lever, pull in swings:
+            swung = slice(lever.shape[2])
+            at_i[:, swung, swung] += pull @ lever
+            at_i[:, swung, error.rows] += pull
+            at_i[:, error.rows, swung] += pull.mT
+            between[:, swung, error.rows] -= pull
+        return at_i, both, between

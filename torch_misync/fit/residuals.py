@@ -1,7 +1,7 @@
 """The kinds of measurement. Each is a function from the poses to its edges' errors and their derivatives.
 
-A step (U, N) has rows for each node's turn in the world frame, and then for its shift. Every error changes with the
-difference of one of those between the edge's ends, and may swing with the turn of node i.
+A step (U, N) has rows for each node's turn in the world frame, for its log-scale, and for its shift. Every error
+changes with the difference of one of those between the edge's ends, and may swing with the turn or the scale of node i.
 """
 
 from collections.abc import Callable
@@ -26,13 +26,15 @@ class Poses(NamedTuple):
 
     rotations: Tensor = NOT_FITTED  # Spinors (C, N).
     positions: Tensor = NOT_FITTED  # (d, N), in units of a typical edge's length.
+    scales: Tensor = NOT_FITTED  # (1, N): the logarithm of the unit of a window's frame. Only without the rotations.
 
     def moved(self, group: Group, step: Tensor) -> "Poses":
         """After a `step` (U, N)."""
-        rotations, positions = self
+        rotations, positions, scales = self
         return Poses(
             group.turn(step[: group.dof], rotations) if len(rotations) else rotations,
             positions + step[-group.dim :] if len(positions) else positions,
+            scales + step[:1] if len(scales) else scales,
         )
 
 
@@ -108,3 +110,57 @@ def translation_error(graph: Graph, translation: Tensor, information: Tensor | N
     miss = translation - offset
     gradient = _times(information, miss)
     return Linearization((miss * gradient).sum(0), gradient, slice(-group.dim, None), information, lever)
+
+
+# The rest is measured in the world frame, with the rotations held.
+
+
+def window_error(graph: Graph, place: Tensor, poses: Poses) -> Linearization:
+    """The `place` (d, E) of the view j in the window i. The error is in that window's unit, or all would shrink."""
+    offset, scale = -difference(graph.index, poses.positions), take(poses.scales[0], graph.index[0]).exp()
+    miss, eye = place - offset / scale, torch.eye(len(place), dtype=place.dtype, device=place.device)
+    metric = eye / scale.square()[:, None, None]
+    return Linearization(miss.square().sum(0), miss / scale, slice(-len(place), None), metric, offset.T[..., None])
+
+
+def direction_error(graph: Graph, direction: Tensor, poses: Poses) -> Linearization:
+    """The unit vector `direction` (d, E) towards j. The misfit is 2 − 2 cos θ."""
+    along, length = _rays(graph, poses)
+    gradient, metric = (
+        (direction - along * (along * direction).sum(0)) / length,
+        _across(along) / length.square()[:, None, None],
+    )
+    return Linearization((direction - along).square().sum(0), gradient, slice(-len(along), None), metric)
+
+
+def ray_error(graph: Graph, offset: Tensor, is_ray: Tensor, poses: Poses) -> Linearization:
+    """The distance from an `offset` (d, E), or where it `is_ray` (E) from the ray beyond it. It is convex."""
+    miss, along = offset + difference(graph.index, poses.positions), torch.nn.functional.normalize(offset, dim=0)
+    along = along * (is_ray & ((miss * along).sum(0) < 0))
+    miss = miss - along * (miss * along).sum(0)
+    return Linearization(miss.square().sum(0), miss, slice(-len(miss), None), _across(along))
+
+
+def length_error(graph: Graph, log_length: Tensor, poses: Poses) -> Linearization:
+    """The logarithm (E) of an edge's length."""
+    along, length = _rays(graph, poses)
+    miss, slope = log_length - length.log(), along / length
+    return Linearization(miss.square(), miss * slope, slice(-len(along), None), slope.T[:, :, None] * slope.T[:, None])
+
+
+def scale_error(graph: Graph, log_ratio: Tensor, poses: Poses) -> Linearization:
+    """The logarithm (E) of the scale of j over that of i."""
+    miss = log_ratio + difference(graph.index, poses.scales)
+    return Linearization(miss[0].square(), miss, slice(1))
+
+
+def _rays(graph: Graph, poses: Poses) -> tuple[Tensor, Tensor]:
+    """The unit vectors (d, E) from i to j, and the distances (E)."""
+    offset = -difference(graph.index, poses.positions)
+    length = (offset.square().sum(0) + torch.finfo(offset.dtype).eps).sqrt()
+    return offset / length, length
+
+
+def _across(along: Tensor) -> Tensor:
+    """(E, d, d): the projectors across the unit vectors `along` (d, E)."""
+    return torch.eye(len(along), dtype=along.dtype, device=along.device) - along.T[:, :, None] * along.T[:, None]

@@ -57,7 +57,12 @@ class Attributes(TypedDict, total=False):
 
     edge_kappa: Annotated[Tensor | None, Attribute(kinds="fiub", unknown=1, readers=(SOLVER, PLAIN))]
     edge_trusted: Annotated[Tensor | None, Attribute(kinds="b", unknown=False)]
-    edge_translation: Annotated[Tensor | None, Attribute(("dim",), reverse=_reverse_translation, unasked=True)]
+    edge_translation: Annotated[
+        Tensor | None, Attribute(("dim",), readers=(SOLVER, STATIC), reverse=_reverse_translation, unasked=True)
+    ]
+    edge_direction: Annotated[
+        Tensor | None, Attribute(("dim",), readers=(SOLVER, STATIC), reverse=_reverse_translation)
+    ]
     edge_information: Annotated[Tensor | None, Attribute(("dof", "dof"), reverse=_reverse_information)]
     node_time: Annotated[Tensor | None, Attribute(unasked=True)]
     node_gravity: Annotated[Tensor | None, Attribute((3,))]

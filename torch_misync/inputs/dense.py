@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..linalg.segments import arange
-from .attributes import KEYWORDS, SOLVER, STATIC, Given, check_keywords
+from .attributes import KEYWORDS, SERIES, SOLVER, STATIC, Given, check_keywords
 from .listing import Measurements
 from .tensors import group_of_matrices
 
@@ -69,7 +69,11 @@ def static_measurements(dense: Dense) -> tuple[Tensor, Tensor]:
     values, used = dense.values, dense.used()
     if dense.edge_fourier is None:
         group_of_matrices(values.flatten(0, -3), "rot")
-    check_keywords(dense.attributes, STATIC)
+    for name, given in check_keywords(dense.attributes, STATIC).items():
+        check_keywords({name: given}, STATIC if dense.edge_fourier is None else SERIES)
+        shapes = (*values.shape[:3], values.shape[-1]), values.shape[:-1]
+        if not isinstance(given, Tensor) or given.shape not in shapes or given.device != values.device:
+            raise InputError(f"{name} must be a tensor of shape {shapes[0]} on {values.device}, not {_describe(given)}")
     if not 0 < values.shape[1] <= _MOST_STATIC_VIEWS:
         raise InputError(
             f"static=True takes 1 to {_MOST_STATIC_VIEWS} views, not {values.shape[1]}, as its memory grows with their "

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ..errors import InputError, check_positive
 from ..graph import Listing, name_edge
@@ -88,6 +89,16 @@ def _check_translation(listing: Listing, translation: Tensor) -> Tensor:
     return _mean_over_listings(listing, used, "edge_translation", translation[used])
 
 
+def _check_direction(listing: Listing, direction: Tensor) -> Tensor:
+    """(E, d): each measurement's unit vector, or NaN. A vector of no length is no direction."""
+    direction = direction.to(listing.rot)
+    used = _known_listings(listing, direction, "edge_direction")
+    given = direction[used := used[direction[used].any(1)]]
+    given = given / given.detach().abs().amax(1, keepdim=True)
+    mean = _mean_over_listings(listing, used, "edge_direction", normalize(given, dim=1))
+    return normalize(mean.nan_to_num(0), dim=1).masked_fill(~(mean.norm(dim=1, keepdim=True) > 0), torch.nan)
+
+
 def _least_eigenvalues(matrix: Tensor) -> Tensor:
     """(K), of symmetric matrices (K, m, m)."""
     return join([torch.linalg.eigvalsh(matrix[part])[:, 0] for part in chunks(len(matrix), _EIGEN_BATCH)])
@@ -139,11 +150,18 @@ def _unless_empty(listing: Listing, given: Given, name: str) -> Tensor | None:
 
 
 def check_problem(
-    listing: Listing, given: Given, backend: str = "auto", noise_scale: float | Tensor | None = None
+    listing: Listing,
+    given: Given,
+    backend: str = "auto",
+    noise_scale: float | Tensor | None = None,
+    window_place: Tensor | None = None,
 ) -> Problem:
-    """The `Problem` on the measurements of `listing`, with those of the `given` attributes that concern the edges."""
-    names = "edge_trusted", "node_time", "edge_translation", "edge_information"
-    trusted, time, translation, information = (_unless_empty(listing, given, name) for name in names)
+    """The `Problem` on the measurements of `listing`, with those of the `given` attributes that concern the edges.
+
+    `window_place` is that of `Stars`.
+    """
+    names = "edge_trusted", "node_time", "edge_translation", "edge_direction", "edge_information"
+    trusted, time, translation, direction, information = (_unless_empty(listing, given, name) for name in names)
     graph, anisotropy = listing.graph, None
     if information is not None:
         kappa, anisotropy = _check_information(listing, information)
@@ -155,6 +173,8 @@ def check_problem(
         sigma=None if noise_scale is None else _check_noise_scale(listing, noise_scale),
         capture=None if time is None else _check_time(listing, time),
         translation=None if translation is None else _check_translation(listing, translation),
+        direction=None if direction is None else _check_direction(listing, direction),
+        window_place=None if window_place is None else window_place.to(listing.rot)[listing.first_rows()],
         anisotropy=anisotropy,
         rivals=_rivals(listing, trusted),
     )

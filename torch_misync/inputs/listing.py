@@ -35,6 +35,7 @@ class Measurements(NamedTuple):
     batch: Tensor | None = None
     num_graphs: int | None = None
     attributes: Given = MappingProxyType({})
+    windows: Any = None  # See windows.py.
 
     @property
     def graph(self) -> dict[str, Any]:
@@ -140,7 +141,7 @@ def check_graph(
             "edge_rot has several hypotheses, which this cannot use; run SolveRotations on the graph first"
         )
     group, device = group_of_matrices(edge_rot, "edge_rot"), edge_rot.device
-    rounding = math.inf if project else _rounding(edge_rot)
+    rounding = math.inf if project else rounding_of(edge_rot)
     with torch.autocast(device.type, enabled=False):
         matrix = edge_rot.to(dtype or working_dtype(edge_rot.dtype, device))
         weight = matrix.new_ones(len(matrix))
@@ -157,7 +158,7 @@ def check_graph(
     return Listing(*without_unusable(graph, source), index, rot, weight, padding)
 
 
-def _rounding(edge_rot: Tensor) -> float:
+def rounding_of(edge_rot: Tensor) -> float:
     """How far from a rotation a measurement may be, given the precision that it was computed in."""
     if edge_rot.element_size() <= 2 or (
         edge_rot.dtype == torch.float32 and torch.is_autocast_enabled(edge_rot.device.type)

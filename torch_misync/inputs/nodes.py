@@ -9,21 +9,44 @@ from torch.nn.functional import pad
 from ..errors import InputError
 from ..graph import Listing
 from ..groups import upright
+from ..groups.poses import homogeneous
 from ..linalg.segments import fill_with_median, take, where
 from ..model import Knowledge, Known
 from .attributes import Given, check_attribute
-from .tensors import check_node_rotations
+from .tensors import ROUNDING, check_node_rotations
 
 
-def _check_fixed(listing: Listing, fixed: tuple[Tensor, Tensor]) -> Known:
-    """From the option `fixed`: node numbers (K), and their rotations (K, d, d)."""
+def _fixed_positions(listing: Listing, nodes: Tensor, poses: Tensor) -> Known | None:
+    """Those of the `nodes` (K) whose `poses` (K, d or d + 1, d + 1) have one."""
+    poses, dim = poses.to(listing.rot), listing.graph.group.dim
+    for k in where(
+        (poses[:, dim:] - homogeneous(poses[:, :dim])[:, dim : poses.shape[1]]).abs().flatten(1).sum(1) > ROUNDING
+    )[:1].tolist():
+        raise InputError(
+            f"the fixed pose of node {int(nodes[k])} has the last row {poses[k, dim].tolist()}; is it transposed?"
+        )
+    known = where(poses[:, :dim, dim].isfinite().all(1))
+    return Known(nodes[known], poses[known, :dim, dim].T) if len(known) else None
+
+
+def _check_fixed(
+    listing: Listing, fixed: tuple[Tensor, Tensor] | None, count: int
+) -> tuple[Known | None, Known | None]:
+    """The rotations and the positions in the option `fixed`, whose nodes are among the first `count`."""
+    if fixed is None:
+        return None, None
     if not isinstance(fixed, tuple | list) or len(fixed) != 2:
-        raise InputError("fixed must be a pair: K node numbers, and their rotations of shape (K, d, d)")
-    nodes, count = torch.as_tensor(fixed[0], device=listing.rot.device).reshape(-1), listing.graph.num_nodes
+        raise InputError(
+            "fixed must be a pair: K node numbers, and their rotations (K, d, d) or poses (K, d + 1, d + 1)"
+        )
+    nodes, dim = torch.as_tensor(fixed[0], device=listing.rot.device).reshape(-1), listing.graph.group.dim
     integers = not len(nodes) or not (nodes.is_floating_point() or nodes.dtype == torch.bool)
     if not integers or ((nodes < 0) | (nodes >= count)).any() or len(nodes.unique()) < len(nodes):
         raise InputError(f"the fixed nodes must be distinct integers from 0 to {count - 1}")
-    return Known(nodes.long(), check_node_rotations(listing, fixed[1], "the fixed rotations", len(nodes)))
+    nodes, matrix, positions = nodes.long(), fixed[1], None
+    if isinstance(matrix, Tensor) and matrix.shape in ((len(nodes), dim, dim + 1), (len(nodes), dim + 1, dim + 1)):
+        matrix, positions = matrix[:, :dim, :dim], _fixed_positions(listing, nodes, matrix)
+    return Known(nodes, check_node_rotations(listing, matrix, "the fixed rotations", len(nodes))), positions
 
 
 def _check_partial_rotations(listing: Listing, matrix: Tensor, name: str, wanted: Tensor | bool) -> Known | None:
@@ -91,15 +114,24 @@ def _check_initial(listing: Listing, matrix: Any) -> Known:
 
 
 def check_knowledge(
-    listing: Listing, given: Given, fixed: tuple[Tensor, Tensor] | None = None, initial: Any = None
+    listing: Listing,
+    given: Given,
+    fixed: tuple[Tensor, Tensor] | None = None,
+    initial: Any = None,
+    views: int | None = None,
 ) -> Knowledge:
-    """From the `given` attributes, and options of `solve`. Whatever is unknown on every node counts as not given."""
+    """From the `given` attributes, and options of `solve`. Whatever is unknown on every node counts as not given.
+
+    Only the first `views` nodes are the user's, if that is given.
+    """
+    rotations, positions = _check_fixed(listing, fixed, listing.graph.num_nodes if views is None else views)
     names = "node_prior", "node_prior_kappa", "node_gravity", "node_frame", "node_mount"
     prior, kappa, gravity, frame, mount = (check_attribute(listing, given, name) for name in names)
     return Knowledge(
-        None if fixed is None else _check_fixed(listing, fixed),
+        rotations,
         *_check_priors(listing, prior, kappa),
         None if gravity is None else _check_gravity(listing, gravity),
         *_check_rigs(listing, frame, mount),
         None if initial is None else _check_initial(listing, initial),
+        positions,
     )

@@ -11,6 +11,7 @@ from ..errors import IgnoredWarning, InputError, warn, warn_ignored
 from ..linalg.segments import expand_runs
 from .attributes import ATTRIBUTES, KEYWORDS, SERIES, Attribute, unread
 from .listing import Measurements
+from .windows import windows_of
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -60,7 +61,9 @@ def measurements_of(data: "Data", reader: str) -> Measurements:
     warn_ignored(ignored, unread("that", reader) if ignored else "")
     given = attributes_of(data, [name for name, x in KEYWORDS.items() if reader in x.readers])
     given["edge_kappa"] = tensors.pop("edge_kappa")
-    return Measurements(**tensors, attributes={name: x for name, x in given.items() if x is not None})
+    return Measurements(
+        **tensors, attributes={name: x for name, x in given.items() if x is not None}, windows=windows_of(data)
+    )
 
 
 def _asks_for(data: "Data", name: str, attribute: Attribute) -> bool:

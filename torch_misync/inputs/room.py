@@ -21,7 +21,7 @@ from .tensors import group_of_series
 _EDGE_BYTES, _NODE_BYTES = {2: 800, 3: 1200}, 1000  # Of the solver, by dimension, on a graph with many outliers.
 _TRANSLATION_BYTES = 500  # More for each edge.
 _MATRIX_BYTES = 1900  # The same, where the final fit has a matrix on each edge.
-_WITH_MATRICES = ("node_gravity", "edge_information")
+_WITH_MATRICES = ("node_gravity", "edge_information", "edge_direction")
 _IGNORED_BYTES = 200  # Of the layer, for a row that is no measurement but still gets an answer.
 
 

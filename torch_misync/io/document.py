@@ -87,6 +87,15 @@ class NodeValues(NamedTuple):
     values: np.ndarray
 
 
+class WindowRows(NamedTuple):
+    """A row for each of the P poses in a file's windows."""
+
+    views: list[int]  # Their ids.
+    pose: np.ndarray  # (P, d + 1, d + 1), camera to world.
+    window: np.ndarray  # From 0.
+    weight: np.ndarray
+
+
 class Record(NamedTuple):
     """A line that a g2o file which is written from this one carries over."""
 
@@ -118,6 +127,8 @@ class Document:
     kappa: np.ndarray | None = None
     weight: np.ndarray | None = None
     translation: np.ndarray | None = None  # In the frame of the first end; NaN where unknown.
+    direction: np.ndarray | None = None  # The same, of any length.
+    windows: WindowRows | None = None  # Their views are among the `nodes`.
     trusted: np.ndarray | None = None
     attr: np.ndarray | None = None  # (E, C). If set, it becomes `edge_attr`.
     information: np.ndarray | None = None  # Upper triangles, in g2o's order; see information.py.
@@ -164,6 +175,15 @@ class Document:
         """The distinct ids in ascending order, and the edges in terms of their positions."""
         ids, place = np.unique(id_array(self.source, [*self.ends[0], *self.ends[1], *self.nodes]), return_inverse=True)
         return ids, place[: 2 * len(self.rot)].reshape(2, -1)
+
+    @property
+    def has_measurements(self) -> bool:
+        return len(self.rot) > 0 or self.windows is not None
+
+    @property
+    def has_free_scale(self) -> bool:
+        """Whether it measures positions otherwise than by translations."""
+        return self.direction is not None or self.windows is not None
 
     def places(self, ids: list[int]) -> np.ndarray:
         known = self.numbering[0]
@@ -214,7 +234,7 @@ class Document:
 
     def attributes(self) -> dict[str, Any]:
         """The attributes of this graph's `Data`, by name."""
-        if not len(self.rot):
+        if not self.has_measurements:
             what = "absolute poses, but no pose edges" if self.poses else "no pose edges"
             raise self.source.error(f"has {what}; relative rotations between poses are needed")
         ids, index = self.numbering
@@ -224,6 +244,7 @@ class Document:
             "edge_kappa": self.kappa,
             "edge_weight": self.weight,
             "edge_translation": self.measured_translation(),
+            "edge_direction": self.direction,
             "edge_information": self.rotation_information,
             "edge_trusted": self.trusted,
             "edge_attr": self.attr,
@@ -232,6 +253,14 @@ class Document:
             "truth": None if self.truth is None else self.per_node(NodeValues(self.truth.ids, self.truth.rot)),
         } | {name: self.per_node(given) for name, given in self.node_values.items()}
         arrays |= {name: x for name, x in self.hypotheses.items() if arrays[name] is not None}
+        if self.windows is not None:
+            views, pose, window, weight = self.windows
+            arrays |= {
+                "pose_matrix": pose,
+                "pose_index": self.places(views),
+                "pose_window": window,
+                "pose_weight": weight,
+            }
         tensors = {name: torch.from_numpy(np.ascontiguousarray(x)) for name, x in arrays.items() if x is not None}
         return {**tensors, **({"node_name": self.node_names()} if self.names else {}), "num_nodes": len(ids)}
 

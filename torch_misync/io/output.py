@@ -29,6 +29,7 @@ class Output:
     solution: Solution | None = None
     sigma: Tensor | None = None  # (N): the nodes' uncertainty.
     drop: bool = False  # Leave the rejected edges out.
+    positions: bool = False  # Add them to a table.
 
     def __post_init__(self) -> None:
         solution, sizes = self.solution, (len(self.ids), len(self.document.rot))

@@ -45,6 +45,7 @@ class Reading:
     priors: tuple[PathLike, ...] = ()
     edge_attr: bool = False
     priors_convention: str = field(default="", repr=False)  # Preprocessed graphs are known by the rest's text.
+    directions: bool = field(default=False, repr=False)
 
 
 def load(path: PathLike, max_bytes: int = MAX_BYTES, name: str | None = None, wanted: Wanted = "edges") -> Document:
@@ -82,6 +83,8 @@ def _as_meant(document: Document, reading: Reading) -> Document:
         document.source.notices.append("it is no 3-D g2o file, so information='gtsam' (--information) changes nothing")
     if not reading.edge_attr:
         document.attr = None
+    if not reading.directions and document.format != "npz":  # There they are asked for by their name.
+        document.direction = None
     if reading.invert:
         document = replace(document, ends=document.ends[::-1], robust_records={})
     if len(document.rot) and _looks_inverted(document):
@@ -115,6 +118,13 @@ def _priors_as_meant(priors: Document, words: str) -> Document:
     return replace(priors, poses=poses, prior_convention=poses.convention)
 
 
+def _inverses(pose: np.ndarray) -> np.ndarray:
+    """Of (P, d + 1, d + 1). The last rows stay, to be checked."""
+    inverse, back = pose.copy(), pose[:, :-1, :-1].mT
+    inverse[:, :-1, :-1], inverse[:, :-1, -1:] = back, -back @ pose[:, :-1, -1:]
+    return inverse
+
+
 def read_document(paths: Sequence[PathLike], reading: Reading, name: str | None = None) -> Document:
     """The files as one graph, with their priors. What was skipped or assumed is in the notices of its source."""
     check_choice("information", reading.information, ("g2o", "gtsam"))
@@ -123,7 +133,9 @@ def read_document(paths: Sequence[PathLike], reading: Reading, name: str | None 
     if not paths:
         raise InputError("no file was given")
     document = join([_as_meant(load(path, reading.max_bytes, name), reading) for path in paths])
-    for path in reading.priors if len(document.rot) else ():
+    if reading.invert and document.windows is not None:
+        document.windows = document.windows._replace(pose=_inverses(document.windows.pose))
+    for path in reading.priors if document.has_measurements else ():
         document = with_priors(
             document, _priors_as_meant(load(path, reading.max_bytes, wanted="priors"), reading.priors_convention)
         )
@@ -145,6 +157,7 @@ def read_graph(
     priors: PathLike | Sequence[PathLike] = (),
     edge_attr: bool = False,
     priors_convention: str = "",
+    directions: bool = False,
 ) -> "Data":
     """Read a graph in any format of docs/formats.md, such as g2o, CSV or a COLMAP database, gzipped or not.
 
@@ -153,18 +166,19 @@ def read_graph(
     skipped or assumed is told in one warning.
 
     Args:
-        path: A file, or several that make one graph.
+        path: A file, or several that make one graph. Several files of absolute poses are a window each.
         max_bytes: The limit on a file's unpacked size.
         anisotropic: Also give the stated matrices as `edge_information`. Otherwise only their mean, `edge_kappa`, is.
         information: "gtsam" for a 3-D g2o file that GTSAM wrote. Its matrices are on the rotation vector, not on
             the quaternion.
-        invert: The file's edges are T_j⁻¹ T_i.
+        invert: The file's edges are T_j⁻¹ T_i, or the poses in its windows are inverted.
         priors: A table of nodes with rotations, gravity, rigs or times, or any file of absolute rotations; or several.
         edge_attr: Also give the array of that name in an `.npz`, as (E, C).
         priors_convention: That of the rotations in `priors`, as for `read_rotations`.
+        directions: Also give those of a COLMAP database, or of a file of 1DSfM or GLOMAP, as `edge_direction`.
     """
     reading = Reading(max_bytes, anisotropic, information, invert, _several(priors or ()), edge_attr, priors_convention)
-    document = read_document(_several(path), reading)
+    document = read_document(_several(path), replace(reading, directions=directions))
     data = document.to_data()
     _warn_of_notices(document.source)
     return data

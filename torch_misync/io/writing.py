@@ -13,8 +13,9 @@ from torch import Tensor
 from ..errors import InputError, check_choice
 from ..inputs import check_graph, tensors_of
 from ..inputs.ambiguous import check_hypotheses, has_hypotheses, with_chosen
+from ..inputs.windows import check_windows, windows_of
 from ..solver import Solution
-from .document import Document, NodeValues, Poses
+from .document import Document, NodeValues, Poses, WindowRows
 from .files.atomic import write_atomically
 from .files.source import Source
 from .formats.colmap.model import check_folder
@@ -67,6 +68,16 @@ def _node_names(data: "Data", ids: list[int]) -> dict[int, str]:
     return {} if names is None else dict(zip(ids, map(str, names)))
 
 
+def _window_rows(data: "Data", ids: np.ndarray) -> WindowRows | None:
+    if (windows := windows_of(data)) is None:
+        return None
+    window, pose = check_windows(windows, len(ids), None).cpu().numpy(), windows.matrix.detach().cpu().double().numpy()
+    weight = _array(data, "pose_weight")
+    return WindowRows(
+        ids[windows.view.cpu().numpy()].tolist(), pose, window, np.ones(len(pose)) if weight is None else weight
+    )
+
+
 def document_of(data: "Data") -> Document:
     problem = tensors_of(data)
     graph = check_graph(**problem).graph
@@ -88,6 +99,8 @@ def document_of(data: "Data") -> Document:
         weight=None if weight is None else weight.ravel(),
         trusted=None if trusted is None else trusted.ravel() > 0,
         translation=_array(data, "edge_translation"),
+        direction=_array(data, "edge_direction", len(first), graph.group.dim),
+        windows=_window_rows(data, ids),
         rotation_information=_array(data, "edge_information", len(first), graph.group.dof, graph.group.dof),
         nodes=ids.tolist(),
         node_values={} if time is None else {"node_time": NodeValues(ids.tolist(), time)},
@@ -96,21 +109,29 @@ def document_of(data: "Data") -> Document:
 
 
 def write_solution(
-    path: str | os.PathLike[str], solution: Solution, data: "Data", *, format: str | None = None
+    path: str | os.PathLike[str],
+    solution: Solution,
+    data: "Data",
+    *,
+    format: str | None = None,
+    positions: bool = False,
 ) -> None:
     """Write the solution of `data` by its `node_id` and `node_name`, atomically.
 
     The name's ending is the `format`, unless that is given: csv, tsv, npz, g2o, json (Open3D), tum, kitti or log
     (Redwood); add .gz to pack it. "glomap" writes GLOMAP's rotations, and "colmap" a text model into a folder.
+    `positions` adds the columns x, y and z to a table; the other formats have them anyway, if they can.
     """
     kind = format_of(Path(path), POSE_WRITERS, format)
     document = document_of(with_chosen(data, solution.edge_choice))
-    save(Path(path), dump_poses(Output(kind, document, node_ids(data), solution=solution)))
+    save(Path(path), dump_poses(Output(kind, document, node_ids(data), solution=solution, positions=positions)))
     if document.source.notices:
         warnings.warn(f"{path}: {'; '.join(document.source.notices)}", stacklevel=2)
 
 
 def dump_graph(kind: str, data: "Data") -> Content:
+    if kind != "npz" and windows_of(data) is not None:
+        raise InputError(f"{kind} cannot hold windows; write them to .npz")
     if has_hypotheses(data):
         if kind != "npz":
             raise InputError(
@@ -131,7 +152,7 @@ def dump_rotations(kind: str, ids: Tensor, rotations: Tensor) -> Content:
 
 
 def write_graph(path: str | os.PathLike[str], data: "Data", *, format: str | None = None) -> None:
-    """Write a graph's edges, atomically. Only .npz keeps `truth`, `node_time`, priors, gravity and rigs.
+    """Write a graph's edges, atomically. Only .npz keeps `truth`, `node_time`, priors, gravity, rigs and windows.
 
     The name's ending is the `format`, unless that is given: csv, tsv, npz, g2o or json (Open3D); add .gz to pack it.
     "glomap" writes GLOMAP's relative poses.

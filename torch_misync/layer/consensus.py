@@ -9,15 +9,17 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..errors import warn
+from ..errors import InputError, warn
 from ..fit import EXACT, ROUGH
 from ..graph import Listing
 from ..groups.base import flatten
 from ..groups.maximum import CLEAR_LEAD, Peak
+from ..groups.poses import as_poses
 from ..inputs.tensors import check_queries, check_rotations, check_tensor
 from ..linalg.derivatives import not_compiled
 from ..linalg.segments import segment_any, segment_max, take, where
 from ..model import Problem
+from ..solver import Located, window_transforms
 from ..spectral import Settings, average, denoise
 from ..spectral.embedding import Embedding
 from ..status import EIGENSOLVER, UNSETTLED, explain
@@ -28,6 +30,7 @@ from .refinement import Refined
 T = TypeVar("T")
 
 NEAR = math.radians(15)  # Where no noise was fitted, a hypothesis this near the answer is taken to be right.
+NEEDS_REFINE = "only refine=True gives positions; set that"
 
 
 def warn_unless_converged(status: Tensor) -> None:
@@ -75,8 +78,12 @@ class Consensus:
         exact_gap: bool,
         dense: tuple[int, int] | None,
         refined: Refined | None = None,
+        views: int | None = None,
     ) -> None:
-        """Run the paper's method, or take the `refined` answer. `dense` is (B, N) if the edges are a full array."""
+        """Run the paper's method, or take the `refined` answer. `dense` is (B, N) if the edges are a full array.
+
+        With windows, only the first `views` nodes are the user's.
+        """
         graph, hypotheses = listing.graph, listing
         if listing.hypotheses:  # Until one is chosen, the heaviest stands for its edge.
             weight = listing.to_input_order(graph.weight, 0)
@@ -85,7 +92,7 @@ class Consensus:
         self._listing, self._settings, self._lmax, self._dtype = listing, settings, settings.lmax, settings.dtype
         self._exact_gap, self._refined = exact_gap, refined
         self._grad, self._inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-        self._node_shape = dense or (graph.num_nodes,)
+        self._node_shape = dense or (graph.num_nodes if views is None else views,)
         self._edge_shape = (*dense, dense[1]) if dense else (len(i),)
         self._edges = where(listing.joined(graph.component) & (i != j))
         self._index = take(listing.index, self._edges)
@@ -153,7 +160,46 @@ class Consensus:
         rotations = graph.group.to_matrix(spinors)
         if not graph.num_edges:
             rotations = rotations + self._zero()
-        return rotations.to(self._dtype).unflatten(0, self._node_shape)
+        return self._on_nodes(rotations.to(self._dtype))
+
+    def _on_nodes(self, values: Tensor) -> Tensor:
+        return values[: math.prod(self._node_shape)].unflatten(0, self._node_shape)
+
+    @_lazy
+    def _located(self) -> Located:
+        if self._refined is None:
+            raise InputError(NEEDS_REFINE)
+        if self._refined.locate is None:  # Nothing measures them.
+            graph, like = self._listing.graph, self._refined.rotations
+            none = torch.zeros_like(graph.batch, dtype=torch.bool)
+            return Located(0 * like[: graph.group.dim].T, none, 1 + 0 * like[0], none[:0], none[:0])
+        located = self._refined.locate()
+        warn_unless_converged(UNSETTLED * ~located.settled)
+        return located
+
+    @_lazy
+    def positions(self) -> Tensor:
+        """(N, d), with `refine`: from translations, directions or windows, in the gauge of `solve`. Always finite."""
+        return self._on_nodes(self._located.positions.to(self._dtype))
+
+    @_lazy
+    def node_located(self) -> Tensor:
+        """(N): whether the node's position is determined. A loss should leave the others out."""
+        return self._on_nodes(self._located.determined)
+
+    @property
+    def poses(self) -> Tensor:
+        """(N, d + 1, d + 1), body to world: `rotations` and `positions`."""
+        return as_poses(self.rotations, self.positions)
+
+    @_lazy
+    def window_transform(self) -> Tensor:
+        """(W, d + 1, d + 1): the similarity from each window's frame to the world. Always finite."""
+        located, group = self._located, self._listing.graph.group
+        assert self._refined is not None
+        return window_transforms(group.to_matrix(self._refined.rotations), located, math.prod(self._node_shape)).to(
+            self._dtype
+        )
 
     def _spectral_average(self) -> Tensor:
         """Spinors (C, N) from the denoised edges, unweighted."""

@@ -12,8 +12,10 @@ from ..inputs.attributes import PLAIN, SERIES, SOLVER, check_keywords, unread
 from ..inputs.listing import Measurements
 from ..inputs.room import require_room_for_layer
 from ..inputs.symmetry import check_symmetry
+from ..inputs.windows import with_windows
 from ..linalg.derivatives import not_compiled, refuse_transforms
 from ..linalg.memory import explained_if_out_of_memory
+from ..linalg.segments import arange
 from ..spectral import Settings
 from .consensus import Consensus, warn_unless_converged
 from .refinement import refine
@@ -33,16 +35,22 @@ def run_layer(
     `dense` is (B, N) if the edges are all ordered pairs of B graphs of N nodes, each a measurement of its own.
     """
     given = check_keywords(problem.attributes, reader_for(settings.refine, problem.edge_fourier is not None))
-    refuse_transforms([*problem, *given.values()])
+    refuse_transforms([*problem, *given.values(), *(problem.windows or ())])
+    if problem.windows is not None and not settings.refine:
+        raise InputError("only refine=True reads windows; set that")
+    problem, stars = with_windows(problem._replace(attributes=given), settings.project)
+    given = dict(problem.attributes)
     values = problem.edge_rot if problem.edge_fourier is None else problem.edge_fourier
     settings = replace(settings, dtype=getattr(values, "dtype", torch.float64))
     require_room_for_layer(problem, settings)
     listing = _check(problem, settings, dense is not None)
     with torch.autocast(listing.rot.device.type, enabled=False), explained_if_out_of_memory():
-        refined = refine(listing, given, settings) if settings.refine else None
+        refined = refine(listing, given, settings, stars and stars.place) if settings.refine else None
         if (symmetry := check_symmetry(listing, given) if refined is None else refined.symmetry) is not None:
             listing = replace(listing, graph=replace(listing.graph, symmetry=symmetry.to(listing.rot.dtype)))
-        found = Consensus(listing, settings, details, dense, refined)
+        if stars is not None:
+            listing = listing.select_rows(arange(stars.edges, listing.index))
+        found = Consensus(listing, settings, details, dense, refined, stars and stars.nodes)
     if not details:
         warn_unless_converged(found.status)
     return found

@@ -84,7 +84,7 @@ class BlockLaplacian(_System):
 
 
 class CoupledSystem(_System):
-    """Solves H x = b, where each edge adds a block (2 U, 2 U) for its ends' `size` U unknowns. Vectors are (N, U).
+    """Solves H x = b, where each edge adds blocks for its ends' `size` U unknowns. Vectors are (N, U).
 
     Each component's first node is tied to zero. Along a path, a turn at one end swings all that follows, and an
     iteration would take as many steps as there are nodes. So H is factored: densely if it is small, and on the host if
@@ -119,11 +119,10 @@ class CoupledSystem(_System):
         """(N, 1): false where a node is tied to zero."""
         return torch.ones_like(self.component).index_fill_(0, self.anchors, 0)[:, None].bool()
 
-    def factor(self, blocks: Tensor) -> "CoupledSystem":
-        """Set the edges' `blocks` (E, 2 U, 2 U), whose sum must be definite once the first nodes are tied."""
-        size, (i, j) = self.size, self.index
-        self.between, own = blocks[:, :size, size:], blocks.new_zeros(len(self.component), size, size)
-        self.own = own.index_add_(0, i, blocks[:, :size, :size]).index_add_(0, j, blocks[:, size:, size:])
+    def factor(self, at_i: Tensor, at_j: Tensor, between: Tensor) -> "CoupledSystem":
+        """Set the edges' blocks (E, U, U), whose sum must be definite once the first nodes are tied."""
+        own, (i, j) = between.new_zeros(len(self.component), self.size, self.size), self.index
+        self.between, self.own = between, own.index_add_(0, i, at_i).index_add_(0, j, at_j)
         diagonal = own.diagonal(0, 1, 2)
         tie = segment_max(diagonal.T, self.component, self.count).T
         diagonal.index_add_(0, self.anchors, tie.masked_fill(tie == 0, 1))

@@ -18,6 +18,7 @@ from .sparse import Pattern
 
 _FEW_ROWS = 128  # Up to this size, calling LAPACK costs more than a plain loop does.
 NARROW = 128  # The widest band, in rows, for which refactoring beats multigrid.
+_HUB = 8  # A hub has this many times the degree of such a neighbour.
 _MANY_COLUMNS = 24  # From this many right-hand sides on, it pays to fetch the factor and solve them together.
 
 
@@ -82,12 +83,21 @@ class DenseFactor:
 
 
 def band_widths(pattern: Pattern) -> Tensor:
-    """(N): how far before each node its neighbours begin, in an order that keeps that small. It needs the CPU."""
+    """(N): how far before each node its neighbours begin, in an order that keeps that small. It needs the CPU.
+
+    The many small neighbours of a hub, such as a window's views, are eliminated at next to no cost, and count as it.
+    """
     size, column, offsets = pattern.num_nodes, pattern.column.numpy(), pattern.offsets.numpy()
     structure = sp.csr_matrix((np.ones(len(column), np.int8), column, offsets), (size, size))
+    degree, nodes = np.diff(offsets) - 1, np.arange(size)
+    busiest = np.maximum.reduceat(degree[column].astype(np.int64) * size + column, offsets[:-1]) % size
+    hub = np.where(degree[busiest] >= _HUB * degree, busiest, nodes)
+    if (hub != nodes).any():
+        merged = sp.csr_matrix((np.ones(size, np.float32), (nodes, hub)), (size, size))
+        structure = (merged.T @ structure @ merged + sp.eye(size)).tocsr()
     rank = np.empty(size)
-    rank[reverse_cuthill_mckee(structure, symmetric_mode=True)] = np.arange(size)
-    return torch.from_numpy(rank - np.minimum.reduceat(rank[column], offsets[:-1]))
+    rank[reverse_cuthill_mckee(structure, symmetric_mode=True)] = nodes
+    return torch.from_numpy(rank - np.minimum.reduceat(rank[structure.indices], structure.indptr[:-1]))[hub]
 
 
 class SparseFactor:

@@ -10,7 +10,7 @@ from . import kernels
 from .cg import Solved, conjugate_gradients
 from .compiled import with_twin
 from .direct import DenseFactor, SparseFactor
-from .segments import arange, scramble, segment_max, segment_sum, take
+from .segments import arange, random_signs, scramble, segment_max, segment_sum, take
 from .sparse import Pattern, degrees, difference, divergence
 from .topology import crossing, first_nodes, merge_heaviest, merge_parallel
 
@@ -96,8 +96,7 @@ class Laplacian:
 
     def probes(self, count: int, salt: int = 0) -> Tensor:
         """Fixed pseudo-random signs (count, E); at most 24."""
-        bits = scramble(arange(len(self.weight), self.index), salt)
-        return ((bits >> arange(count, bits)[:, None]) & 1).to(self.weight.dtype).mul_(2).sub_(1)
+        return random_signs(count, self.weight, salt)
 
     def _simulated_fits(self, probes: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Edge errors (4, E) of unit variance after weighting, and the differences that least squares fits to them."""

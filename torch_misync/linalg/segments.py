@@ -75,9 +75,11 @@ def segment_mean(values: Tensor, label: Tensor, count: int) -> Tensor:
     return segment_sum(values, label, count) / size
 
 
-def weighted_mean(values: Tensor, weight: Tensor, label: Tensor, count: int) -> Tensor:
-    """The mean of `values` (K) under `weight` (K) for each of `count` labels; NaN without weight."""
-    return segment_sum((values * weight).nan_to_num_(0), label, count) / segment_sum(weight, label, count)
+def weighted_mean(values: Tensor, weight: Tensor, label: Tensor, count: int, empty: float = torch.nan) -> Tensor:
+    """The mean of `values` (K) under `weight` (K) for each of `count` labels; `empty` without weight."""
+    total = segment_sum(weight, label, count)
+    mean = segment_sum((values * weight).nan_to_num(0), label, count) / total.masked_fill(total == 0, 1)
+    return mean.masked_fill(total == 0, empty)
 
 
 def segment_max(values: Tensor, label: Tensor, count: int, empty: float = 0) -> Tensor:
@@ -154,3 +156,9 @@ def scramble(key: Tensor, salt: int = 0) -> Tensor:
     for factor in (0x2C1B3C6D, 0x297A2D39):
         key = ((key ^ (key >> 15)) * factor) & mask
     return key ^ (key >> 15)
+
+
+def random_signs(count: int, like: Tensor, salt: int = 0) -> Tensor:
+    """Fixed pseudo-random rows (count, K) for a vector `like` (K); at most 24."""
+    bits = scramble(arange(len(like), like), salt)
+    return ((bits >> arange(count, bits)[:, None]) & 1).to(like.dtype).mul_(2).sub_(1)

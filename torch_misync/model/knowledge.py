@@ -33,6 +33,7 @@ class Knowledge:
     mount: Known | None = None
     frame: Tensor | None = None  # (K) for the nodes of `mount`: numbers from 0, distinct between graphs.
     initial: Known | None = None  # Only a start for the search.
+    fixed_position: Known | None = None  # Of some of the `fixed` nodes.
 
     @property
     def is_empty(self) -> bool:

@@ -127,6 +127,8 @@ def _with_edges(problem: Problem, index: Tensor, rot: Tensor, kappa: Tensor | No
         rivals=longer(problem.rivals, -1),
         capture=longer(problem.capture, 0),
         translation=longer(problem.translation, torch.nan),
+        direction=longer(problem.direction, torch.nan),
+        window_place=longer(problem.window_place, torch.nan),
         kind=longer(torch.full_like(graph.edge_batch, MEASURED) if problem.kind is None else problem.kind, kind),
         anisotropy=anisotropy,
     )

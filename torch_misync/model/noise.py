@@ -40,6 +40,7 @@ _PRIOR_OF_NEAR_MISSES = -4.0
 _WIDENING, _MOST_WIDENING = 4, 3
 # An edge is no inlier if it is this far off, and also this many ν σ² out, where a heavy tail all but ignores it.
 _IGNORED_ANGLE, _IGNORED_VARIANCES = math.radians(5), 300
+MEDIAN_SQUARES = (0.455, 1.386, 2.366)  # The medians of χ² with 1, 2 and 3 degrees of freedom.
 _NOISE_REACH = 6  # An edge is half satisfied at about (dof + this) σ².
 
 # Models are fitted on a grid. That finds the best one in one product, and keeps it constant under

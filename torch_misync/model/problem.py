@@ -31,7 +31,17 @@ _THIN_DEGREE, _DENSE_DEGREE = 6, 32
 MEASURED, PRIOR, GRAVITY = KINDS = range(3)
 """The kinds of edges, each with noise of its own. The last two lead from a node to the world; see merge.py."""
 
-_PER_EDGE = ("trusted", "rivals", "capture", "translation", "kind", "anisotropy", "gravity_weight")
+_PER_EDGE = (
+    "trusted",
+    "rivals",
+    "capture",
+    "translation",
+    "direction",
+    "window_place",
+    "kind",
+    "anisotropy",
+    "gravity_weight",
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,8 @@ class Problem:
     anchors: Tensor | None = None  # Nodes that stand for those of known rotation.
     capture: Tensor | None = None  # (E, 2): the places of an edge's ends in the order of capture; NaN where unknown.
     translation: Tensor | None = None  # (E, d), NaN where unknown.
+    direction: Tensor | None = None  # (E, d): unit vectors, likewise.
+    window_place: Tensor | None = None  # (E, d), on an edge from a window to a view: in the window's own unit.
     kind: Tensor | None = None  # (E): one of `KINDS`, in ascending order. The search never sees gravity.
     prior_variance: Tensor | None = None  # (G): that of a prior over that of a measured edge, during the search.
     anisotropy: Tensor | None = None  # (E, dof, dof): information over 2κ, in the frame of j; for the final fit.
@@ -211,8 +223,8 @@ class Problem:
     @property
     def needs_gradient(self) -> bool:
         """Whether autograd follows any input of the final fit."""
-        graph = self.graph
-        inputs = graph.rot, graph.weight, graph.kappa, graph.series, self.anisotropy, self.translation
+        graph, places = self.graph, (self.translation, self.direction, self.window_place)
+        inputs = graph.rot, graph.weight, graph.kappa, graph.series, self.anisotropy, *places
         return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
 
     def detach(self) -> "Problem":

@@ -5,8 +5,19 @@ Start reading at driver.py. docs/method.md explains each step, and docs/glossary
 
 from .driver import solve_problem
 from .plan import Plan
+from .positions.locate import Located
 from .report import one_per_edge
 from .series import solve_series
 from .solution import Solution
+from .windows import on_views, window_transforms
 
-__all__ = ["Plan", "Solution", "one_per_edge", "solve_problem", "solve_series"]
+__all__ = [
+    "Located",
+    "Plan",
+    "Solution",
+    "on_views",
+    "one_per_edge",
+    "solve_problem",
+    "solve_series",
+    "window_transforms",
+]

@@ -1,6 +1,8 @@
 """One solve from end to end, for `solve` and the refined layer. The numbers are the steps of docs/method.md."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -13,6 +15,7 @@ from ..graph import Listing
 from ..groups.symmetry import Symmetry
 from ..linalg.compiled import compiled_kernels
 from ..linalg.segments import take
+from ..losses import LossLike
 from ..model import MEASURED, Knowledge, Merged, Problem, merge
 from ..progress import announce
 from ..symmetry import SymmetricSearch
@@ -21,10 +24,13 @@ from .flags.cross_checks import cross_check
 from .flags.diagnostics import Candidate, diagnose
 from .plan import Plan
 from .positions.joint import can_afford, fit_jointly
-from .positions.placement import check_translations, find_positions
+from .positions.links import Judged
+from .positions.locate import Located, locate
+from .positions.placement import Placement, check_translations
 from .priors.calibration import calibrate
 from .priors.revision import revised, weighed_by_nodes
-from .report import Found, judge_edges, position_fields, report
+from .report import Found, judge_edges, report, with_positions
+from .search.failed_windows import without_failed_windows
 from .search.local import improve
 from .search.readmission import readmit_near_outliers
 from .search.restarts import restart
@@ -33,12 +39,14 @@ from .solution import Solution
 from .strategy import Strategy, choose_strategy
 from .symmetric import with_symmetries
 
+_POSITION_TOLERANCE = 1e-3  # In typical lengths, for `solve` without gradients. It is far below their noise.
 _RULED_OUT = 1e-30  # The factor on a misplaced edge's vote.
 
 
 class Answer(NamedTuple):
     solution: Solution  # In float64, on the edges as the user listed them.
     rating: Tensor  # (E), for each measurement: a factor on its weight in a Laplacian.
+    locate: Callable[[], Located] | None  # Gives the positions, if anything measures them. The layer asks only at need.
 
 
 def solve_problem(
@@ -58,26 +66,68 @@ def solve_problem(
 
 def _solve(listing: Listing, problem: Problem, knowledge: Knowledge, plan: Plan) -> Answer:
     """Only the final fits are differentiated."""
-    tracked, loss, device = merge(problem, knowledge), plan.loss, problem.graph.rot.device
-    tolerance, fields = plan.tolerance_for(tracked.problem), {}
+    loss, device, (tracked, merged, found) = plan.loss, problem.graph.rot.device, _find(problem, knowledge, plan)
+    if loss != "quadratic" and (again := without_failed_windows(problem, merged, found.fit.rotations)) is not None:
+        problem, (tracked, merged, found) = again, _find(again, knowledge, plan)
+    tolerance = plan.tolerance_for(tracked.problem)
     with torch.no_grad(), compiled_kernels(problem.backend, device):
-        merged = tracked.detach()
-        found = _least_squares(merged) if loss == "quadratic" else _find_basin(merged, plan)
         fit, settled = found.fit.converge(loss, tolerance)  # 7
     found, rotations = found._replace(fit=fit, settled=settled), fit.with_gradient(tracked.problem, loss, tolerance)
     if loss == "auto":
         found, rotations = _with_translations(tracked, merged, found, rotations, tolerance)
     rotations = replace(merged, offset=tracked.offset).fix_gauge(rotations)
     with compiled_kernels(problem.backend, device):
-        if (placement := found.placement) is not None and placement.metric.any():
-            inlier = judge_edges(merged, found, loss)[0] & ~placement.misplaced
-            positions, settled = find_positions(problem, rotations, inlier, placement, found.few_cycles, tolerance)  # 8
-            found, fields = (
-                found.after_fit(settled),
-                position_fields(listing, problem, rotations, positions, placement.misplaced),
-            )
-        solution = replace(report(listing, merged, found, rotations, loss), **fields)
-    return Answer(solution, merged.to_origin(found.rating, MEASURED, torch.ones_like(merged.original.graph.weight)))
+        solution, measured = report(listing, merged, found, rotations, loss), _measures_positions(problem, found, plan)
+        locating = cache(partial(_locate, problem, knowledge, merged, found, rotations, plan))  # 8
+        if not measured and knowledge.fixed_position is None:
+            locating = None  # type: ignore[assignment]
+        elif plan.layer is None:
+            solution = with_positions(solution, listing, problem, rotations, locating())
+    return Answer(solution, merged.to_origin(found.rating, MEASURED, torch.ones_like(problem.graph.weight)), locating)
+
+
+def _find(problem: Problem, knowledge: Knowledge, plan: Plan) -> tuple[Merged, Merged, Found]:
+    """The merged problem, with and without its autograd history, and steps 1 to 6 on it."""
+    tracked = merge(problem, knowledge)
+    with torch.no_grad(), compiled_kernels(problem.backend, problem.graph.rot.device):
+        merged = tracked.detach()
+        return tracked, merged, _least_squares(merged) if plan.loss == "quadratic" else _find_basin(merged, plan)
+
+
+def _measures_positions(problem: Problem, found: Found, plan: Plan) -> bool:
+    """For the layer any translations do, as a network's must have a gradient before they are any good."""
+    if problem.direction is not None or problem.window_place is not None:
+        return True
+    return problem.translation is not None if plan.layer else bool(found.placement and found.placement.metric.any())
+
+
+def _locate(
+    problem: Problem, knowledge: Knowledge, merged: Merged, found: Found, rotations: Tensor, plan: Plan
+) -> Located:
+    """Under the spinors `rotations`, which have their gradient."""
+    (inlier, precision), sigma = judge_edges(merged, found, plan.loss), found.sigma.nan_to_num(0)
+    placement, tolerance = found.placement, plan.tolerance_for(problem)
+    if placement is None:
+        with torch.no_grad(), compiled_kernels(problem.backend, sigma.device):
+            placement = _placement(merged, found, inlier, plan.loss)
+    if plan.layer is None and not tolerance.exact:
+        tolerance = tolerance._replace(step=_POSITION_TOLERANCE)
+    counted = placement.metric | (plan.layer is not None)
+    judged = Judged(
+        rotations, inlier & ~placement.misplaced, precision, sigma, counted, placement.variance, found.few_cycles
+    )
+    located = locate(problem, judged, knowledge.fixed_position, tolerance, placement.metric)
+    return located._replace(misplaced=located.misplaced | placement.misplaced)
+
+
+def _placement(merged: Merged, found: Found, inlier: Tensor, loss: LossLike) -> Placement:
+    """The test of the translations of the original edges that are an `inlier` (E)."""
+    original, sigma = merged.original, found.sigma.nan_to_num(0)
+    if original.translation is None or loss == "quadratic":
+        return Placement(sigma < 0, torch.zeros_like(inlier), sigma, torch.zeros_like(original.graph.batch).bool())
+    announce("testing translations")
+    votes = merged.to_origin(found.votes, MEASURED, torch.ones_like(original.graph.weight))
+    return check_translations(original, merged.expand(found.fit.rotations), inlier, votes, sigma, found.few_cycles)
 
 
 def _with_translations(
@@ -127,12 +177,8 @@ def _review(candidate: Candidate, strategy: Strategy) -> Candidate:
 
 def _test_translations(merged: Merged, found: Found, strategy: Strategy) -> Found:
     """`found` with its translations tested, and searched further without the edges that fail."""
-    announce("testing translations")
-    original, (inlier, _) = merged.original, judge_edges(merged, found, strategy.plan.loss)
-    votes = merged.to_origin(found.votes, MEASURED, torch.ones_like(original.graph.weight))
-    placement = check_translations(
-        original, merged.expand(found.fit.rotations), inlier, votes, found.sigma.nan_to_num(0), found.few_cycles
-    )
+    original, loss = merged.original, strategy.plan.loss
+    placement = _placement(merged, found, judge_edges(merged, found, loss)[0], loss)
     wrong = placement.misplaced & take(strategy.drops_misplaced, original.graph.edge_batch)
     if wrong.any():
         candidate = _search_without(found.candidate, merged.from_origin(wrong, False), strategy)

@@ -15,6 +15,7 @@ from ..model import GRAVITY, MEASURED, PRIOR, Merged, Problem, tied_components
 from ..status import CHANCE, NO_EDGE, UNSETTLED
 from .flags.diagnostics import Candidate
 from .flags.rivals import rival_fields
+from .positions.locate import Located
 from .positions.placement import Placement
 from .priors.overruling import left_without_edges
 from .solution import Solution, tensors_in
@@ -112,14 +113,28 @@ def position_fields(
     listing: Listing, problem: Problem, rotations: Tensor, positions: Tensor, misplaced: Tensor
 ) -> dict[str, Tensor]:
     """The fields of `Solution` on the `positions` (N, d), for spinors `rotations` and the `misplaced` edges (E)."""
-    assert problem.translation is not None
     graph, (start, end) = problem.graph, positions.detach()[problem.graph.index]
-    offset = graph.group.rotate(take(rotations.detach(), graph.index[0]), problem.translation.detach().T).T
+    translation = torch.full_like(start, torch.nan) if problem.translation is None else problem.translation.detach()
+    offset = graph.group.rotate(take(rotations.detach(), graph.index[0]), translation.T).T
     return {
         "positions": positions,
         "edge_translation_residual": listing.to_input_order((end - start - offset).norm(dim=1), torch.nan),
         "edge_misplaced": listing.to_input_order(misplaced, False),
     }
+
+
+def with_positions(
+    solution: Solution, listing: Listing, problem: Problem, rotations: Tensor, located: Located
+) -> Solution:
+    """`solution`, whose rotations are the spinors `rotations`, with what has been `located`."""
+    assert solution.status is not None
+    positions = located.positions.masked_fill(~located.determined[:, None], torch.nan)
+    fields, status = (
+        position_fields(listing, problem, rotations, positions, located.misplaced),
+        solution.status | UNSETTLED * ~located.settled,
+    )
+    inlier = solution.edge_inlier & ~fields["edge_misplaced"]
+    return replace(solution, **fields, edge_inlier=inlier, status=status, converged=status == 0)
 
 
 def _knowledge_fields(merged: Merged, found: Found, loss: LossLike) -> dict[str, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..groups.poses import as_poses
 from ..linalg.derivatives import in_transform, refuse_transforms
 from ..status import explain
 
@@ -42,11 +43,11 @@ class Solution:
     order: Tensor
     """(G): the highest order ℓ of a spectral start, and 1 if there was none."""
     positions: Tensor | None = None
-    """(N, d), NaN for a node without a translation. None, like the next two, without metric translations."""
+    """(N, d), NaN where they are not determined. None, like the next two, where nothing measures them."""
     edge_translation_residual: Tensor | None = None
     """(E): the distance between the solved and the measured translation; NaN where there is none. No gradient."""
     edge_misplaced: Tensor | None = None
-    """(E): the edge's rotation fitted, but it was rejected for its translation."""
+    """(E): the edge's rotation fitted, but it was rejected for its translation or direction."""
     node_fixed: Tensor | None = None
     """(N): the node, or another of its frame, was fixed. None without `fixed`."""
     prior_precision: Tensor | None = None
@@ -63,6 +64,18 @@ class Solution:
     """(R, 2): the edge that speaks most for it, and the one that speaks most against it; −1 for none, or a prior."""
     status: Tensor | None = None
     """(G): 0 if it converged, and else the sum of its causes: see `message`. None if it was stored without them."""
+    window_transform: Tensor | None = None
+    """(W, d + 1, d + 1): the similarity from each window's frame to the world; NaN if its scale is not determined."""
+    window_inlier: Tensor | None = None
+    """(W): false if over a third of its poses that others check are rejected. None without windows."""
+    pose_inlier: Tensor | None = None
+    """(P): whether each pose of each window, in their order, was kept."""
+
+    @property
+    def poses(self) -> Tensor:
+        """(N, d + 1, d + 1), body to world: `rotations` and `positions`, with NaN for an undetermined position."""
+        unknown = torch.full_like(self.rotations[:, 0], torch.nan)
+        return as_poses(self.rotations, unknown if self.positions is None else self.positions)
 
     @property
     def message(self) -> list[str]:

@@ -29,6 +29,8 @@ def _fitted_as_poses(search: SymmetricSearch, knowledge: Knowledge, plan: Plan) 
     stated = knowledge.in_graphs(problem.graph) | problem.is_anisotropic
     if problem.trusted is not None:
         stated = stated | problem.any_edge(problem.trusted)
+    for places in (x for x in (problem.direction, problem.window_place) if x is not None):
+        stated = stated | problem.any_edge(~places[:, 0].isnan())
     return search.concerned & ~stated & (plan.loss == "auto" and problem.sigma is None)
 
 

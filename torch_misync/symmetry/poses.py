@@ -40,6 +40,9 @@ class Arrangement(NamedTuple):
     def poses(self) -> Poses:
         return Poses(self.rotations, self.positions)
 
+    def moved_to(self, poses: Poses) -> "Arrangement":
+        return Arrangement(poses.rotations, poses.positions, self.widths)
+
 
 @dataclass(frozen=True)
 class Scene:

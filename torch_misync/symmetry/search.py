@@ -50,7 +50,7 @@ def _scene(problem: Problem, symmetry: Symmetry, edges: Tensor) -> Scene:
 
 def _roughly_fitted(scene: Scene, poses: Arrangement) -> Arrangement:
     cost = scene.cost(poses.widths, scene.counted(poses))
-    return Arrangement(*minimize(cost, poses.poses, _TOLERANCE, steps=_FEW_STEPS)[0], poses.widths)
+    return poses.moved_to(minimize(cost, poses.poses, _TOLERANCE, steps=_FEW_STEPS)[0])
 
 
 def _grow(scene: Scene, roots: Tensor) -> Arrangement:
@@ -162,22 +162,24 @@ class SymmetricSearch:
             counted = scene.counted(self._found)
             cost = scene.cost(widths, counted)
             poses, self.settled = minimize(cost, self._found.poses, tolerance.step)
-        self.poses = self._found = Arrangement(*poses, widths)
+        self.poses = self._found = self._found.moved_to(poses)
         if self.problem.needs_gradient:
             tracked = _scene(self.problem, self.symmetry, self._edges).cost(widths, counted)
-            self.poses = Arrangement(*with_gradient(tracked, cost, poses, tolerance.gradient), widths)
+            self.poses = self._found.moved_to(with_gradient(tracked, cost, poses, tolerance.gradient))
 
     def chosen(self) -> Problem:
         """The problem with each edge as the copy that fits `poses`."""
         problem, graph, group = self.problem, self.problem.graph, self.problem.graph.group
         left, right = self.symmetry.factors(graph.index, graph.rot, group.between(self.poses.rotations, graph.index))
-        translation, anisotropy = problem.translation, problem.anisotropy
-        if translation is not None:
-            translation = group.rotate(left, translation.nan_to_num(0).T).T.masked_fill(translation.isnan(), torch.nan)
+        translation, direction = (
+            None if x is None else group.rotate(left, x.nan_to_num(0).T).T.masked_fill(x.isnan(), torch.nan)
+            for x in (problem.translation, problem.direction)
+        )
+        anisotropy = problem.anisotropy
         if anisotropy is not None:
             anisotropy = group.adjoint(right).mT @ anisotropy @ group.adjoint(right)
         graph = replace(graph, rot=group.mul(group.mul(left, graph.rot), right))
-        return replace(problem, graph=graph, translation=translation, anisotropy=anisotropy)
+        return replace(problem, graph=graph, translation=translation, direction=direction, anisotropy=anisotropy)
 
     def positions(self) -> Tensor:
         """(d, N), in the user's unit and the frame of `poses`; NaN where no metric translation reaches."""

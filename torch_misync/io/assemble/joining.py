@@ -9,6 +9,7 @@ from ...errors import InputError
 from ..document import CLASH_ADVICE, Document, NodeValues, Poses, clashing_poses
 from ..files.convert import number_names
 from ..files.source import Source
+from .windows import are_windows, as_windows, joined_windows
 
 _LINES_PER_FILE = 1 << 40  # Keeps each file's records together when all are sorted by line.
 
@@ -22,6 +23,7 @@ def _renumbered(document: Document, number: dict[str, int]) -> Document:
     poses, truth = (x and replace(x, ids=ids(x.ids)) for x in (document.poses, document.truth))
     values = {name: NodeValues(ids(x.ids), x.values) for name, x in document.node_values.items()}
     ends = ids(document.ends[0]), ids(document.ends[1])
+    document = replace(document, windows=document.windows and document.windows._replace(views=ids(document.windows[0])))
     return replace(document, ends=ends, nodes=ids(document.nodes), poses=poses, truth=truth, node_values=values)
 
 
@@ -88,9 +90,11 @@ def join(documents: Sequence[Document]) -> Document:
         return documents[0]
     for document in (x for x in documents if x.hypotheses):
         raise document.source.error("has several hypotheses for each edge; such a file cannot be joined with others")
+    if are_windows(documents):
+        documents = as_windows(documents)
     notices = [f"in {x.source.name}, {notice}" for x in documents for notice in x.source.notices]
     source = replace(documents[0].source, name=" + ".join(x.source.name for x in documents), notices=notices)
-    dims = {x.rot.shape[1] for x in documents if len(x.rot) or x.poses}
+    dims = {x.rot.shape[1] for x in documents if x.has_measurements or x.poses}
     if len(dims) > 1:
         raise source.error("some of these are planar and some spatial; give files of one kind")
     if any(x.names for x in documents):
@@ -107,6 +111,8 @@ def join(documents: Sequence[Document]) -> Document:
         kappa=_edge_values(documents, "kappa", None),
         weight=_edge_values(documents, "weight", None),
         translation=_edge_values(documents, "translation", np.nan),
+        direction=_edge_values(documents, "direction", np.nan),
+        windows=joined_windows(documents),
         attr=_edge_values(documents, "attr", np.nan),
         trusted=_edge_values(documents, "trusted", False),
         information=_edge_values(documents, "information", 0),

@@ -26,6 +26,15 @@ def _least_squares_positions(document: Document, rot: np.ndarray, kept: np.ndarr
     return Laplacian(ends, *components(ends, len(ids)), "auto").factor(weights).integrate(step, 1e-10).T.numpy()
 
 
+def _solved_positions(document: Document, solution: Solution, order: np.ndarray) -> np.ndarray:
+    """(N, d). These formats cannot say that a position is unknown, so such a node is put at the others' centre."""
+    position = solution.poses[:, :-1, -1].detach().cpu().double().numpy()[order]
+    if (unknown := np.isnan(position).any(1)).any():
+        document.source.notices.append(f"{unknown.sum()} nodes have no position, and are put at the others' centre")
+        position[unknown] = 0 if unknown.all() else position[~unknown].mean(0)
+    return position
+
+
 def _anchors(document: Document, old: Poses, links: np.ndarray) -> np.ndarray:
     """(N): the `FIX` vertex, or else the first node, of the component that `links` (2, K) put each node in."""
     label = components(torch.from_numpy(links), len(document.numbering[0]))[0].numpy()
@@ -59,8 +68,11 @@ def place(document: Document, solution: Solution, order: np.ndarray) -> Poses:
     """
     (ids, index), old = document.numbering, document.poses
     rot, component = solution.rotations.detach().cpu().double().numpy()[order], solution.component.cpu().numpy()[order]
-    position = _least_squares_positions(document, rot, document.kept(solution.edge_inlier.cpu().numpy()))
-    if old is not None and old.position is not None:
+    if document.has_free_scale:
+        position = _solved_positions(document, solution, order)
+    else:
+        position = _least_squares_positions(document, rot, document.kept(solution.edge_inlier.cpu().numpy()))
+    if old is not None and old.position is not None and document.windows is None:
         guess, origin = rot.copy(), position.copy()
         guess[document.places(old.ids)], origin[document.places(old.ids)] = old.rot, np.nan_to_num(old.position)
         _, first, label = np.unique(component, return_index=True, return_inverse=True)

@@ -44,8 +44,8 @@ def read(source: Source) -> Document:
             source, {n: " ".join([*x, text]) for n, x, text in zip(at, names, texts)}, np.array(at)[~keep]
         )
 
-    # The translations are mere directions.
-    return Document(source, "glomap", (ids[0], ids[1]), rot, rewrite, lines=at, names=by_id, only_names=True)
+    ends, direction = (ids[0], ids[1]), -np.einsum("eab,eb->ea", rot, values[:, 4:])
+    return Document(source, "glomap", ends, rot, rewrite, lines=at, direction=direction, names=by_id, only_names=True)
 
 
 def _writable_names(document: Document) -> list[str]:
@@ -65,6 +65,7 @@ def write_poses(output: Output) -> bytes:
 
 def write_graph(output: Output) -> bytes:
     document = output.document
-    names, pose = _writable_names(document), np.linalg.inv(to_homogeneous(document.rot, document.translation))
+    offset = document.translation if document.direction is None else np.nan_to_num(document.direction)
+    names, pose = _writable_names(document), np.linalg.inv(to_homogeneous(document.rot, offset))
     numbers = words(np.hstack([_quaternions(document.rot), pose[:, :3, 3]]))
     return encode([f"{names[i]} {names[j]} {text}" for i, j, text in zip(*document.numbering[1], numbers)])

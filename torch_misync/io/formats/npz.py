@@ -19,13 +19,14 @@ from ...inputs.ambiguous import per_hypothesis_of
 from ...inputs.pyg import THROUGH_THE_LAYER
 from ...solver import Solution
 from ...solver.solution import tensors_in
-from ..document import Document, NodeValues, Poses, chosen_arrays
+from ..document import Document, NodeValues, Poses, WindowRows, chosen_arrays
 from ..files.arrays import read_array
 from ..files.convert import check_matrices
 from ..files.source import MAX_BYTES, Source
 from ..output import Output
 
-VERSION = 1
+VERSION = 2  # It adds windows and directions. A file without them is still written as version 1.
+_WINDOWS = {"pose": "pose_matrix", "view": "pose_index", "window": "pose_window", "pose_weight": "pose_weight"}
 _GRAPH, _SOLUTION = "torch_misync.graph", "torch_misync.solution"
 _IDLE_NODE_BYTES = 2048  # The memory that solving takes for a node, even if the file spends nothing on it.
 
@@ -70,7 +71,7 @@ def _node_count(source: Source, arrays: dict[str, np.ndarray]) -> int:
     others = [len(arrays[name]) for name in (*NODE_ATTRIBUTES, "node_name") if np.ndim(arrays.get(name, 0))]
     count = [*tables, *([] if stated is None else [int(stated)]), *others, -1][0]
     edges = arrays["edge_index"].size // 2 if "edge_index" in arrays else 0
-    idle = 0 if "rotations" in arrays else count - 2 * edges
+    idle = 0 if "rotations" in arrays else count - 2 * edges - np.size(arrays.get("view", ()))
     if idle * _IDLE_NODE_BYTES > max(source.max_bytes, MAX_BYTES):
         raise source.error(
             f"claims {count:,} nodes for {edges:,} edges; correct num_nodes, or raise the limit with max_bytes "
@@ -91,6 +92,27 @@ def _node_values(source: Source, arrays: dict[str, np.ndarray], ids: list[int], 
     return {name: NodeValues(ids, table) for name, table in tables.items() if table is not None}
 
 
+def _has_windows(arrays: dict[str, np.ndarray]) -> bool:
+    return {"pose", "view", "window"} <= arrays.keys()
+
+
+def _windows(source: Source, arrays: dict[str, np.ndarray], ids: list[int], dim: int) -> WindowRows:
+    """`view` counts the nodes as `edge_index` does, and is their id where the file lists none."""
+    shape = arrays["pose"].shape
+    if len(shape) != 3 or shape[1:] not in ((dim, dim + 1), (dim + 1, dim + 1)) or not shape[0]:
+        raise source.error(f"pose has shape {shape}; it must be (P, {dim + 1}, {dim + 1}) or (P, {dim}, {dim + 1})")
+    pose = np.tile(np.eye(dim + 1), (shape[0], 1, 1))
+    pose[:, : shape[1]] = _get(source, arrays, "pose", "fiu", *shape)
+    view, window = (np.asarray(_get(source, arrays, name, "iu", len(pose))) for name in ("view", "window"))
+    for k in np.flatnonzero((view < 0) | (view >= len(ids)))[:1] if ids else ():
+        raise source.error(f"in window {window[k]}, view {view[k]} is out of range for {len(ids)} nodes")
+    weight, views = _get(source, arrays, "pose_weight", "fiub", len(pose)), view.tolist()
+    number = np.unique(window, return_inverse=True)[1]
+    return WindowRows(
+        [ids[k] for k in views] if ids else views, pose, number, np.ones(len(pose)) if weight is None else weight
+    )
+
+
 def has_magic(source: Source) -> bool:
     return source.content.startswith(b"PK")
 
@@ -99,12 +121,14 @@ def read(source: Source) -> Document:
     arrays = _arrays(source)
     name = next((name for name in ("edge_rot", "rotations", "truth", "node_prior", "node_mount") if name in arrays), "")
     dim = arrays[name].shape[-1] if name and arrays[name].ndim else 3 * ("node_gravity" in arrays)
+    if _has_windows(arrays) and not name:
+        dim = 2 if arrays["pose"].shape[-1:] == (3,) else 3
     if "edge_fourier" in arrays and "edge_rot" not in arrays:
         raise source.error(f"has distributions, which no file reader takes; {THROUGH_THE_LAYER}")
     if dim not in GROUPS:
         raise source.unknown(
             "has no rotations under a known name",
-            "it needs the arrays edge_index (2, E) and edge_rot (E, d, d), with d = 2 or 3",
+            "it needs the arrays edge_index (2, E) and edge_rot (E, d, d), with d = 2 or 3; or window, view and pose",
         )
     node_id, count = _get(source, arrays, "node_id", "iu", -1), _node_count(source, arrays)
     ids = list(range(count)) if node_id is None else node_id.tolist()
@@ -117,6 +141,9 @@ def read(source: Source) -> Document:
         "names": {} if node_name is None else dict(zip(ids, node_name.tolist())),
         "node_values": _node_values(source, arrays, ids, dim),
     }
+    if _has_windows(arrays):
+        nodes["windows"] = _windows(source, arrays, ids, dim)
+        nodes["nodes"] = ids or nodes["windows"].views
     index = _get(source, arrays, "edge_index", "iu", 2, -1)
     stored, hypotheses = arrays, {} if index is None else _hypotheses(source, arrays, index.shape[1], dim)
     arrays = arrays | (chosen_arrays(hypotheses) if hypotheses else {})
@@ -126,6 +153,7 @@ def read(source: Source) -> Document:
         return Document(source, "npz", ([], []), np.empty((0, dim, dim)), lambda *_: source.content, **nodes)
     for k in np.flatnonzero(((index < 0) | (index >= count)).any(0))[:1] if count >= 0 else ():
         raise source.error(f"edge {k}: edge_index is out of range for {count} nodes")
+    nodes.setdefault("nodes", ids)
     first, second = (index if node_id is None else node_id[index]).tolist()
 
     def rewrite(new: np.ndarray | None, keep: np.ndarray) -> bytes:
@@ -142,10 +170,10 @@ def read(source: Source) -> Document:
         kappa=_attribute(source, arrays, "edge_kappa", edges, dim),
         weight=_attribute(source, arrays, "edge_weight", edges, dim),
         translation=_attribute(source, arrays, "edge_translation", edges, dim),
+        direction=_if_shaped(arrays, "edge_direction", edges, dim),
         trusted=_attribute(source, arrays, "edge_trusted", edges, dim),
-        rotation_information=_information(arrays, edges, dof),
+        rotation_information=_if_shaped(arrays, "edge_information", edges, dof, dof),
         attr=_attributes(arrays, edges),
-        nodes=ids,
         hypotheses=hypotheses,
         **nodes,
     )
@@ -163,14 +191,10 @@ def _hypotheses(source: Source, arrays: dict[str, np.ndarray], edges: int, dim: 
     }
 
 
-def _information(arrays: dict[str, np.ndarray], edges: int, dof: int) -> np.ndarray | None:
+def _if_shaped(arrays: dict[str, np.ndarray], name: str, *shape: int) -> np.ndarray | None:
     """An array of that name but of another shape is the user's own."""
-    information = arrays.get("edge_information", np.empty(0))
-    return (
-        information.astype(float)
-        if information.shape == (edges, dof, dof) and information.dtype.kind in "fiu"
-        else None
-    )
+    array = arrays.get(name, np.empty(0))
+    return array.astype(float) if array.shape == shape and array.dtype.kind in "fiu" else None
 
 
 def _attributes(arrays: dict[str, np.ndarray], edges: int) -> np.ndarray | None:
@@ -219,7 +243,8 @@ def _dump(kind: str, tensors: dict[str, torch.Tensor], names: Sequence[str] | No
     wide = {name: x.float() if x.dtype == torch.bfloat16 else x for name, x in tensors.items()}
     arrays = {name: x.detach().cpu().numpy() for name, x in wide.items()}
     arrays |= {} if names is None else {"node_name": np.array(names, str)}
-    return _archive({"format": np.array(kind), "format_version": np.array(VERSION), **arrays})
+    version = VERSION if arrays.keys() & {"pose", "edge_direction", "window_transform"} else 1
+    return _archive({"format": np.array(kind), "format_version": np.array(version), **arrays})
 
 
 def write_graph(output: Output) -> bytes:
@@ -228,6 +253,7 @@ def write_graph(output: Output) -> bytes:
     names = ["edge_index", "edge_rot", *ATTRIBUTES, "edge_outlier"]
     names += ["edge_attr"] if torch.is_tensor(getattr(data, "edge_attr", None)) else []
     tensors = {name: torch.as_tensor(data[name]) for name in names if name in data}
+    tensors |= {stored: data[name] for stored, name in _WINDOWS.items() if name in data}
     return _dump(_GRAPH, tensors | {"node_id": output.ids}, output.names)
 
 

@@ -1,4 +1,4 @@
-"""1DSfM's `EGs.txt`: two ids, R_iᵀ R_j by rows, and a direction of translation, which is not used."""
+"""1DSfM's `EGs.txt`: two ids, R_iᵀ R_j by rows, and the direction to j in the frame of i."""
 
 import numpy as np
 
@@ -28,4 +28,5 @@ def read(source: Source) -> Document:
             source, {n: f"{i} {j} {text}" for n, i, j, text in zip(at, *ends, new)}, np.array(at)[~keep]
         )
 
-    return Document(source, "1dsfm", ends, values[:, :9].reshape(-1, 3, 3), rewrite, lines=at)
+    direction = values[:, 9:] if values.shape[1] > 9 else None
+    return Document(source, "1dsfm", ends, values[:, :9].reshape(-1, 3, 3), rewrite, lines=at, direction=direction)

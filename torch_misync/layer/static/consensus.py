@@ -14,9 +14,10 @@ from ...groups.series import cosine, split
 from ...groups.static import StaticGroup, Tables
 from ...inputs.tensors import check_queries, group_of_series
 from ...status import FIXED_STEPS
-from ..consensus import NEAR, Consensus
+from ..consensus import NEAR, NEEDS_REFINE, Consensus
 from ..density import logit_scale, quadrature, series_at
 from .method import SPECTRAL_POWER, anchors, ascend, connected, polish, rate, synchronize
+from .positions import locate
 from .tables import StaticTables
 
 _CONVERGED = 1e-2  # A residual that leaves an error under typical noise: about half a degree.
@@ -46,8 +47,12 @@ class StaticConsensus(Consensus):
         order_weight: Tensor | None,
         project: bool,
         refine: bool,
+        places: dict[str, Tensor],
     ) -> None:
-        """`values` are rotations, hypotheses or coefficients, as `static_measurements` gives them and `weight`."""
+        """`values` are rotations, hypotheses or coefficients, as `static_measurements` gives them and `weight`.
+
+        `places` has `edge_translation` and `edge_direction`, if they are given.
+        """
         dim = group_of_series(values)[0].dim if values.dim() == 4 else values.shape[-1]
         self._group: StaticGroup = tables.groups[f"SO{dim}"]  # type: ignore[assignment]
         self._quadrature: Tables = tables.quadratures[f"SO{dim}"]  # type: ignore[assignment]
@@ -55,6 +60,8 @@ class StaticConsensus(Consensus):
         self._phi: list[Tensor] | None = None
         self._polished: Tensor | None = None
         self._blocks: list[Tensor] | None = None
+        self._places = places
+        self._placed: tuple[Tensor, Tensor] | None = None
         with _without_autocast(values):
             share = tables.shares.get(f"SO{dim}", weight) * (1 if order_weight is None else order_weight.to(weight))
             if values.dim() == 4:
@@ -127,7 +134,7 @@ class StaticConsensus(Consensus):
         phi, anchor = self._synchronize(rough=True)[0], anchors(self._weight, self._joined)
         start = group.best_grid_point([_of_views(a, anchor) @ b.mT for a, b in zip(self._weighted(phi), phi)])
         if self._blocks is None:
-            self._polished, self.residual = polish(group, self._rot, self._votes, start)
+            self._polished, self.residual, self._fitted = polish(group, self._rot, self._votes, start)
         else:
             lifted, sharpness = self._lifted(detach=False), zip(group.sizes, group.stiffness)
             bound = torch.stack([x * (m * stiffness) for (_, x), (m, stiffness) in zip(lifted, sharpness)]).sum(0)
@@ -158,17 +165,52 @@ class StaticConsensus(Consensus):
     def __repr__(self) -> str:
         return f"Consensus(edges={self._weight.numel()}, lmax={self._lmax}, static=True)"
 
+    def _first_at_identity(self) -> Tensor:
+        """(B, N, d, d): the rotations, in the dtype of the work."""
+        group, first = self._group, self._joined.to(self._weight.dtype).argmax(2)
+        if self._polished is None:
+            measured = (self._weight > 0).to(self._weight.dtype)
+            phi, _ = synchronize(group.to_matrix(self._denoised), measured, first, rough=False)
+            return group.to_matrix(group.from_matrix(_of_views(phi, first) @ phi.mT, project=True))
+        origin = self._polished.gather(2, first.expand_as(self._polished))
+        return group.to_matrix(group.mul(group.inv(origin), self._polished))
+
     @property
     def rotations(self) -> Tensor:
-        group, first = self._group, self._joined.to(self._weight.dtype).argmax(2)
-        with _without_autocast(first):
-            if self._polished is None:
-                measured = (self._weight > 0).to(self._weight.dtype)
-                phi, _ = synchronize(group.to_matrix(self._denoised), measured, first, rough=False)
-                spinor = group.from_matrix(_of_views(phi, first) @ phi.mT, project=True)
-            else:
-                spinor = group.mul(group.inv(self._polished.gather(2, first.expand_as(self._polished))), self._polished)
-            return group.to_matrix(spinor).to(self._dtype)
+        with _without_autocast(self._weight):
+            return self._first_at_identity().to(self._dtype)
+
+    @property
+    def _positions(self) -> tuple[Tensor, Tensor]:
+        if self._polished is None:
+            raise InputError(NEEDS_REFINE)
+        if self._placed is None:
+            with _without_autocast(self._weight):
+                self._placed = self._locate(self._first_at_identity())
+        return self._placed
+
+    def _locate(self, rotations: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._places:
+            return 0 * rotations[..., 0], self._joined[:, 0] & False
+        best, chosen = self._fitted.argmax(3, keepdim=True)[..., None], {}
+        for name, values in self._places.items():
+            values = values.to(rotations.dtype)
+            chosen[name] = (
+                values if values.dim() == 4 else values.gather(3, best.expand_as(values[:, :, :, :1]))[:, :, :, 0]
+            )
+        return locate(rotations, self._fitted.sum(3), chosen.get("edge_translation"), chosen.get("edge_direction"))
+
+    @property
+    def positions(self) -> Tensor:
+        return self._positions[0].to(self._dtype)
+
+    @property
+    def node_located(self) -> Tensor:
+        return self._positions[1]
+
+    @property
+    def window_transform(self) -> Tensor:
+        return self.poses.flatten(0, 1)[:0]
 
     @property
     def edge_features(self) -> Tensor:

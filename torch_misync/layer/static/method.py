@@ -131,8 +131,8 @@ def _polar_factor(blocks: Tensor) -> Tensor:
     return x.reshape(blocks.shape)
 
 
-def polish(group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor]:
-    """Spinors `rotations` (C, B, N) after robust least squares, and (B) the last step's largest turn in radians."""
+def polish(group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Spinors `rotations` (C, B, N) after robust least squares; (B) the last step's largest turn, and its weights."""
     reverse, width = group.inv(rot), torch.full_like(weight[:, :1, :1, :1], _FIRST_WIDTH)
     for taken in range(_STEPS):
         if 0 < taken <= _MOVES:
@@ -143,9 +143,10 @@ def polish(group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor) -
         chosen = weight if weight.shape[3] == 1 else weight * _likeliest(weight * closeness(misfit, width))
         if 0 < taken <= _MOVES + 1:
             width = _width(misfit.detach(), chosen.detach(), width)
-        step = _least_squares_step(error, chosen * closeness(misfit, width))
+        fitted = chosen * closeness(misfit, width)
+        step = _least_squares_step(error, fitted)
         rotations = group.mul(group.from_step(step), rotations)
-    return rotations, _largest(step)
+    return rotations, _largest(step), fitted
 
 
 def _largest(step: Tensor) -> Tensor:
@@ -175,6 +176,16 @@ def _least_squares_step(error: Tensor, weight: Tensor) -> Tensor:
     pull, coupling = error[1:] * (2 * weight * error[0]), (weight + weight.transpose(1, 2)).sum(3)
     laplacian = torch.diag_embed((1 + _DAMPING) * coupling.sum(2) + _TINY) - coupling
     return (torch.linalg.inv_ex(laplacian).inverse * (pull.sum((2, 4)) - pull.sum((3, 4)))[:, :, None]).sum(3)
+
+
+def solve_definite(coupling: Tensor, force: Tensor) -> Tensor:
+    """Steps (B, N, m) for the `force` (B, N, m), under the Laplacian of the blocks `coupling` (B, N, N, m, m)."""
+    views, size = force.shape[1:]
+    own, eye = (torch.eye(x, dtype=force.dtype, device=force.device) for x in (views, size))
+    total = coupling.sum(2, keepdim=True)
+    damping = eye * (_DAMPING * (total * eye).sum((3, 4), True) + _TINY)
+    hessian = (own[..., None, None] * (total + damping) - coupling).transpose(2, 3).flatten(3).flatten(1, 2)
+    return (torch.linalg.inv_ex(hessian).inverse * force.flatten(1)[:, None]).sum(2).unflatten(1, (views, size))
 
 
 def _move(group: StaticGroup, rot: Tensor, votes: Tensor, rotations: Tensor, width: Tensor) -> Tensor:

@@ -15,11 +15,10 @@ from ...linalg.direct import NARROW, band_widths
 from ...linalg.segments import segment_mean, segment_quantile, take
 from ...linalg.sparse import Pattern
 from ...model import Problem
-from ...model.noise import SMALLEST_SIGMA, on_grid
+from ...model.noise import MEDIAN_SQUARES, SMALLEST_SIGMA, on_grid
 from .offsets import Offsets
 
 _CHECKED = 0.05  # The redundancy from which a residual shows the noise.
-_MEDIAN_SQUARES = {1: 0.455, 2: 1.386}  # The median of χ², by its degrees of freedom.
 
 
 class _Noise(NamedTuple):
@@ -50,7 +49,7 @@ def _start(offsets: Offsets, whole: Problem) -> tuple[Tensor, _Noise]:
     checked = redundancy > _CHECKED
     miss = offsets.error(positions) / (stated * redundancy).sqrt()
     along = (miss * torch.nn.functional.normalize(offsets.vector, dim=0)).sum(0).square()
-    squares = (miss.square().sum(0) - along) / _MEDIAN_SQUARES[graph.group.dim - 1], along / _MEDIAN_SQUARES[1]
+    squares = (miss.square().sum(0) - along) / MEDIAN_SQUARES[graph.group.dim - 2], along / MEDIAN_SQUARES[0]
     medians = torch.stack(
         [segment_quantile(x[checked], graph.edge_batch[checked], graph.num_graphs, 0.5) for x in squares]
     )

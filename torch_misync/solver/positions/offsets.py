@@ -12,7 +12,7 @@ from ...linalg.sparse import difference, divergence
 from ...model import Problem
 
 PROPAGATION_SAMPLES = 4  # Simulated errors of the rotations. A rough figure of their effect is enough.
-_MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01)  # Under the misses in the steps to their least sum.
+MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01)  # Under the misses in the steps to their least sum.
 _LEAST_VOTE = 1e-4  # Of the graph's best, in those steps. Keeps least squares well conditioned.
 
 TRACE = 1e-9  # The weight of an edge that is not accepted. It places what hangs on such edges alone.
@@ -76,7 +76,7 @@ class Offsets:
     def least_absolute_misses(self, vote_weight: Tensor) -> Tensor:
         """(E): the residuals' lengths at about the least Σ `vote_weight` (E) · length, by Weiszfeld's iteration."""
         weight = vote_weight = vote_weight.clamp(min=_LEAST_VOTE)
-        for floor in _MISS_FLOORS:
+        for floor in MISS_FLOORS:
             miss = self.error(self.fit(weight, 1e-4)[0]).norm(dim=0)
             weight = vote_weight / (miss + floor)
         return miss

@@ -1,21 +1,16 @@
-"""Whether translations are metric, which of them are wrong, and the positions from the others."""
+"""Whether translations are metric, and which of them are wrong."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...evidence import odometry_odds
-from ...fit import Cost, Poses, Term, Tolerance, minimize, with_gradient
-from ...fit.residuals import translation_error
-from ...linalg.compiled import compiled_kernels
 from ...linalg.segments import segment_max, take
-from ...linalg.topology import first_nodes
 from ...model import Problem
 from .layout import Layout, dense_layout, path_layout
-from .offsets import TRACE, Offsets
+from .offsets import Offsets
 
 # Lengths are in units of the graph's typical translation.
 _FULL_SHARE = 0.1  # With this share of all possible edges a graph has only short cycles.
@@ -25,7 +20,6 @@ _METRIC_SIGMA = 0.2  # Translations are not metric if their noise is larger.
 _METRIC_SHARE = 0.3  # Of the cycles, that must close in position for translations to be metric.
 _PRIOR_METRIC = 2  # Cycles that every graph is credited with in that test.
 _SAME_LENGTH, _DIRECTION_SIGMA = 0.01, 0.03  # Translations that are all this near one length need this little noise.
-_POSITION_SIGMAS, _POSITION_TOLERANCE = 4, 1e-3  # The scale of the Cauchy loss for the positions, and its last step.
 
 
 def _is_metric(layout: Layout) -> Tensor:
@@ -76,8 +70,9 @@ def _place(offsets: Offsets, vote_weight: Tensor, on_path: bool) -> Placement:
     disputed = torch.zeros_like(graph.batch, dtype=torch.bool)
     if odometry is not None:
         disputed[graph.index[:, _disputed(layout, wrong, odometry)]] = True
+    take_part = offsets.problem.sizes[1] > 0
     misplaced = torch.zeros_like(vote_weight, dtype=torch.bool).index_copy_(0, offsets.edges, wrong)
-    return Placement(metric, misplaced, layout.noise.variance * metric, disputed)
+    return Placement(metric, misplaced, layout.noise.variance * take_part, disputed)
 
 
 def _may_be_path(problem: Problem) -> Tensor:
@@ -99,39 +94,3 @@ def check_translations(
         offsets = replace(Offsets.of(problem, rotations, wanted, sigma, inlier), unchecked=unchecked)
         found.append(_place(offsets, vote_weight, kind))
     return found[0] if len(found) == 1 else Placement(*map(torch.maximum, *found))
-
-
-def _cost(offsets: Offsets, base: Tensor, variance: Tensor, convex: Tensor) -> Cost:
-    """The Cauchy loss on `offsets` with the precisions `base` (E), under each graph's `variance` (G).
-
-    In the `convex` graphs (G) it is a smooth Huber loss, which does not break a long cycle open.
-    """
-    power = take(torch.where(convex, -0.5, -1), offsets.problem.graph.edge_batch)
-    problem, graph = offsets.problem, offsets.problem.graph
-    weight, width = base * problem.relative_weight, take(variance, graph.edge_batch) * _POSITION_SIGMAS**2 / base
-    residual = partial(translation_error, graph, offsets.vector, None)
-    return Cost(problem, [Term(residual, lambda misfit: weight * (1 + misfit / width) ** power)])
-
-
-def find_positions(
-    problem: Problem, rotations: Tensor, inlier: Tensor, placement: Placement, few_cycles: Tensor, tolerance: Tolerance
-) -> tuple[Tensor, Tensor]:
-    """(N, d), differentiable: the positions under `rotations` (C, N), from the `inlier` edges (E); and (G) settled.
-
-    Each component's first node is at the origin. They are NaN where no translation reaches, or where `placement` found
-    none metric.
-    """
-    wanted = take(placement.metric, problem.graph.edge_batch)
-    tracked = Offsets.of(problem, rotations, wanted, 0 * placement.variance, inlier)
-    graph = tracked.problem.graph
-    with torch.no_grad(), compiled_kernels(problem.backend, rotations.device):
-        offsets = replace(tracked, problem=tracked.problem.detach(), vector=tracked.vector.detach())
-        base = (take(inlier, tracked.edges) + TRACE) * (-offsets.variance.log().round()).exp()  # Passes no gradient.
-        cost = _cost(offsets, base, placement.variance, few_cycles)
-        start = Poses(positions=offsets.fit(base * offsets.problem.relative_weight)[0])
-        poses, settled = minimize(cost, start, tolerance.step if tolerance.exact else _POSITION_TOLERANCE)
-    if tracked.vector.requires_grad:
-        poses = with_gradient(_cost(tracked, base, placement.variance, few_cycles), cost, poses, tolerance.gradient)
-    first = take(first_nodes(graph.component, graph.num_components), graph.component)
-    positions = (poses.positions - take(poses.positions, first)) * take(tracked.unit, graph.batch)
-    return positions.masked_fill(offsets.problem.degree == 0, torch.nan).T.contiguous(), settled

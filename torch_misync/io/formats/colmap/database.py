@@ -153,13 +153,16 @@ def read(source: Source) -> Document:
         sensors = _sensors(database, cameras)
     # cam2_from_cam1 is R_2ᵀ R_1, where R maps camera to world.
     quaternions = np.array([pair.geometry.cam2_from_cam1.rotation.quat for pair in pairs])
+    rot = from_quaternions(source, quaternions, None).mT
+    translation = np.array([pair.geometry.cam2_from_cam1.translation for pair in pairs])
     return Document(
         source,
         "colmap",
         ([pair.ends[0] for pair in pairs], [pair.ends[1] for pair in pairs]),
-        from_quaternions(source, quaternions, None).mT,
+        rot,
         lambda rot, keep: _rewrite(source, pairs, rot, keep),
         kappa=np.array([max(len(pair.geometry.inlier_matches), 1) for pair in pairs], float),
+        direction=-np.einsum("eab,eb->ea", rot, translation),
         nodes=[image.image_id for image in images],
         node_values=node_values,
         names={image.image_id: image.name for image in images},

@@ -41,6 +41,8 @@ def write_poses(output: Output) -> bytes:
     }
     if output.sigma is not None:
         columns["sigma_deg"] = output.sigma.rad2deg().tolist()
+    if output.positions:
+        columns |= dict(zip("xyz", solution.poses[:, :-1, -1].T.tolist()))
     if names := output.names:
         columns["name"] = names
     return _dump(ids, solution.rotations.detach().cpu().double().numpy(), columns, output.kind)
