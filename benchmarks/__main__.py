@@ -14,6 +14,7 @@ _SUITES = {
     "real": "public graphs, beside the peers; needs --data",
     "scans": "collections of real scans, beside COLMAP and Open3D; needs --data",
     "pairs": "a pose network's pairs along real routes, beside COLMAP; needs --data",
+    "poses": "whole poses from windows and directions, beside chaining and GTSAM",
     "objects": "a real network's poses of symmetric objects; needs --data",
     "priors": "gravity beside COLMAP; with --data, false loop closures beside GTSAM",
     "ablation": "the solver without each of its stages",

@@ -13,7 +13,7 @@ import pytest
 import torch
 from helpers import ROOT, changed, corridors, posed
 
-from torch_misync import losses, solve
+from torch_misync import losses, solve, windows
 from torch_misync.cli import main
 from torch_misync.inputs.attributes import ATTRIBUTES, PLAIN, SERIES, SOLVER, STATIC
 from torch_misync.io import write_graph, write_solution
@@ -77,6 +77,7 @@ def test_the_manual_has_the_table_of_the_attributes():
         assert x.readers[0] == SOLVER and " | ".join(cells).replace("|  ", "| ").strip() + " |" in text
 
 
-def test_docstrings():
-    result = doctest.testmod(losses)
+@pytest.mark.parametrize("module", [losses, windows])
+def test_docstrings(module):
+    result = doctest.testmod(module)
     assert result.attempted and not result.failed

@@ -26,3 +26,7 @@ def test_a_dense_head_learns_node_rotations_from_random_weights():
 def test_both_solutions_map_markers_better_than_one():
     wrong = run("markers.py")
     assert wrong["both solutions"] < 0.5 * wrong["the better solution"]
+
+
+def test_windows_merge_into_one_point_cloud():
+    assert run("merge_windows.py") < 0.1
