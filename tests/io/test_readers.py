@@ -148,7 +148,7 @@ def test_npz_is_checked_and_never_unpickled(tmp_path):
     check(read_graph(path))
     for extra, message in [
         ({"note": np.array([{}])}, "pickled"),
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ({"edge_kappa": np.ones(3)}, "edge_kappa"),
         ({"num_nodes": 8}, "out of range"),
         ({"num_nodes": 10**15}, "limit"),

@@ -6,7 +6,7 @@ import numpy as np
 import pycolmap
 import pytest
 import torch
-from helpers import ROOT, close, offsets, posed, windowed
+from helpers import ROOT, changed, close, offsets, posed, windowed
 from scipy.spatial.transform import Rotation
 
 from torch_misync import InputError, from_windows, read_graph, solve
@@ -104,7 +104,8 @@ def test_directions_are_read_on_request_and_kept(misync):
     graph.node_name = [f"{k:02}.jpg" for k in range(30)]
     write_graph("g.npz", graph)
     write_graph("glomap.txt", graph, format="glomap")
-    for given in ("EGs.txt --positions", "glomap.txt --positions", "g.npz"):
+    write_graph("unit.csv", changed(data, edge_translation=unit))
+    for given in ("unit.csv --positions", "EGs.txt --positions", "glomap.txt --positions", "g.npz"):
         misync(f"solve {given} -o out.tum")
         close(shape_of(tum_positions("out.tum")), shape_of(data.position), 5e-3)
     misync("solve EGs.txt -o out.tum")

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
+from ..fit.residuals import SAME_LENGTH
 from ..graph import Graph
 from ..linalg.compiled import compiled_kernels
 from ..linalg.segments import where
@@ -13,7 +14,6 @@ from . import CHOICES, Convention, ConventionWarning
 from .edges import looks_inverted
 from .poses import Side, better_for_priors
 
-_UNIT_ROUNDING = 0.01  # Of a length that is stored with two decimals.
 _HOW = {
     "world-to-camera": "transposed, as if they were world to camera",
     "opengl": "with the cameras' y and z axes reversed, as between OpenGL and OpenCV",
@@ -42,8 +42,10 @@ def warn_of_inverted_edges(problem: Problem) -> None:
 
 
 def warn_of_directions(problem: Problem, positions: Tensor | None) -> None:
-    """If translations of length 1 have given no `positions`."""
-    if positions is None and problem.translation is not None and are_unit_vectors(problem.translation):
+    """If translations of length 1 have given no `positions`. Without a cycle they would give none as directions either."""
+    if positions is not None or problem.translation is None or problem.graph.num_edges < problem.graph.num_nodes:
+        return
+    if are_unit_vectors(problem.translation):
         remedy = "give them as edge_direction, or read a file with directions=True (--positions)"
         warn(f"edge_translation holds unit vectors, which are not metric; for positions, {remedy}", UserWarning)
 
@@ -51,7 +53,7 @@ def warn_of_directions(problem: Problem, positions: Tensor | None) -> None:
 def are_unit_vectors(translation: Tensor) -> bool:
     """Whether all of `translation` (E, d) that is known has the length 1, to within rounding."""
     length = translation.detach().norm(dim=1)
-    return bool((length > 0).any() and ((length[length > 0] - 1).abs() < _UNIT_ROUNDING).all())
+    return bool((length > 0).any() and ((length[length > 0] - 1).abs() < SAME_LENGTH).all())
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ from ..graph import Graph
 from ..linalg.segments import per_item, segment_max, take, weighted_mean
 from ..model import Noise, Problem
 from ..model.noise import on_grid
+from ..model.problem import LEAST_SHARE
 from .capture import with_capture_order
 from .consistency import Closures, CycleEvidence, closure_noise
 from .triangles import (
@@ -45,7 +46,6 @@ _OVERLAP_PRIOR = 0.03  # Closed triangles that each edge of a correlated graph i
 _NEARNESS_POWER = 0.5  # In a second pass neighbours count by their overlap to this power, so far ones do not dilute.
 _LENGTH_POWER = 0.2  # Scans that are close are matched more reliably.
 _SHORTEST_LENGTH = 0.1  # Of the mean translation. Shorter ones gain no more reliability.
-_LEAST_RELIABILITY = 1e-7  # Of the graph's best. Keeps least squares well conditioned.
 STEEP_POWER = 6  # In a correlated graph vote weights are this power of reliability, so the best edges decide.
 _MILD_POWER = 0.3  # Elsewhere a plain count is best, and reliability only breaks ties.
 _FIT_POWER = 0.7  # For least squares in a correlated graph. Equal weights let near misses bend the answer.
@@ -163,7 +163,7 @@ def _log2_level(problem: Problem, reliability: Tensor) -> Tensor:
     """(E), at most 0: log₂ of `reliability` (E) over its graph's best."""
     batch = problem.graph.edge_batch
     best = take(segment_max(reliability, batch, problem.graph.num_graphs), batch)
-    return (reliability / best).clamp(min=_LEAST_RELIABILITY).log2()
+    return (reliability / best).clamp(min=LEAST_SHARE).log2()
 
 
 def _is_correlated(problem: Problem, wedges: Wedges, cycles: CycleEvidence) -> Tensor:

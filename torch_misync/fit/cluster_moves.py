@@ -5,6 +5,7 @@ the score. Clusters then merge along their strongest edges, as in Borůvka's alg
 that nearly wins shows that the cluster's place is ambiguous.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,7 +20,8 @@ from .estimate import Estimate
 from .score import SATISFIED, Ballot, count_votes, most_agreed
 
 _PROPOSALS = 48  # Rejected cut edges that a cluster tries, at most.
-_INERTIA = 1.01  # A cluster moves for this many times its present votes.
+INERTIA = 1.01  # A cluster moves for this many times its present votes.
+FAR = math.radians(30)  # From here a place is an alternative. Edges that agree on a nearer one may only show drift.
 _HOLDS_CLUSTER = 0.2  # Clusters grow along edges of this score.
 # A proposal is worked out, though it cannot win, if it may reach this share of the present place's support: for any
 # cluster, and for a large one. The flags take such a place as a serious alternative.
@@ -104,7 +106,7 @@ def _best_proposals(group: Group, cut_ends: _CutEnds, support: Tensor) -> Propos
     beats_chance = number > _CHANCE_COUNT + by_chance + _CHANCE_SIGMAS * by_chance.sqrt()
 
     # A cluster cannot count on the support of neighbours that would gain more by moving themselves.
-    margin = total - _INERTIA * support
+    margin = total - INERTIA * support
     place = margin.argsort(descending=True, stable=True).argsort()
     wins = margin > segment_sum(votes * (take(place, cut_ends.other) < take(place, owner)), owner, clusters)
     support = support.clamp(min=torch.finfo(support.dtype).tiny)

@@ -18,6 +18,8 @@ from ..linalg.segments import take
 from ..linalg.sparse import difference
 from .series import expand
 
+MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01)  # Under the misses in the steps to their least sum, in typical lengths.
+SAME_LENGTH = 0.01  # Translations that are all this near one length may be directions, stored with two decimals.
 NOT_FITTED = torch.empty(0, device="cpu")
 
 

@@ -10,9 +10,9 @@ from ..errors import InputError, check_positive
 from ..graph import Listing, name_edge
 from ..linalg.segments import chunks, fill_with_median, join, segment_any, segment_max, segment_sum, take, where
 from ..model import Problem
+from ..model.problem import LEAST_SHARE
 from .attributes import ATTRIBUTES, Given, check_attribute
 
-_LEAST_INFORMATION = 1e-7  # On any axis, as a share of the trace. Keeps least squares well conditioned.
 _INFORMATION_ROUNDING = 0.02  # Of the largest entry.
 _EIGEN_BATCH = 4096  # cuSOLVER is reported to fail on batches of tens of thousands.
 
@@ -120,7 +120,7 @@ def _definite(matrix: Tensor) -> Tensor:
     """Symmetric matrices (K, m, m), raised so that no axis has under `LEAST_INFORMATION` of their trace."""
     matrix = (matrix + matrix.mT) / 2
     least = _least_eigenvalues(matrix)
-    lacking = (_LEAST_INFORMATION * matrix.diagonal(0, 1, 2).sum(1) - least).clamp(min=0)
+    lacking = (LEAST_SHARE * matrix.diagonal(0, 1, 2).sum(1) - least).clamp(min=0)
     return matrix + torch.diag_embed(lacking[:, None].expand(-1, matrix.shape[1]))
 
 

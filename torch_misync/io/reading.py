@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..conventions import Convention
 from ..conventions.edges import looks_inverted
+from ..conventions.solved import are_unit_vectors
 from ..errors import InputError, check_choice
 from ..graph import Graph
 from ..groups import group_of
@@ -85,6 +86,9 @@ def _as_meant(document: Document, reading: Reading) -> Document:
         document.attr = None
     if not reading.directions and document.format != "npz":  # There they are asked for by their name.
         document.direction = None
+    offset = document.translation if reading.directions and document.direction is None else None
+    if offset is not None and are_unit_vectors(torch.from_numpy(offset)):
+        document = replace(document, direction=offset, translation=None)
     if reading.invert:
         document = replace(document, ends=document.ends[::-1], robust_records={})
     if len(document.rot) and _looks_inverted(document):

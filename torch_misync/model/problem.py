@@ -24,6 +24,7 @@ from .noise import Noise
 
 MOST_TEMPERED_WEIGHT = 3  # Cycles can overrule `edge_weight`: as evidence it counts by its root, up to this.
 _MOST_TRANSLATION_VARIANCE = 400  # As far as κ, which is stated for the rotation, is taken to hold for the translation.
+LEAST_SHARE = 1e-7  # Of the best weight in a graph, or of a matrix's trace. Keeps least squares well conditioned.
 TRUSTED = 1e4  # The log-odds, and the vote, of a trusted edge: more than all others together.
 # A graph of lower mean degree may be a robot's path with loop closures. In one of higher degree all cycles are short.
 _THIN_DEGREE, _DENSE_DEGREE = 6, 32

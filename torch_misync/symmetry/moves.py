@@ -1,18 +1,16 @@
 """The move among symmetric nodes: each cluster tries every copy that its edges propose, as a rigid motion."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..fit.cluster_moves import FAR, INERTIA
 from ..groups.symmetry import best_overlap, multiply
 from ..linalg.segments import arange, chunks, scramble, starts, take, where
 from .poses import Arrangement, Scene
 
 _PROPOSERS, _VOTERS = 12, 64  # Of a cluster's edges, the heaviest first.
-_INERTIA = 1.02  # A cluster moves for this many times its present support.
-_FAR = math.radians(30)  # From here a place is an alternative, and not the same one again.
 
 
 def support(turned: Tensor, placed: Tensor) -> Tensor:
@@ -96,8 +94,8 @@ def _try(scene: Scene, poses: Arrangement, arcs: _Arcs, basis: Tensor, staying: 
     widths = poses.widths[:, scene.graph.component[arcs.mine[:, 0]], None, None]
     votes = (support(*scene.kernels(misses, widths, located[:, None])) * arcs.weight[:, None]).sum(2)
     present, nodes = votes[:, 0] * staying, arcs.mine[:, 0]
-    best = torch.cat([_INERTIA * present[:, None], votes[:, 1:]], 1).argmax(1)
-    far = _distance(scene, poses, nodes, turns) > _FAR
+    best = torch.cat([INERTIA * present[:, None], votes[:, 1:]], 1).argmax(1)
+    far = _distance(scene, poses, nodes, turns) > FAR
     clusters = arange(len(best), best)
     return Trial(turns[:, clusters, best], shift[clusters, best, :, 0].T, (votes * far).amax(1) / present)
 

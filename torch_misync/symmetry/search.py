@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..fit import Tolerance, minimize, with_gradient
+from ..fit.cluster_moves import CLOSE_SHARE
 from ..groups.symmetry import Symmetry
 from ..linalg.segments import arange, segment_any, segment_argmax, segment_quantile, segment_sum, take, where
 from ..linalg.sparse import degrees
@@ -23,7 +24,6 @@ _ROOTS = 6  # A root's own wrong edges mislead the growth, so several are tried.
 _SWEEPS = 4  # Rounds of moves after all nodes have a place.
 _PASSES = 2  # Of fitting the widths, and moving under them.
 _FEW_STEPS, _TOLERANCE = 3, 1e-4  # Of the fit before candidates are compared.
-_RIVAL_SHARE = 0.7  # A far place with this share of the present one's support leaves a node open.
 _HOLDS = 0.25  # The kernel of an edge that joins two nodes without symmetry into one cluster.
 _METRIC = 0.4  # Translations are metric if their mean kernel is above this.
 _GENERIC = (0.61, 0.17, -0.43, 0.64)  # A spinor that no symmetry is likely to put midway between two copies.
@@ -118,13 +118,13 @@ def _open_nodes(scene: Scene, poses: Arrangement) -> Tensor:
     """(N): those that have a rival place, alone or with the cluster that edges without symmetry tie them to."""
     graph, symmetric = scene.graph, scene.symmetry.is_symmetric
     nodes, everywhere = arange(graph.num_nodes, graph.index), torch.ones_like(symmetric)
-    alone = try_moves(scene, poses, nodes, everywhere, everywhere).rival > _RIVAL_SHARE
+    alone = try_moves(scene, poses, nodes, everywhere, everywhere).rival > CLOSE_SHARE
     holds = (scene.fits(poses)[0] > _HOLDS) & ~take(symmetric, graph.index[1])
     label, count = components(take(graph.index, where(holds)), graph.num_nodes)
     size = torch.bincount(label, minlength=count)
     main = take(label, segment_argmax(take(size, label), graph.component, graph.num_components))
     asked = (size > 1).index_fill(0, main, False)
-    together = try_moves(scene, poses, label, everywhere, asked).rival > _RIVAL_SHARE
+    together = try_moves(scene, poses, label, everywhere, asked).rival > CLOSE_SHARE
     return (alone & ~(torch.isin(label, main) & (take(size, label) > 1))) | take(together, label)
 
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ...evidence.triangles import closeness
+from ...fit.residuals import MISS_FLOORS
 from ...model.noise import on_grid
 from .method import connected, solve_definite
 
-_FLOORS = (1, 0.3, 0.1, 0.1, 0.03, 0.03)  # Under the misses in the convex steps, in typical lengths.
 _STEPS, _WIDEST, _NARROWEST = 6, 0.3, 0.003  # Of the robust loss, and its range of widths in those or in radians.
 _WIDTH_OVER_MISFIT, _SLACK = 10, 1e-3  # As for rotations; and a direction's hold along itself, which fixes the scale.
 
@@ -62,7 +62,7 @@ def _step(pull: Tensor, metric: Tensor) -> Tensor:
 def _convex(pairs: Pairs, rays: bool) -> Tensor:
     """Positions (B, N, d) with about the least sum of misses: from the `pairs`' offsets, or from `rays` beyond them."""
     positions, along = torch.zeros_like(pairs.vector[:, 0]), _unit(pairs.vector)
-    for floor in _FLOORS:
+    for floor in MISS_FLOORS:
         miss = pairs.vector - _offsets(positions)
         free = along * (((miss * along).sum(3, keepdim=True) < 0) & rays)
         miss = miss - free * (miss * free).sum(3, keepdim=True)

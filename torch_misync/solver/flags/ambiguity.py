@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ...fit import Estimate
-from ...fit.cluster_moves import CLOSE_SHARE, DISPUTE_SHARE, Scale
+from ...fit.cluster_moves import CLOSE_SHARE, DISPUTE_SHARE, FAR, Scale
 from ...linalg.segments import segment_max, take
 
 ELSEWHERE = math.radians(10)  # Answers closer than this count as the same.
-FAR = math.radians(30)  # Rejected edges that agree on a nearer place may only show drift.
 
 
 class Ambiguity(NamedTuple):

@@ -17,9 +17,8 @@ from .diagnostics import Candidate, outside_main_part
 # by these factors under such a reading is a rival. Neighbouring views repeat a mistake, so overlap must lead by more.
 _OVERLAP_LEAD, _ORDER_LEAD = 300, 5
 _LEAD_WITHOUT_ORDER = 0.5**STEEP_POWER  # For overlap, where it was the only reading: that of edges half as reliable.
-_LENIENT_SIGMA, _LENIENT_STEPS = math.radians(8), 5  # The scale and the steps of a fit that lets near misses pull.
+_LENIENT_SIGMA, _LENIENT_STEPS = math.radians(8), 5  # Of a fit that lets near misses pull, and of its median turn.
 _DRIFT_ANGLE = math.radians(6)  # A node that this fit turns further has drifted.
-_MEDIAN_STEPS = 6  # For the median turn, which is needed to a fraction of that.
 
 
 def _drifting(estimate: Estimate) -> Tensor:
@@ -34,7 +33,7 @@ def _drifting(estimate: Estimate) -> Tensor:
     turn = group.log(group.mul(lenient.rotations, group.inv(estimate.rotations)))
     pull = torch.ones_like(turn[0])
     # Weiszfeld's iteration takes off each component's median turn, which is gauge.
-    for _ in range(_MEDIAN_STEPS):
+    for _ in range(_LENIENT_STEPS):
         total = segment_sum(torch.cat([pull[None], turn * pull]), graph.component, graph.num_components)
         turn = turn - per_item(total[1:] / total[0], graph.component)
         pull = (turn.square().sum(0) + 1e-6).rsqrt()

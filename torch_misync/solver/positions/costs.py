@@ -11,11 +11,11 @@ from ...fit.residuals import direction_error, length_error, scale_error, transla
 from ...linalg.segments import segment_quantile, take
 from ...linalg.sparse import degrees, difference
 from ...model.noise import MEDIAN_SQUARES, on_grid
+from ...model.problem import TRUSTED
 from .links import DIRECTION, FIXED, METRIC, WINDOW, Judged, Links
-from .start import FIXED_PRECISION
+from .offsets import LEAST_LENGTH
 
 WIDTH_SIGMAS = 4  # The scale of each robust loss.
-_LEAST_SIGMA = 0.003  # Of a window's radius, or in radians. Exact links must not drown the prior in rounding.
 _PRIOR_SIGMA = 3  # Of a weak prior that holds a log-length or a log-scale at its start, where nothing else does.
 
 
@@ -36,7 +36,7 @@ def _misfits(links: Links, poses: Poses) -> dict[int, Tensor]:
 def fit_model(links: Links, judged: Judged, start: Poses, poses: Poses) -> Model:
     """From the median misfits at `poses`, over the share of them that the fit leaves."""
     graph, dim, metric = links.graph, links.graph.group.dim, links.kind == METRIC
-    variance = torch.where(metric, take(judged.variance, graph.edge_batch), _LEAST_SIGMA**2)
+    variance = torch.where(metric, take(judged.variance, graph.edge_batch), LEAST_LENGTH**2)
     for kind, misfit in _misfits(links, poses).items():
         used, dof = (links.kind == kind) & links.accepted, dim - (kind == DIRECTION)
         degree = degrees(graph.index, links.accepted.to(misfit), graph.num_nodes)
@@ -44,7 +44,7 @@ def fit_model(links: Links, judged: Judged, start: Poses, poses: Poses) -> Model
         used = used & (redundancy > 0)
         squares = (misfit * links.precision / redundancy)[used] / MEDIAN_SQUARES[dof - 1]
         median = segment_quantile(squares, graph.edge_batch[used], graph.num_graphs, 0.5).nan_to_num(0)
-        fitted = on_grid(median.clamp(min=_LEAST_SIGMA**2).log2()).exp2()
+        fitted = on_grid(median.clamp(min=LEAST_LENGTH**2).log2()).exp2()
         variance = torch.where(links.kind == kind, take(fitted, graph.edge_batch), variance)
     convex = take(judged.few_cycles, graph.edge_batch)  # Another loss would break a long cycle open.
     power = torch.where(links.kind == DIRECTION, 2, torch.where(convex | (links.kind == WINDOW), 0.5, 1))
@@ -64,17 +64,17 @@ def priors(links: Links, start: Poses) -> list[Term]:
     graph, terms = links.graph, []
     if links.has(DIRECTION):
         directed, length = links.kind == DIRECTION, difference(graph.index, start.positions).norm(dim=0)
-        residual = partial(length_error, graph, length.clamp(min=_LEAST_SIGMA).log())
+        residual = partial(length_error, graph, length.clamp(min=LEAST_LENGTH).log())
         terms.append(Term(residual, lambda misfit: directed.to(misfit) / _PRIOR_SIGMA**2, directed))
     if links.has(WINDOW):
         residual = partial(scale_error, graph, -difference(graph.index, start.scales)[0])
-        terms.append(Term(residual, lambda misfit: torch.full_like(misfit, _LEAST_SIGMA / _PRIOR_SIGMA**2)))
+        terms.append(Term(residual, lambda misfit: torch.full_like(misfit, LEAST_LENGTH / _PRIOR_SIGMA**2)))
     return terms
 
 
 def measured_terms(links: Links, model: Model) -> list[Term]:
     graph, precision = links.graph, links.precision / model.variance
-    weight = graph.weight * precision * torch.where(links.kind == FIXED, FIXED_PRECISION, 1)
+    weight = graph.weight * precision * torch.where(links.kind == FIXED, TRUSTED, 1)
     offsets = partial(translation_error, graph, links.vector, None)
     residuals = {METRIC: offsets, FIXED: offsets, WINDOW: partial(window_error, graph, links.vector)}
     residuals[DIRECTION] = partial(direction_error, graph, links.vector)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...fit import Cost, Fit, Poses, Term, Tolerance, minimize, with_gradient
 from ...fit.final import convex_weight
 from ...fit.residuals import translation_error
+from ...fit.reweighting import LEAST_FREEDOM
 from ...linalg.blocks import MOST_DENSE_ROWS
 from ...linalg.compiled import compiled_kernels
 from ...linalg.direct import NARROW, band_widths
@@ -17,8 +18,6 @@ from ...linalg.sparse import Pattern
 from ...model import Problem
 from ...model.noise import MEDIAN_SQUARES, SMALLEST_SIGMA, on_grid
 from .offsets import Offsets
-
-_CHECKED = 0.05  # The redundancy from which a residual shows the noise.
 
 
 class _Noise(NamedTuple):
@@ -46,7 +45,7 @@ def _start(offsets: Offsets, whole: Problem) -> tuple[Tensor, _Noise]:
     graph, stated = offsets.problem.graph, offsets.problem.translation_variance
     positions, laplacian = offsets.fit(offsets.problem.relative_weight / stated)
     redundancy = laplacian.redundancy()
-    checked = redundancy > _CHECKED
+    checked = redundancy > LEAST_FREEDOM
     miss = offsets.error(positions) / (stated * redundancy).sqrt()
     along = (miss * torch.nn.functional.normalize(offsets.vector, dim=0)).sum(0).square()
     squares = (miss.square().sum(0) - along) / MEDIAN_SQUARES[graph.group.dim - 2], along / MEDIAN_SQUARES[0]

@@ -6,15 +6,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...fit.residuals import MISS_FLOORS
 from ...linalg.laplacian import Laplacian
 from ...linalg.segments import segment_mean, segment_quantile, take, where
 from ...linalg.sparse import difference, divergence
 from ...model import Problem
 
 PROPAGATION_SAMPLES = 4  # Simulated errors of the rotations. A rough figure of their effect is enough.
-MISS_FLOORS = (1, 0.3, 0.1, 0.03, 0.01, 0.01)  # Under the misses in the steps to their least sum.
 _LEAST_VOTE = 1e-4  # Of the graph's best, in those steps. Keeps least squares well conditioned.
 
+LEAST_LENGTH = 0.003  # Of a ray or of the noise, in typical lengths. Exact links must not drown a prior in rounding.
 TRACE = 1e-9  # The weight of an edge that is not accepted. It places what hangs on such edges alone.
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...evidence import odometry_odds
+from ...fit.residuals import SAME_LENGTH
 from ...linalg.segments import segment_max, take
 from ...model import Problem
 from .layout import Layout, dense_layout, path_layout
@@ -19,7 +20,7 @@ _DISPUTE_MISS = 0.05  # An L1 fit disputes a misplaced edge if it leaves under t
 _METRIC_SIGMA = 0.2  # Translations are not metric if their noise is larger.
 _METRIC_SHARE = 0.3  # Of the cycles, that must close in position for translations to be metric.
 _PRIOR_METRIC = 2  # Cycles that every graph is credited with in that test.
-_SAME_LENGTH, _DIRECTION_SIGMA = 0.01, 0.03  # Translations that are all this near one length need this little noise.
+_DIRECTION_SIGMA = 0.03  # Translations that all have one length need this little noise.
 
 
 def _is_metric(layout: Layout) -> Tensor:
@@ -29,7 +30,7 @@ def _is_metric(layout: Layout) -> Tensor:
     """
     problem, graph = layout.offsets.problem, layout.offsets.problem.graph
     length, sigma = layout.offsets.vector.norm(dim=0), layout.noise.variance.sqrt()
-    varied = problem.any_edge((length > 0) & ((length - 1).abs() > _SAME_LENGTH))
+    varied = problem.any_edge((length > 0) & ((length - 1).abs() > SAME_LENGTH))
     closed, tested = problem.per_graph(layout.redundancy * torch.stack([layout.accepted, layout.misfit < 4]))
     exact = (closed > 0.5) & (sigma < _DIRECTION_SIGMA) & ~problem.any_edge(~layout.accepted & (length > 0))
     closing = (sigma < _METRIC_SIGMA) & (closed + _PRIOR_METRIC > _METRIC_SHARE * tested)

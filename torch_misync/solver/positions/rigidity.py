@@ -9,11 +9,10 @@ from ...fit import Cost, Poses
 from ...linalg.segments import random_signs, segment_any, segment_argmax, segment_sum, take, where
 from ...linalg.sparse import degrees, difference
 from ...linalg.topology import components
-from .costs import Model, measured_terms, priors
+from .costs import WIDTH_SIGMAS, Model, measured_terms, priors
 from .links import DIRECTION, WINDOW, Links
 from .offsets import TRACE
 
-_SPREAD_SIGMAS = 3  # Directions that spread by less, in units of their noise, lie on one line.
 _PROBES, _YIELDS = 4, 0.01  # Random pulls on the priors, and the share of a pull by which a free length follows it.
 
 
@@ -25,7 +24,7 @@ def _on_one_line(links: Links, kept: Tensor, variance: Tensor) -> Tensor:
         graph.index, torch.stack([weight, kept * variance, weight * (links.kind != DIRECTION)]), graph.num_nodes
     )
     scatter = degrees(graph.index, outer * weight, graph.num_nodes) / total
-    return (others == 0) & ~((1 - scatter.square().sum(0)) / 2 > _SPREAD_SIGMAS**2 * noise / total)
+    return (others == 0) & ~((1 - scatter.square().sum(0)) / 2 > WIDTH_SIGMAS**2 * noise / total)
 
 
 def _strains(links: Links, model: Model, poses: Poses) -> Tensor:

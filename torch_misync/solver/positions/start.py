@@ -6,17 +6,16 @@ import torch
 from torch import Tensor
 
 from ...fit import Cost, Poses, Term, minimize
-from ...fit.residuals import NOT_FITTED, ray_error, translation_error
+from ...fit.residuals import MISS_FLOORS, NOT_FITTED, ray_error, translation_error
 from ...linalg.laplacian import Laplacian
 from ...linalg.segments import segment_any, segment_quantile, stable_order, take, weighted_mean, where
 from ...linalg.sparse import difference
 from ...linalg.topology import components, merge_parallel
+from ...model.problem import TRUSTED
 from .links import DIRECTION, FIXED, METRIC, WINDOW, Links
-from .offsets import MISS_FLOORS, TRACE
+from .offsets import LEAST_LENGTH, TRACE
 
 _PARTNERS = 4  # Of the other windows that hold a view, so many are compared with each. That keeps the work linear.
-_LEAST_RAY = 0.01  # The least length of a direction, where other links set the scale.
-FIXED_PRECISION = 1e4  # Over that of a typical link.
 
 
 def _sharing(links: Links) -> Tensor:
@@ -68,7 +67,7 @@ def _unscaled(links: Links, scales: Tensor) -> Tensor:
     graph, windowed = links.graph, links.kind == WINDOW
     among_windows = take(segment_any(windowed, graph.edge_component, graph.num_components), graph.edge_component)
     length = torch.where(windowed, take(scales, graph.index[0]).exp(), 1)
-    ray = torch.nn.functional.normalize(links.vector, dim=0) * torch.where(among_windows, _LEAST_RAY, 1)
+    ray = torch.nn.functional.normalize(links.vector, dim=0) * torch.where(among_windows, LEAST_LENGTH, 1)
     weight = torch.where(links.kind == FIXED, TRACE**0.5, 1)
     return _least_absolute(links, torch.where(windowed, links.vector * length, ray), length, ~windowed, weight)
 
@@ -88,7 +87,7 @@ def _to_scale(links: Links, positions: Tensor, scales: Tensor) -> tuple[Tensor, 
     scales = scales + take(factor, graph.component).log()
     length = torch.where(links.kind == WINDOW, take(scales, graph.index[0]).exp(), 1)
     least = difference(graph.index, positions).norm(dim=0) * take(factor, label) / 2 + TRACE
-    weight = torch.where(links.kind == FIXED, FIXED_PRECISION, 1)
+    weight = torch.where(links.kind == FIXED, TRUSTED, 1)
     fitted = _least_absolute(links, links.vector * torch.where(is_ray, least, length), length, is_ray, weight)
     return torch.where(take(segment_any(anchored, label, count), graph.component), fitted, positions), scales
 
@@ -97,7 +96,7 @@ def first_poses(links: Links) -> tuple[Poses, Tensor]:
     """Positions, with scales if there are windows; and (G) a unit for the graphs whose translations give none."""
     graph, fixed, unit = links.graph, links.kind == FIXED, torch.ones_like(links.unit)
     if not links.has(WINDOW, DIRECTION):
-        weight = torch.where(fixed, FIXED_PRECISION, 1) * links.precision * graph.weight
+        weight = torch.where(fixed, TRUSTED, 1) * links.precision * graph.weight
         return Poses(positions=links.problem.laplacian.factor(weight).integrate(links.in_unit(unit).vector)), unit
     scales = window_scales(links) if links.has(WINDOW) else torch.zeros_like(links.radius)
     positions = _unscaled(links, scales)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...fit import Fit
+from ...fit.cluster_moves import FAR
 from ...linalg.segments import arange, segment_any, segment_max, take, weighted_mean
 from ...model import GRAVITY, MEASURED
 from ...model.noise import on_grid
@@ -19,7 +20,6 @@ from .upright import turn_upright
 
 _NEAR_TILT = math.radians(45)  # One uniform direction in seven is as near.
 _NEAR_PER_FAR = 0.5  # Near misses of gravity must be this many for each far one: three times what chance gives.
-_NEAR_EDGE = math.radians(30)  # Edges that miss by more are plain outliers, and show no looseness.
 _LOOSER, _LOOSER_SIGMAS = 1.5, 3  # The least ratio of mean misfits, and its margin in standard errors.
 
 
@@ -36,7 +36,7 @@ def _have_loose_edges(fit: Fit, nodes: Tensor) -> Tensor:
     """(G): whether the edges of the `nodes` in a mask, taken together, fit clearly worse than the other edges."""
     problem, graph = fit.problem, fit.problem.graph
     misfit = graph.group.misfit(graph.residual(fit.rotations))
-    near, theirs = problem.is_kind(MEASURED) & (misfit < _NEAR_EDGE**2), nodes[graph.index].any(0)
+    near, theirs = problem.is_kind(MEASURED) & (misfit < FAR**2), nodes[graph.index].any(0)
     among, others = (
         weighted_mean(misfit / problem.relative_variance, (near & x).to(misfit), graph.edge_batch, graph.num_graphs)
         for x in (theirs, ~theirs)

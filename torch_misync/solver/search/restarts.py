@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ...evidence import triangles_are_random
 from ...fit import Estimate, settle
+from ...fit.cluster_moves import FAR
 from ...linalg.segments import segment_mean
 from ...model import Problem
 from ...progress import announce
-from ..flags.ambiguity import FAR
 from ..flags.diagnostics import Candidate, Diagnostics
 from ..strategy import Strategy
 from .local import improve
