@@ -42,7 +42,7 @@ def warn_of_inverted_edges(problem: Problem) -> None:
 
 
 def warn_of_directions(problem: Problem, positions: Tensor | None) -> None:
-    """If translations of length 1 have given no `positions`. Without a cycle they would give none as directions either."""
+    """If translations of length 1 have given no `positions`. Without a cycle, directions give none either."""
     if positions is not None or problem.translation is None or problem.graph.num_edges < problem.graph.num_nodes:
         return
     if are_unit_vectors(problem.translation):
