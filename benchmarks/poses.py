@@ -33,7 +33,8 @@ def chained(data: Data, backwards: bool = False) -> Tensor:
     """Poses (N, 4, 4), with each window fitted to those before it by a similarity on the views that they share."""
     rows = [torch.where(data.pose_window == k)[0] for k in data.pose_window.unique()][:: -1 if backwards else 1]
     poses = data.pose_matrix.new_full((data.num_nodes, 4, 4), torch.nan)
-    poses[data.pose_index[rows[0]]] = data.pose_matrix[rows.pop(0)]
+    first = rows.pop(0)
+    poses[data.pose_index[first]] = data.pose_matrix[first]
     while rows:
         row = rows.pop(next(k for k, x in enumerate(rows) if poses[data.pose_index[x], 0, 0].isfinite().sum() > 1))
         views, own = data.pose_index[row], data.pose_matrix[row]

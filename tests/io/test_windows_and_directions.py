@@ -8,9 +8,11 @@ import pytest
 import torch
 from helpers import ROOT, changed, close, offsets, posed, windowed
 from scipy.spatial.transform import Rotation
+from torch_geometric.data import Batch
 
 from torch_misync import InputError, from_windows, read_graph, solve
 from torch_misync.io import read_solution, write_graph, write_solution
+from torch_misync.io.dataset import PreprocessedDataset
 
 
 def save(name, poses, views):
@@ -91,6 +93,16 @@ def test_windows_survive_an_archive_and_the_stored_one_opens(tmp_path):
     close(shape_of(tum_positions(tmp_path / "w.tum")), shape_of(truth[:, :3, 3]), 1e-4)
     with pytest.raises(InputError, match="cannot hold windows"):
         write_graph(tmp_path / "w.g2o", data)
+
+
+def test_a_data_set_with_and_without_windows_batches(misync, tmp_path):
+    (tmp_path / "graphs").mkdir()
+    write_graph("graphs/edges.npz", posed(3))
+    write_graph("graphs/windows.npz", data := from_windows(*windowed(noise=1)[:2]))
+    misync("preprocess graphs processed")
+    batch = Batch.from_data_list(list(PreprocessedDataset("processed")))
+    close(batch.positions[30:], solve(data).positions, 1e-4)
+    close(solve(batch).positions[30:], batch.positions[30:], 1e-2)
 
 
 def test_directions_are_read_on_request_and_kept(misync):

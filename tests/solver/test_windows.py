@@ -1,6 +1,7 @@
 """Whole poses from windows."""
 
 import math
+import pickle
 
 import pytest
 import torch
@@ -44,6 +45,11 @@ def test_every_way_to_state_the_windows_gives_one_answer(backend):
         from_windows(scaled, views, weight=[2.0] * len(poses)),
     ):
         close(solve(data, backend=backend).poses, wanted, 2e-3)
+
+
+def test_a_consensus_can_be_pickled_before_its_poses_are_read():
+    found = layered(from_windows(*windowed(noise=1)[:2]))
+    close(pickle.loads(pickle.dumps(found)).poses, found.poses, 1e-9)
 
 
 def test_known_poses_give_the_frame_and_the_scale():

@@ -13,12 +13,13 @@ from torch_geometric.data import Data, Dataset
 from ..errors import InputError
 from ..groups import group_of
 from ..inputs import ATTRIBUTES
+from ..inputs.windows import POSE_ROWS
 
 FORMAT, VERSION = "torch_misync.dataset", 1
 MANIFEST, GRAPHS = "manifest.json", "graphs"
 
 
-OPTIONAL = (*ATTRIBUTES, "node_name", "positions")
+OPTIONAL = (*ATTRIBUTES, "node_name", "positions", *(f"pose_{name}" for name in POSE_ROWS))
 """What only some of the files may have had. The others get stand-ins, so that all graphs can share a batch."""
 
 
@@ -27,6 +28,12 @@ def _stand_in(name: str, data: Data) -> torch.Tensor | list[str]:
         return list(map(str, data.node_id.tolist()))
     if name == "positions":
         return data.edge_rot.new_full((data.num_nodes, data.edge_rot.shape[1]), torch.nan)
+    if name.startswith("pose_"):  # No windows.
+        size, like = (
+            data.edge_rot.shape[1] + 1,
+            data.edge_index if name in ("pose_index", "pose_window") else data.edge_rot,
+        )
+        return like.new_zeros((0, size, size) if name == "pose_matrix" else 0)
     if name == "node_time":  # As readers fill it.
         return torch.arange(data.num_nodes, dtype=torch.float64, device="cpu")
     attribute, count = ATTRIBUTES[name], data.num_edges if name.startswith("edge") else data.num_nodes

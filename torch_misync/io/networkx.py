@@ -17,14 +17,16 @@ if TYPE_CHECKING:  # These are slow to import, and reading a file needs neither.
     import networkx as nx
     from torch_geometric.data import Data
 
-_ATTRIBUTES = "rot", "kappa", "weight", "translation"
+_ATTRIBUTES = "rot", "kappa", "weight", "translation", "direction"
 
 
 def to_networkx(data: "Data") -> "nx.MultiDiGraph":
-    """Nodes are named by `node_id`. Edges have `rot`, and `kappa`, `weight` and `translation` if `data` has them."""
+    """Nodes are named by `node_id`. Edges have `rot`, and `kappa`, `weight`, `translation` and `direction` if given."""
     import networkx as nx
 
     document, graph = document_of(data), nx.MultiDiGraph()
+    if document.windows is not None:
+        raise InputError("a NetworkX graph cannot hold windows; write them to .npz")
     given = {name: values.copy() for name in _ATTRIBUTES if (values := getattr(document, name)) is not None}
     graph.add_nodes_from(document.nodes)
     for k, ends in enumerate(zip(*document.ends)):

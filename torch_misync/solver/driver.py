@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -46,7 +46,7 @@ _RULED_OUT = 1e-30  # The factor on a misplaced edge's vote.
 class Answer(NamedTuple):
     solution: Solution  # In float64, on the edges as the user listed them.
     rating: Tensor  # (E), for each measurement: a factor on its weight in a Laplacian.
-    locate: Callable[[], Located] | None  # Gives the positions, if anything measures them. The layer asks only at need.
+    locate: Callable[[], Located] | None = None  # Gives the positions, if there are any. The layer asks only at need.
 
 
 def solve_problem(
@@ -77,13 +77,17 @@ def _solve(listing: Listing, problem: Problem, knowledge: Knowledge, plan: Plan)
         found, rotations = _with_translations(tracked, merged, found, rotations, tolerance)
     rotations = replace(merged, offset=tracked.offset).fix_gauge(rotations)
     with compiled_kernels(problem.backend, device):
-        solution, measured = report(listing, merged, found, rotations, loss), _measures_positions(problem, found, plan)
-        locating = cache(partial(_locate, problem, knowledge, merged, found, rotations, plan))  # 8
-        if not measured and knowledge.fixed_position is None:
-            locating = None  # type: ignore[assignment]
-        elif plan.layer is None:
-            solution = with_positions(solution, listing, problem, rotations, locating())
-    return Answer(solution, merged.to_origin(found.rating, MEASURED, torch.ones_like(problem.graph.weight)), locating)
+        solution = report(listing, merged, found, rotations, loss)
+    answer = Answer(solution, merged.to_origin(found.rating, MEASURED, torch.ones_like(problem.graph.weight)))
+    if not _measures_positions(problem, found, plan) and knowledge.fixed_position is None:
+        return answer
+    locating = partial(_locate, problem, knowledge, merged, found, rotations, plan)  # 8
+    if plan.layer is not None:
+        return answer._replace(locate=locating)
+    with compiled_kernels(problem.backend, device):
+        located = locating()
+        solution = with_positions(solution, listing, problem, rotations, located)
+    return answer._replace(solution=solution, locate=lambda: located)
 
 
 def _find(problem: Problem, knowledge: Knowledge, plan: Plan) -> tuple[Merged, Merged, Found]:
