@@ -113,12 +113,14 @@ def _direction_rows(args: Namespace) -> Iterator[list[str]]:
     for name, data in _public(args, "directions").items():
         peer = partial(_by_gtsam, data, solve(data.clone().update({"edge_direction": None})))
         answers, times = (solve(data).poses[:, :3, 3], peer()), race(partial(solve, data), peer)
-        errors = (position_errors(x, data.truth_position).median() for x in answers)
-        yield [name, *(f"{error:.2f}% ({took:.2f} s)" for error, took in zip(errors, times))]
+        located = (answers[0] + answers[1]).isfinite().all(1)
+        errors = (position_errors(x[located], data.truth_position[located]).median() for x in answers)
+        cells = (f"{error:.2f}% ({1000 * took:.0f} ms)" for error, took in zip(errors, times))
+        yield [name, f"{int(located.sum())} of {len(located)}", *cells]
 
 
 def run(args: Namespace) -> None:
     methods = ["`solve`", "refined layer", "chained forwards", "chained backwards"]
     table("Windows: the mean errors of rotation and position", ["windows", *methods], _window_rows(args))
     table("Many windows", ["views", "`solve`", "peak memory", "its error", "chaining's"], _scale_rows(args))
-    table("Directions: the median error", ["graph", "`solve`", "GTSAM"], _direction_rows(args))
+    table("Directions: the median error", ["graph", "located", "`solve`", "GTSAM"], _direction_rows(args))

@@ -11,7 +11,7 @@ from ..flags.diagnostics import Candidate, diagnose
 from ..strategy import Strategy
 from .contraction import contract_and_rejoin
 
-_ROUNDS, _FAST_ROUNDS = 16, 2  # Of moves, at most.
+_ROUNDS, _FAST_ROUNDS = 16, 4  # Of moves, at most.
 _LEAST_PROGRESS, _LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
 _REFIT_SHARE = 0.02  # The noise is fitted again after this share of the edges became satisfied.
 
