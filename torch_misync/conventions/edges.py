@@ -19,10 +19,7 @@ from ..linalg.sparse import difference
 from ..linalg.topology import hops, spanning_forest
 from ..model import Problem
 
-_TREES, _TREE_EDGES = (
-    12,
-    60_000,
-)  # At most so many trees are tried on a graph, and so many edges walked for them in all.
+_TREES, _TREE_EDGES = 12, 60_000  # The most trees that are tried on a graph, and edges walked for them in all.
 _BEST_SHARE, _BEST_COUNT = 0.2, 20  # Only the cycles that close best either way count. The others hold wrong edges.
 _BETTER = 2  # A cycle speaks for the reading under which it closes this many times better.
 # A reading needs this many such cycles, this share of those that count, and so many for each that speaks against it.

@@ -130,7 +130,7 @@ def direction_error(graph: Graph, direction: Tensor, poses: Poses) -> Linearizat
     along, length = _rays(graph, poses)
     gradient, metric = (
         (direction - along * (along * direction).sum(0)) / length,
-        _across(along) / length.square()[:, None, None],
+        across(along.T) / length.square()[:, None, None],
     )
     return Linearization((direction - along).square().sum(0), gradient, slice(-len(along), None), metric)
 
@@ -140,7 +140,7 @@ def ray_error(graph: Graph, offset: Tensor, is_ray: Tensor, poses: Poses) -> Lin
     miss, along = offset + difference(graph.index, poses.positions), torch.nn.functional.normalize(offset, dim=0)
     along = along * (is_ray & ((miss * along).sum(0) < 0))
     miss = miss - along * (miss * along).sum(0)
-    return Linearization(miss.square().sum(0), miss, slice(-len(miss), None), _across(along))
+    return Linearization(miss.square().sum(0), miss, slice(-len(miss), None), across(along.T))
 
 
 def length_error(graph: Graph, log_length: Tensor, poses: Poses) -> Linearization:
@@ -163,6 +163,7 @@ def _rays(graph: Graph, poses: Poses) -> tuple[Tensor, Tensor]:
     return offset / length, length
 
 
-def _across(along: Tensor) -> Tensor:
-    """(E, d, d): the projectors across the unit vectors `along` (d, E)."""
-    return torch.eye(len(along), dtype=along.dtype, device=along.device) - along.T[:, :, None] * along.T[:, None]
+def across(along: Tensor, kept: Tensor | float = 0) -> Tensor:
+    """(..., d, d): the projectors across the unit vectors `along` (..., d), but for the share `kept` along them."""
+    eye = torch.eye(along.shape[-1], dtype=along.dtype, device=along.device)
+    return eye - (1 - kept) * along[..., None] * along[..., None, :]

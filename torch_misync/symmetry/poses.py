@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from ..evidence.triangles import closeness
-from ..fit import Cost, Poses, Term
-from ..fit.residuals import symmetric_error, translation_error
+from ..fit import Cost, Poses, Term, residuals
 from ..graph import Graph
 from ..groups.symmetry import Symmetry
 from ..linalg.segments import segment_sum, take, weighted_mean
@@ -101,13 +100,13 @@ class Scene:
         graph, (turn, across, along) = self.graph, take(widths, self.graph.edge_component).square()
         weight, square = graph.weight * counted, self.translation.square().sum(0)
         ray, sideways = (self.translation * square.rsqrt()).T, across * square
-        eye = torch.eye(graph.group.dim, dtype=ray.dtype, device=ray.device)
-        information = eye - (1 - across / along)[:, None, None] * ray[:, :, None] * ray[:, None]
+        information = residuals.across(ray, (across / along)[:, None, None])
         rotations = Term(
-            partial(symmetric_error, graph, self.symmetry), lambda misfit: weight * closeness(misfit / turn, 1) / turn
+            partial(residuals.symmetric_error, graph, self.symmetry),
+            lambda misfit: weight * closeness(misfit / turn, 1) / turn,
         )
         translations = Term(
-            partial(translation_error, graph, self.translation, information),
+            partial(residuals.translation_error, graph, self.translation, information),
             lambda misfit: weight * self.located * closeness(misfit / sideways, 1) / sideways,
         )
         return Cost(self.problem, [rotations, translations])

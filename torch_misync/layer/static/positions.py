@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...evidence.triangles import closeness
-from ...fit.residuals import MISS_FLOORS
+from ...fit.residuals import MISS_FLOORS, across
 from ...model.noise import on_grid
 from .method import connected, solve_definite
 
@@ -47,12 +47,6 @@ def _offsets(positions: Tensor) -> Tensor:
     return positions[:, None] - positions[:, :, None]
 
 
-def _across(along: Tensor, kept: float = 0) -> Tensor:
-    """(..., d, d): the projectors across the unit vectors `along`, which keep a share of what lies along them."""
-    eye = torch.eye(along.shape[-1], dtype=along.dtype, device=along.device)
-    return eye - (1 - kept) * along[..., None] * along[..., None, :]
-
-
 def _step(pull: Tensor, metric: Tensor) -> Tensor:
     """(B, N, d): the Gauss-Newton step, from each pair's `pull` (B, N, N, d) on j and its `metric` (B, N, N, d, d)."""
     coupling = metric + metric.transpose(1, 2)
@@ -67,7 +61,7 @@ def _convex(pairs: Pairs, rays: bool) -> Tensor:
         free = along * (((miss * along).sum(3, keepdim=True) < 0) & rays)
         miss = miss - free * (miss * free).sum(3, keepdim=True)
         weight = pairs.weight / (_length(miss) + floor)
-        positions = positions + _step(miss * weight[..., None], _across(free, _SLACK) * weight[..., None, None])
+        positions = positions + _step(miss * weight[..., None], across(free, _SLACK) * weight[..., None, None])
     return positions
 
 
@@ -89,8 +83,8 @@ def _polish(positions: Tensor, translations: Pairs, directions: Pairs) -> tuple[
         swing, widths[1] = _robust((directions.vector - along).square().sum(3), directions.weight, widths[1])
         turn = (directions.vector - along * (along * directions.vector).sum(3, keepdim=True)) / length
         metric = (
-            _across(0 * along) * stiff[..., None, None]
-            + _across(along, _SLACK) * (swing[..., None] / length.square())[..., None]
+            across(0 * along) * stiff[..., None, None]
+            + across(along, _SLACK) * (swing[..., None] / length.square())[..., None]
         )
         positions = positions + _step(miss * stiff[..., None] + turn * swing[..., None], metric)
     return positions, widths[1]

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...fit import Cost, Fit, Poses, Term, Tolerance, minimize, with_gradient
+from ...fit import Cost, Fit, Poses, Term, Tolerance, minimize, residuals, with_gradient
 from ...fit.final import convex_weight
-from ...fit.residuals import translation_error
 from ...fit.reweighting import LEAST_FREEDOM
 from ...linalg.blocks import MOST_DENSE_ROWS
 from ...linalg.compiled import compiled_kernels
@@ -64,14 +63,10 @@ def _cost(fit: Fit, unit: Tensor, noise: _Noise) -> Cost:
     problem, graph = fit.problem, fit.problem.graph
     assert problem.translation is not None
     translation = problem.translation.nan_to_num(0).T / take(unit, graph.edge_batch)
-    ray, eye = (
-        torch.nn.functional.normalize(translation, dim=0).T,
-        torch.eye(graph.group.dim, dtype=unit.dtype, device=unit.device),
-    )
-    information = eye - (1 - noise.along)[:, None, None] * ray[:, :, None] * ray[:, None]
+    information = residuals.across(torch.nn.functional.normalize(translation, dim=0).T, noise.along[:, None, None])
     variance = noise.across * problem.translation_variance
     term = Term(
-        partial(translation_error, graph, translation, information),
+        partial(residuals.translation_error, graph, translation, information),
         lambda misfit: problem.relative_weight * convex_weight(misfit, variance),
     )
     return Cost(problem, [*fit.cost("auto").terms, term])

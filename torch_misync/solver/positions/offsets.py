@@ -13,7 +13,7 @@ from ...linalg.sparse import difference, divergence
 from ...model import Problem
 
 PROPAGATION_SAMPLES = 4  # Simulated errors of the rotations. A rough figure of their effect is enough.
-_LEAST_VOTE = 1e-4  # Of the graph's best, in those steps. Keeps least squares well conditioned.
+_LEAST_VOTE = 1e-4  # Of the graph's best, in an L1 fit. Keeps least squares well conditioned.
 
 LEAST_LENGTH = 0.003  # Of a ray or of the noise, in typical lengths. Exact links must not drown a prior in rounding.
 TRACE = 1e-9  # The weight of an edge that is not accepted. It places what hangs on such edges alone.

@@ -19,8 +19,7 @@ def without_failed_windows(problem: Problem, merged: Merged, rotations: Tensor) 
     if problem.window_place is None:
         return None
     (window, view), is_pose = graph.index, ~problem.window_place[:, 0].isnan()
-    degree = segment_sum(torch.ones_like(graph.index.flatten()), graph.index.flatten(), count)
-    judged = where(is_pose & (take(degree, view) >= _MAJORITY))
+    judged = where(is_pose & (take(problem.degree, view) >= _MAJORITY))
     angle = graph.group.angle(graph.detach().residual(merged.expand(rotations))).clamp(min=SMALLEST_SIGMA)
     miss = segment_quantile(angle[judged], window[judged], count, 0.75)
     known = segment_sum(torch.ones_like(judged), window[judged], count) > 4  # Then the quartile is not one wild view.
