@@ -50,8 +50,8 @@ def cycle_support(graph: Graph, cycles: Cycles, noise: Noise, relative_variance:
     surplus = model.log_ratio(cycles.misfit).clamp(max=MOST_CYCLE_EVIDENCE).expm1().float()
     log_odds, message, absent = prior.float(), surplus.new_zeros(1), cycles.edges == graph.num_edges
     for _ in range(BELIEF_ROUNDS):
-        belief = (cycles.gather(log_odds) - message).sigmoid_().clamp_(*_BELIEF_RANGE).masked_fill_(absent, 1)
-        message = (belief.prod(0) * surplus / belief).log1p_()
+        belief = cycles.gather(log_odds).sub_(message).sigmoid_().clamp_(*_BELIEF_RANGE).masked_fill_(absent, 1)
+        message = torch.div(belief.prod(0) * surplus, belief, out=belief).log1p_()
         log_odds = prior.float() + cycles.scatter(message, graph.num_edges)
     return log_odds.to(prior.dtype)
 

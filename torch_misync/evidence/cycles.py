@@ -1,9 +1,11 @@
 """Finding cycles of 2 to 4 edges, with the error of the product around each."""
 
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..graph import Graph
 from ..groups import Group
@@ -16,7 +18,6 @@ from ..linalg.segments import (
     join,
     rank_within,
     scramble,
-    segment_sum,
     stable_order,
     starts,
     take,
@@ -27,7 +28,7 @@ _CYCLE_BUDGET = 30_000  # Walks per graph: about a hundredth of a second.
 _LEAST_FAN = 8  # Edges per node that walks use, however large the graph.
 _MOST_WINDOW = 32  # Walks between the same two nodes that one walk is paired with.
 
-_CHUNK = 1 << 16  # Walks at a time, to bound the temporaries.
+_CHUNK = 1 << 16  # Walks or cycles at a time, to bound the temporaries.
 
 
 class Cycles(NamedTuple):
@@ -36,7 +37,7 @@ class Cycles(NamedTuple):
 
     def lengths(self, num_edges: int) -> Tensor:
         """(K): each cycle's number of edges, in a graph of `num_edges`."""
-        return (self.edges < num_edges).sum(0)
+        return (self.edges < num_edges).sum(0, dtype=torch.uint8)
 
     def without_rivals(self, rivals: Tensor) -> "Cycles":
         """Without those of two hypotheses of one edge, which say nothing of each other. See `Problem.rivals`."""
@@ -46,15 +47,19 @@ class Cycles(NamedTuple):
 
     def total(self, values: Tensor) -> Tensor:
         """(K): the sum of `values` (E) around each cycle."""
-        return self.gather(values).sum(0)
+        values = pad(values, (0, 1))
+        return join([values[edges].sum(0) for edges in self.edges.split(_CHUNK, 1)])
 
     def gather(self, values: Tensor) -> Tensor:
         """(4, K): `values` (E) on each cycle's edges, and 0 where it is shorter."""
-        return take(torch.cat([values, values.new_zeros(1)]), self.edges.view(-1)).view_as(self.edges)
+        return take(pad(values, (0, 1)), self.edges.view(-1)).view_as(self.edges)
 
     def scatter(self, values: Tensor, num_edges: int) -> Tensor:
         """(E): the sum of `values` (4, K) or (K) over each edge's cycles."""
-        return segment_sum(values.expand_as(self.edges).reshape(-1), self.edges.view(-1), num_edges + 1)[:-1]
+        total = values.new_zeros(num_edges + 1)
+        for edges, row in zip(self.edges, values.expand_as(self.edges)):
+            total.scatter_add_(0, edges, row)
+        return total[:-1]
 
 
 def _walks(graph: Graph, budget: Tensor | int) -> tuple[Tensor, Tensor, Tensor]:
@@ -149,7 +154,10 @@ def find_cycles(graph: Graph, budget: Tensor | int = _CYCLE_BUDGET) -> Cycles:
     pairs = take(earlier, kept), take(later, kept)
     misfit = walk_misfit(graph.group, graph.rot, torch.stack([walks.back, walks.out]), torch.stack(pairs))
     sides = [arcs.add(arcs >= count, alpha=-count) for arcs in (walks.back, walks.out)]
-    return Cycles(torch.stack([take(side, which) for which in pairs for side in sides]), misfit)
+    edges = kept.new_empty(4, len(kept))
+    for row, (which, side) in zip(edges, product(pairs, sides)):
+        torch.index_select(side, 0, which, out=row)
+    return Cycles(edges, misfit)
 
 
 def count_cycles(graph: Graph, angles: Tensor) -> Tensor:

@@ -193,7 +193,8 @@ class Group(Space):
 
     def to_matrix(self, spinor: Tensor) -> Tensor:
         """(K, d, d)."""
-        return self._bilinear("matrix", spinor, spinor).T.contiguous().view(-1, self.dim, self.dim)
+        parts = (spinor[:, part] for part in chunks(spinor.shape[1], CHUNK))
+        return join([self._bilinear("matrix", x, x).T for x in parts], 0).contiguous().view(-1, self.dim, self.dim)
 
     def from_matrix(self, matrix: Tensor) -> Tensor:
         """The nearest rotations to matrices (K, d, d) that are close to rotations; smooth at every angle."""

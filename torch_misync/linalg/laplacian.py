@@ -128,7 +128,7 @@ class Laplacian:
         if isinstance(self.precondition, DenseFactor):
             return (1 - self.weight * self.resistance()).clamp(0, 1)
         root = self.weight.sqrt()
-        shown = [(error - root * fit).square().mean(0) for error, fit in self._simulated_fits(probes)]
+        shown = [fit.mul_(root).sub_(error).square_().mean(0) for error, fit in self._simulated_fits(probes)]
         return torch.stack(shown).mean(0).clamp(max=1)
 
 

@@ -161,4 +161,4 @@ def scramble(key: Tensor, salt: int = 0) -> Tensor:
 def random_signs(count: int, like: Tensor, salt: int = 0) -> Tensor:
     """Fixed pseudo-random rows (count, K) for a vector `like` (K); at most 24."""
     bits = scramble(arange(len(like), like), salt)
-    return ((bits >> arange(count, bits)[:, None]) & 1).to(like.dtype).mul_(2).sub_(1)
+    return (bits.int() >> arange(count, bits).int()[:, None]).bitwise_and_(1).to(like.dtype).mul_(2).sub_(1)

@@ -12,7 +12,7 @@ from ...evidence import cycle_support, find_cycles
 from ...fit import Estimate, reweight
 from ...fit.estimate import Parts
 from ...graph import Graph, relative
-from ...linalg.segments import segment_any, segment_max, take, where
+from ...linalg.segments import segment_any, segment_max, segment_sum, take, where
 from ...linalg.topology import components, crossing
 
 _PART_BENDING = 16  # Rigid parts bend, so cycles through them have this many times their edges' variance.
@@ -64,11 +64,18 @@ def _best_placement(estimate: Estimate, contracted: Graph, edges: Tensor) -> Ten
     return contracted.chain(log_odds - variance.log() / 4)
 
 
+def rejected_between_parts(estimate: Estimate) -> Tensor:
+    """(G): how many edges the contraction move could win, at most."""
+    graph = estimate.problem.graph
+    edges = crossing(graph.index, estimate.rigid_parts.label)[1]
+    return segment_sum(
+        (take(estimate.inlier_probability, edges) < 0.5).long(), take(graph.edge_batch, edges), graph.num_graphs
+    )
+
+
 def contract_and_rejoin(estimate: Estimate, vote_weight: Tensor) -> Estimate:
     """`estimate` after the contraction move, in the graphs whose score under `vote_weight` (E) that raises."""
     problem, group, parts = estimate.problem, estimate.group, estimate.rigid_parts
-    if not (take(estimate.inlier_probability, crossing(problem.graph.index, parts.label)[1]) < 0.5).any():
-        return estimate
     contracted, label, edges = _contract(estimate, parts, vote_weight)
     turn = _best_placement(estimate, contracted, edges)
     halved = group.misfit(contracted.residual(turn)) < take(estimate.misfit, edges) / 4

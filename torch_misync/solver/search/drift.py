@@ -20,7 +20,7 @@ _LEAST_NODES = 5000  # On smaller graphs the first steps of least squares take o
 _LOST_ANGLE = math.radians(45)  # Reweighting is slow to win back an edge from further off.
 _PLAUSIBLE = 0.25  # The spectral weight from which nothing speaks against an edge.
 _LOST_PER_NODE = 0.125  # Plausible edges that are lost: enough that each patch has several.
-_PATCH_ROUNDS = 4  # Of Borůvka's algorithm. Patches then have under a hundred nodes, and drift by a few σ.
+_PATCH_ROUNDS = 3  # Of Borůvka's algorithm. Larger patches drift inside, which takes a round of moves to undo.
 
 
 def _has_drifted(start: Estimate, rating: Rating) -> Tensor:

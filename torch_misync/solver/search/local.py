@@ -9,10 +9,10 @@ from ...progress import announce
 from ..flags.ambiguity import Ambiguity, close_proposals
 from ..flags.diagnostics import Candidate, diagnose
 from ..strategy import Strategy
-from .contraction import contract_and_rejoin
+from .contraction import contract_and_rejoin, rejected_between_parts
 
 _ROUNDS, _FAST_ROUNDS = 16, 4  # Of moves, at most.
-_LEAST_PROGRESS, _LEAST_PROGRESS_SHARE = 0.5, 2e-4  # Edges newly satisfied, for another round.
+_LEAST_PROGRESS, _LEAST_PROGRESS_SHARE = 0.5, 5e-4  # Edges newly satisfied, for another round.
 _REFIT_SHARE = 0.02  # The noise is fitted again after this share of the edges became satisfied.
 
 
@@ -58,11 +58,16 @@ def _accept(trial: Estimate, before: Estimate, active: Tensor, strategy: Strateg
 
 
 def _contract_while_it_helps(estimate: Estimate, wanted: Tensor, strategy: Strategy) -> tuple[Estimate, Tensor]:
-    """The contraction move in the `wanted` graphs (G), and where to repeat it: where it helped, or on a path."""
+    """The contraction move in the `wanted` graphs (G), and where to repeat it: where it helped, or on a path.
+
+    Elsewhere, a few stray nodes of a large graph are left to the cluster move, which needs no least squares.
+    """
     if not wanted.any():
         return estimate, wanted
-    trial = contract_and_rejoin(estimate, strategy.vote_weight).where(wanted, estimate)
-    helped = _progress(trial, estimate, strategy) > _least_progress(estimate)
+    least = _least_progress(estimate)
+    worth = wanted & (rejected_between_parts(estimate) > least * strategy.steps_once)
+    trial = contract_and_rejoin(estimate, strategy.vote_weight).where(worth, estimate) if worth.any() else estimate
+    helped = _progress(trial, estimate, strategy) > least
     return trial, wanted & (helped | estimate.problem.path_like | (strategy.plan.effort == "thorough"))
 
 
