@@ -107,16 +107,15 @@ def _group_walks(graph: Graph, first: Tensor, second: Tensor) -> _SharedWalks:
     """The edges and the walks along the arcs `first` and `second`, where another has the same two ends."""
     count, head, bits = graph.num_edges, graph.index.flip(0).reshape(-1), graph.num_nodes.bit_length()
     low, high = torch.minimum(*graph.index), torch.maximum(*graph.index)
-    key = torch.cat([low << bits | high, take(head, first) << bits | take(head, second)])
+    key = torch.cat([low << bits | high, take(head << bits, first).bitwise_or_(take(head, second))])
     back = torch.cat([torch.full_like(low, 2 * count), first])
     out = torch.cat([arange(count, low) + count * (graph.index[0] > graph.index[1]), second])
-    key = take(key, order := stable_order(key))
-    sizes = key.unique_consecutive(return_counts=True)[1]
-    group, rank = expand_runs(sizes)
-    start, end = key >> bits, key & (1 << bits) - 1
-    shared = where((take(sizes, group) > 1) & (start != end))
-    order = take(order, shared)
-    return _SharedWalks(take(back, order), take(out, order), take(start, shared), take(rank, shared))
+    order = stable_order(key)
+    key, sizes = take(key, order).unique_consecutive(return_counts=True)
+    shared = where((sizes > 1) & (key >> bits != key & (1 << bits) - 1))
+    group, rank = expand_runs(take(sizes, shared))
+    order = take(order, take(take(starts(sizes), shared), group).add_(rank))
+    return _SharedWalks(take(back, order), take(out, order), take(take(key, shared) >> bits, group), rank)
 
 
 def _pair_walks(graph: Graph, walks: _SharedWalks, budget: Tensor | int) -> tuple[Tensor, Tensor]:

@@ -35,20 +35,29 @@ __declspec(dllexport) void *PyInit__kernels(void) { return 0; }
 
 enum { DIGIT_BITS = 11, DIGITS = 1 << DIGIT_BITS };
 
-/* A radix sort of keys that are not negative. It skips the bits in which they all agree. Scratch: count. */
-KERNEL stable_order(const Int *keys, Int count, Int *order, Int *scratch) {
-    Int *from = order, *to = scratch, varying = 0, start[DIGITS + 1];
+/* A radix sort of keys that are not negative. It skips the bits in which they all agree. Scratch: count.
+ * Each word carries as much of its key as fits above its place, so that most passes read memory in order. */
+KERNEL stable_order(const Int *keys, Int count, uint64_t *order, uint64_t *scratch) {
+    uint64_t *from = order, *to = scratch;
+    Int varying = 0, start[DIGITS + 1], place_bits = 0, carried_from = -64;
+    while (count >> place_bits) place_bits++;
+    const uint64_t place = ((uint64_t)1 << place_bits) - 1;
     EACH(k, count) order[k] = k, varying |= keys[k] ^ keys[0];
     for (int shift = 0; shift < 63 && varying >> shift; shift += DIGIT_BITS) {
         while (!(varying >> shift & 1)) shift++;
+        if (place_bits + shift - carried_from + DIGIT_BITS > 64) {
+            carried_from = shift;
+            EACH(k, count) from[k] = (uint64_t)keys[from[k] & place] >> shift << place_bits | (from[k] & place);
+        }
+        Int digit = place_bits + shift - carried_from;
         memset(start, 0, sizeof start);
-        EACH(k, count) start[(keys[k] >> shift & (DIGITS - 1)) + 1]++;
+        EACH(k, count) start[(from[k] >> digit & (DIGITS - 1)) + 1]++;
         EACH(d, DIGITS) start[d + 1] += start[d];
-        EACH(k, count) to[start[keys[from[k]] >> shift & (DIGITS - 1)]++] = from[k];
-        Int *sorted = to;
+        EACH(k, count) to[start[from[k] >> digit & (DIGITS - 1)]++] = from[k];
+        uint64_t *sorted = to;
         to = from, from = sorted;
     }
-    if (from != order) memcpy(order, from, count * sizeof(Int));
+    EACH(k, count) order[k] = from[k] & place;
     return 0;
 }
 
