@@ -14,6 +14,7 @@ from ..progress import announce
 from .consistency import CycleEvidence, weigh_cycles
 from .odometry import odometry_odds
 from .reliability import STEEP_POWER, Reliability, assess
+from .windows import window_votes
 
 _PATH_BONUS = 1  # The extra vote of an edge that is surely on the path: enough to break a tie.
 _MOST_SUPPORT = 4  # Log-odds beyond this only count how many edges agree, right or wrong.
@@ -32,12 +33,12 @@ class Rating(NamedTuple):
 
 
 def _vote_weight(problem: Problem, reliability: Reliability, odometry: Tensor) -> Tensor:
-    """(E): from `edge_weight`, the `reliability`, the `odometry` odds (E) and the trusted edges."""
+    """(E): from `edge_weight`, the `reliability`, the `odometry` odds (E), the windows and the trusted edges."""
     stated = problem.tempered_weight
     # In a correlated graph reliability enters at a high power, so `edge_weight` must too, or it would have no effect.
     steep = (stated / MOST_TEMPERED_WEIGHT) ** STEEP_POWER
     weight = torch.where(take(reliability.correlated, problem.graph.edge_batch), steep, stated)
-    weight = weight * (1 + _PATH_BONUS * odometry / (1 + odometry)) * reliability.vote
+    weight = weight * (1 + _PATH_BONUS * odometry / (1 + odometry)) * reliability.vote * window_votes(problem)
     return weight if problem.trusted is None else weight + TRUSTED * problem.trusted
 
 

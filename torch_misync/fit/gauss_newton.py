@@ -30,7 +30,12 @@ EXACT = Tolerance(1e-12, 4e-10, True)  # Enough to agree with finite differences
 
 
 def minimize(
-    cost: Cost, poses: Poses, tolerance: float, enough: Tensor | None = None, steps: int = _MAX_STEPS
+    cost: Cost,
+    poses: Poses,
+    tolerance: float,
+    enough: Tensor | None = None,
+    least_fall: float = 0,
+    steps: int = _MAX_STEPS,
 ) -> tuple[Poses, Tensor]:
     """`poses` at a stationary point of the `cost`, and (G) which graphs got there.
 
@@ -39,6 +44,8 @@ def minimize(
     Args:
         tolerance: Stop when no node moves further than this.
         enough: (G): a coarser tolerance, at which a large component may stop.
+        least_fall: It may also stop once a step would lower the cost by less than this for each node. That suits
+            nodes that are loosely held, and still swing when all residuals have settled.
         steps: Stop after so many, at the latest.
     """
     graph, here = cost.problem.graph, cost.at(poses)
@@ -47,21 +54,22 @@ def minimize(
     last_energy = direction.new_full((count,), math.inf)
     loose = torch.zeros_like(last_energy) if enough is None else take(enough, graph.component_batch)
     patient_until = _COARSE_AFTER_WORK / torch.bincount(graph.edge_component, minlength=count)
-    went_far = True
+    flat_below, went_far = least_fall * torch.bincount(label, minlength=count), True
     for taken in range(steps):
         if went_far or taken.bit_count() == 1:  # Short steps hardly change it, so it is renewed ever more rarely.
             matrix = here.normal_matrix()
         step = matrix.solve(here.force.T, STEP_ACCURACY).T
         stride = segment_max(step.abs().amax(0), label, count)
-        moving = stride > loose.masked_fill(patient_until > taken, 0).clamp(min=tolerance)
+        energy, overlap = segment_sum((here.force * torch.stack([step, last_step])).sum(1), label, count)
+        nearly = (stride <= loose) | (energy < flat_below)
+        moving = (stride > tolerance) & ~(nearly & (patient_until <= taken))
         if not moving.any():
             break
-        energy, overlap = (segment_sum((here.force * x).sum(0), label, count) for x in (step, last_step))
         memory = ((energy - overlap) / last_energy).nan_to_num(0, 0).clamp(0, 2)
         direction = step.addcmul(per_item(memory, label), direction) * per_item(moving, label)
         last_step, last_energy = step, energy
         here, went_far = _descend(cost, here, direction * per_item(_line_search(cost, here, direction), label))
-    short = ~(stride <= loose.clamp(min=max(tolerance, ROUGH.step)))  # Rounding may keep it from a finer tolerance.
+    short = ~(nearly | (stride <= max(tolerance, ROUGH.step)))  # Rounding may keep it from a finer tolerance.
     return here.poses, ~segment_any(short, graph.component_batch, graph.num_graphs)
 
 

@@ -137,7 +137,7 @@ def direction_error(graph: Graph, direction: Tensor, poses: Poses) -> Linearizat
 
 def ray_error(graph: Graph, offset: Tensor, is_ray: Tensor, poses: Poses) -> Linearization:
     """The distance from an `offset` (d, E), or where it `is_ray` (E) from the ray beyond it. It is convex."""
-    miss, along = offset + difference(graph.index, poses.positions), torch.nn.functional.normalize(offset, dim=0)
+    miss, (along, _) = offset + difference(graph.index, poses.positions), _polar(offset)
     along = along * (is_ray & ((miss * along).sum(0) < 0))
     miss = miss - along * (miss * along).sum(0)
     return Linearization(miss.square().sum(0), miss, slice(-len(miss), None), across(along.T))
@@ -158,7 +158,11 @@ def scale_error(graph: Graph, log_ratio: Tensor, poses: Poses) -> Linearization:
 
 def _rays(graph: Graph, poses: Poses) -> tuple[Tensor, Tensor]:
     """The unit vectors (d, E) from i to j, and the distances (E)."""
-    offset = -difference(graph.index, poses.positions)
+    return _polar(-difference(graph.index, poses.positions))
+
+
+def _polar(offset: Tensor) -> tuple[Tensor, Tensor]:
+    """The unit vectors along `offset` (d, E), and its lengths. On the CPU `norm` takes thirty times as long."""
     length = (offset.square().sum(0) + torch.finfo(offset.dtype).eps).sqrt()
     return offset / length, length
 

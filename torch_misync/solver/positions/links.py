@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...graph import Graph
 from ...linalg.segments import segment_max, segment_quantile, take, weighted_mean, where
+from ...linalg.topology import components
 from ...model import Known, Problem
 from ...model.noise import on_grid
 from .offsets import TRACE, Offsets
@@ -100,6 +101,15 @@ def _windows(problem: Problem, judged: Judged, places: Tensor) -> tuple[_Part, T
     return part._replace(vector=vector / take(radius, window)), centre, radius
 
 
+def _directions(problem: Problem, judged: Judged, directions: Tensor) -> _Part:
+    """Without those of rejected edges, which may be the majority, wherever accepted ones join the same nodes."""
+    graph, part = problem.graph, _turned(problem, judged, directions, DIRECTION)
+    index, inlier = take(graph.index, part.edges), take(judged.inlier, part.edges)
+    label = components(take(index, where(inlier)), graph.num_nodes)[0][index]
+    kept = where(inlier | (label[0] != label[1]))
+    return _Part(*(take(x, kept) for x in part))
+
+
 def _between_fixed(graph: Graph, fixed: Known) -> tuple[_Part, Tensor]:
     """From one fixed node of each graph to its others, in the user's unit; and their ends (2, K)."""
     label, place = graph.batch[fixed.nodes], torch.arange(len(fixed.nodes), device=fixed.nodes.device)
@@ -121,7 +131,7 @@ def links_of(problem: Problem, judged: Judged, fixed: Known | None) -> Links:
         part, centre, radius = _windows(problem, judged, problem.window_place)
         parts.append(part)
     if problem.direction is not None:
-        parts.append(_turned(problem, judged, problem.direction, DIRECTION))
+        parts.append(_directions(problem, judged, problem.direction))
     ends = [take(graph.index, part.edges) for part in parts]
     if fixed is not None:
         part, pairs = _between_fixed(graph, fixed)

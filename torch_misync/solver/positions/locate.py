@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...fit import Poses, Tolerance, minimize, with_gradient
 from ...linalg.compiled import compiled_kernels
-from ...linalg.segments import arange, segment_any, segment_argmax, segment_max, take, weighted_mean
+from ...linalg.segments import arange, segment_any, segment_argmax, take, weighted_mean
 from ...model import Known, Problem
 from ...progress import announce
 from .costs import WIDTH_SIGMAS, Model, cost_of, fit_model, standardised
@@ -16,7 +16,8 @@ from .offsets import TRACE
 from .rigidity import rigid_links
 from .start import first_poses
 
-_ROUNDS, _ROUND_STEPS = 2, 3  # Of fitting the noise of windows and directions, and of steps under it.
+_ROUNDS, _ROUND_STEPS = 2, 2  # Of fitting the noise of windows and directions, and of steps under it.
+_LEAST_FALL = 100  # In σ² for each node, over the tolerance. Under `solve`'s, a last step is a fifth of the noise.
 
 
 class Located(NamedTuple):
@@ -30,14 +31,13 @@ class Located(NamedTuple):
 
 
 def _fit(links: Links, judged: Judged, start: Poses, tolerance: float) -> tuple[Poses, Model, Tensor]:
-    """Far along a chain of windows, nodes still swing when all residuals have settled; so its extent sets the stop."""
-    graph, poses = links.graph, start
-    enough = tolerance * segment_max(start.positions.abs().amax(0), graph.batch, graph.num_graphs)
+    """The poses, the model that they are fitted under, and (G) whether they settled."""
+    poses = start
     for _ in range(_ROUNDS * links.has(WINDOW, DIRECTION)):
         cost = cost_of(links, fit_model(links, judged, start, poses))
         poses = minimize(cost, poses, tolerance, steps=_ROUND_STEPS)[0]
     model = fit_model(links, judged, start, poses)
-    poses, settled = minimize(cost_of(links, model), poses, tolerance, enough)
+    poses, settled = minimize(cost_of(links, model), poses, tolerance, least_fall=_LEAST_FALL * tolerance)
     return poses, model, settled
 
 

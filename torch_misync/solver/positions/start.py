@@ -5,30 +5,21 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ...evidence.windows import shared_views
 from ...fit import Cost, Poses, Term, minimize
 from ...fit.residuals import MISS_FLOORS, NOT_FITTED, ray_error, translation_error
 from ...linalg.laplacian import Laplacian
-from ...linalg.segments import segment_any, segment_quantile, stable_order, take, weighted_mean, where
+from ...linalg.segments import segment_any, segment_quantile, take, weighted_mean
 from ...linalg.sparse import difference
 from ...linalg.topology import components, merge_parallel
 from ...model.problem import TRUSTED
 from .links import DIRECTION, FIXED, METRIC, WINDOW, Links
 from .offsets import LEAST_LENGTH, TRACE
 
-_PARTNERS = 4  # Of the other windows that hold a view, so many are compared with each. That keeps the work linear.
-
-
-def _sharing(links: Links) -> Tensor:
-    """(2, K): pairs of accepted links from two windows to one view."""
-    rows, (window, view) = where((links.kind == WINDOW) & links.accepted), links.graph.index
-    rows = take(rows, stable_order(take(view * links.graph.num_nodes + window, rows)))
-    pairs = torch.cat([torch.stack([rows[:-gap], rows[gap:]]) for gap in range(1, _PARTNERS + 1)], 1)
-    return pairs[:, view[pairs[0]] == view[pairs[1]]]
-
 
 def window_scales(links: Links) -> Tensor:
     """(N): each window's log-scale, up to a constant. Views that two windows share must spread alike in both."""
-    graph, pairs = links.graph, _sharing(links)
+    graph, pairs = links.graph, shared_views(links.graph, (links.kind == WINDOW) & links.accepted)
     index = graph.index[0][pairs]
     distinct, pair = merge_parallel(index, graph.num_nodes)
     ones, spreads = torch.ones_like(links.precision[pairs[0]]), []
@@ -58,7 +49,7 @@ def _least_absolute(links: Links, offset: Tensor, length: Tensor, is_ray: Tensor
         def weigh(misfit: Tensor, floor: float = floor) -> Tensor:
             return weight / length.square() * (misfit / length.square() + floor**2).rsqrt()
 
-        poses = minimize(Cost(links.problem, [Term(residual, weigh)]), poses, 0.1 * floor, steps=2)[0]
+        poses = minimize(Cost(links.problem, [Term(residual, weigh)]), poses, 0.1 * floor, steps=1)[0]
     return poses.positions
 
 
