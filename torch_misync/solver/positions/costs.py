@@ -17,12 +17,15 @@ from .offsets import LEAST_LENGTH
 
 WIDTH_SIGMAS = 4  # The scale of each robust loss.
 _PRIOR_SIGMA = 3  # Of a weak prior that holds a log-length or a log-scale at its start, where nothing else does.
+# A window whose misfits are this many times the typical ones has a noise of its own. Held as firmly as the rest, loop
+# windows bend the scales along a long chain, and may pinch it to a point.
+_NOISIER_WINDOW = 4
 
 
 class Model(NamedTuple):
     """All of a cost but the links. Nothing here has a gradient."""
 
-    variance: Tensor  # (L): per axis, of a typical link of the same kind and graph.
+    variance: Tensor  # (L): per axis, of a typical link of the same kind and graph, or of the same noisy window.
     power: Tensor  # (L): of the misfit, by which a weight falls: ½ for Huber, 1 for Cauchy, 2 for Geman-McClure.
     start: Poses
 
@@ -31,6 +34,12 @@ def _misfits(links: Links, poses: Poses) -> dict[int, Tensor]:
     """By kind: each link's misfit (L) if it were of that kind, for the kinds whose noise is fitted here."""
     errors = {WINDOW: window_error, DIRECTION: direction_error}
     return {kind: error(links.graph, links.vector, poses).misfit for kind, error in errors.items() if links.has(kind)}
+
+
+def _median(squares: Tensor, label: Tensor, used: Tensor, count: int) -> Tensor:
+    """(L): that of the `used` `squares` (L) with the same `label` (L), rounded."""
+    median = segment_quantile(squares[used], label[used], count, 0.5).nan_to_num(0)
+    return take(on_grid(median.clamp(min=LEAST_LENGTH**2).log2()).exp2(), label)
 
 
 def fit_model(links: Links, judged: Judged, start: Poses, poses: Poses) -> Model:
@@ -42,10 +51,11 @@ def fit_model(links: Links, judged: Judged, start: Poses, poses: Poses) -> Model
         degree = degrees(graph.index, links.accepted.to(misfit), graph.num_nodes)
         redundancy = (1 - dim / dof / degree[graph.index]).clamp(min=0).prod(0)
         used = used & (redundancy > 0)
-        squares = (misfit * links.precision / redundancy)[used] / MEDIAN_SQUARES[dof - 1]
-        median = segment_quantile(squares, graph.edge_batch[used], graph.num_graphs, 0.5).nan_to_num(0)
-        fitted = on_grid(median.clamp(min=LEAST_LENGTH**2).log2()).exp2()
-        variance = torch.where(links.kind == kind, take(fitted, graph.edge_batch), variance)
+        squares = misfit * links.precision / redundancy / MEDIAN_SQUARES[dof - 1]
+        fitted = _median(squares, graph.edge_batch, used, graph.num_graphs)
+        if kind == WINDOW:
+            fitted = torch.maximum(fitted, _median(squares, graph.index[0], used, graph.num_nodes) / _NOISIER_WINDOW)
+        variance = torch.where(links.kind == kind, fitted, variance)
     convex = take(judged.few_cycles, graph.edge_batch)  # Another loss would break a long cycle open.
     power = torch.where(links.kind == DIRECTION, 2, torch.where(convex | (links.kind == WINDOW), 0.5, 1))
     return Model(variance, power * (links.kind != FIXED), start)
