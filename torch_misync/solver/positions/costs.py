@@ -70,11 +70,11 @@ def standardised(links: Links, model: Model, poses: Poses) -> Tensor:
 
 
 def priors(links: Links, start: Poses) -> list[Term]:
-    """They also set the scale of a component that nothing else gives one."""
+    """They also set the scale of a component that nothing else gives one. Lengths are rounded, to pass no gradient."""
     graph, terms = links.graph, []
     if links.has(DIRECTION):
         directed, length = links.kind == DIRECTION, difference(graph.index, start.positions).norm(dim=0)
-        residual = partial(length_error, graph, length.clamp(min=LEAST_LENGTH).log())
+        residual = partial(length_error, graph, on_grid(length.clamp(min=LEAST_LENGTH).log()))
         terms.append(Term(residual, lambda misfit: directed.to(misfit) / _PRIOR_SIGMA**2, directed))
     if links.has(WINDOW):
         residual = partial(scale_error, graph, -difference(graph.index, start.scales)[0])
