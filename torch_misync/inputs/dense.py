@@ -11,7 +11,7 @@ from .attributes import KEYWORDS, SERIES, SOLVER, STATIC, Given, check_keywords
 from .listing import Measurements
 from .tensors import group_of_matrices
 
-_MOST_STATIC_VIEWS = 200  # The static rating then takes over half a gigabyte for each scene.
+MOST_STATIC_VIEWS = 200  # The static rating then takes over half a gigabyte for each scene.
 
 
 class Dense(NamedTuple):
@@ -74,9 +74,9 @@ def static_measurements(dense: Dense) -> tuple[Tensor, Tensor]:
         shapes = (*values.shape[:3], values.shape[-1]), values.shape[:-1]
         if not isinstance(given, Tensor) or given.shape not in shapes or given.device != values.device:
             raise InputError(f"{name} must be a tensor of shape {shapes[0]} on {values.device}, not {_describe(given)}")
-    if not 0 < values.shape[1] <= _MOST_STATIC_VIEWS:
+    if not 0 < values.shape[1] <= MOST_STATIC_VIEWS:
         raise InputError(
-            f"static=True takes 1 to {_MOST_STATIC_VIEWS} views, not {values.shape[1]}, as its memory grows with their "
+            f"static=True takes 1 to {MOST_STATIC_VIEWS} views, not {values.shape[1]}, as its memory grows with their "
             "cube; beyond about 50, static=False is the better choice"
         )
     used = used & values.isfinite().flatten(used.dim()).all(-1)

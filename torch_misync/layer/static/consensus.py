@@ -16,7 +16,11 @@ from ...inputs.tensors import check_queries, group_of_series
 from ...status import FIXED_STEPS
 from ..consensus import NEAR, NEEDS_REFINE, Consensus
 from ..density import logit_scale, quadrature, series_at
-from .method import SPECTRAL_POWER, anchors, ascend, connected, polish, rate, synchronize
+from .polish import ascend, polish
+from .products import identity
+from .spectrum import synchronize
+from .start import Forest, among_neighbours, of_views, rate
+from ...model.noise import on_grid
 from .positions import locate
 from .tables import StaticTables
 
@@ -69,13 +73,18 @@ class StaticConsensus(Consensus):
             else:
                 self._take_rotations(values.to(weight.dtype), _relative(weight), project)
             self._share = (share / share.sum(-1, keepdim=True).clamp(min=1e-30)).expand(weight.shape[0], -1)
-            self._joined = connected(self._weight)
-            self._upper = torch.ones_like(self._joined[:1]).triu(1)
-            self._is_solved = self._joined & (self._upper | self._upper.mT)
             solved = self._refine() if refine else self._maxima()
             self._denoised = torch.where(self._is_solved, solved, self._rot[..., 0])
             self._measured = self._nearest_hypotheses() if values.dim() == 6 else self._rot[..., 0]
             self.edge_rot = self._group.to_matrix(self._denoised).to(self._dtype)
+
+    @property
+    def _joined(self) -> Tensor:
+        return self._forest.joined
+
+    @property
+    def _is_solved(self) -> Tensor:
+        return self._joined & (identity(self._weight) == 0)
 
     def _take_rotations(self, rot: Tensor, weight: Tensor, project: bool) -> None:
         """One measurement is one hypothesis."""
@@ -108,8 +117,7 @@ class StaticConsensus(Consensus):
 
     def _synchronize(self, rough: bool = False) -> tuple[list[Tensor], Tensor]:
         """Φ (B, N, m, m) for each order, and their largest residual (B). A `rough` answer is detached."""
-        anchor = anchors(self._weight, self._joined)
-        found = [synchronize(blocks, weight, anchor, rough) for blocks, weight in self._lifted(detach=rough)]
+        found = [synchronize(blocks, weight, self._forest, rough) for blocks, weight in self._lifted(detach=rough)]
         residuals = torch.stack([residual for _, residual in found], 1)
         return [phi for phi, _ in found], (residuals * (self._share > 0)).amax(1)
 
@@ -119,20 +127,17 @@ class StaticConsensus(Consensus):
 
     def _maxima(self) -> Tensor:
         """Spinors (C, B, N, N) by the paper's method. Each pair is maximised once."""
+        self._forest = Forest.of(self._weight)
         self._phi, self.residual = self._synchronize()
         i, j, place = _pairs(self._weight)
         peaks = self._group.maximum([a[:, i] @ b[:, j].mT for a, b in zip(self._weighted(self._phi), self._phi)])
         peaks = peaks[:, :, place]
-        return torch.where(self._upper, peaks, self._group.inv(peaks))
+        return torch.where(i[place] == torch.arange(place.shape[0], device=i.device)[:, None], peaks, self._group.inv(peaks))
 
     def _refine(self) -> Tensor:
-        """Spinors (C, B, N, N). The start is a grid point for each view, as seen from its anchor."""
-        group = self._group
-        if self._blocks is None and self._votes.shape[3] == 1:  # Hypotheses would multiply the cycles by K³.
-            rating = rate(group, self._rot[..., 0], self._weight)
-            self._weight, self._votes = self._weight * rating**SPECTRAL_POWER, self._votes * rating[..., None]
-        phi, anchor = self._synchronize(rough=True)[0], anchors(self._weight, self._joined)
-        start = group.best_grid_point([_of_views(a, anchor) @ b.mT for a, b in zip(self._weighted(phi), phi)])
+        """Spinors (C, B, N, N)."""
+        group, single = self._group, self._blocks is None and self._votes.shape[3] == 1
+        start = self._tree_start() if single else self._spectral_start()
         if self._blocks is None:
             self._polished, self.residual, self._fitted = polish(group, self._rot, self._votes, start)
         else:
@@ -141,6 +146,24 @@ class StaticConsensus(Consensus):
             series = [block * x[..., None, None] for block, x in lifted]
             self._polished, self.residual = ascend(group, series, bound.clamp(min=_LEAST_BOUND), start)
         return group.between(self._polished)
+
+    def _tree_start(self) -> Tensor:
+        """Spinors (C, B, N) along the best-rated edges. The rating enters the weights rounded, and passes no gradient."""
+        group, rot, weight = self._group, self._rot[..., 0], self._weight.detach()
+        arc = torch.where(weight >= weight.mT, rot, group.inv(rot.mT))
+        rating = rate(group, rot.detach(), arc.detach(), weight)
+        self._forest = Forest.of(among_neighbours(rating) * weight ** (1 / 4))
+        rating = on_grid(rating.log2()).exp2()
+        self._weight, self._votes = self._weight * rating**4, self._votes * rating[..., None]
+        steps = self._forest.from_parents(arc.movedim(0, -1))
+        chained = self._forest.chain(steps, lambda a, b: group.mul(a.movedim(-1, 0), b.movedim(-1, 0)).movedim(0, -1))
+        return group.normalize(chained.movedim(-1, 0))
+
+    def _spectral_start(self) -> Tensor:
+        """Spinors (C, B, N): a grid point for each view, as seen from its root. A tree would have to guess."""
+        self._forest = Forest.of(self._weight)
+        phi = self._synchronize(rough=True)[0]
+        return self._group.best_grid_point([of_views(a, self._forest.root) @ b.mT for a, b in zip(self._weighted(phi), phi)])
 
     def _nearest_hypotheses(self) -> Tensor:
         """Set `edge_choice`, and give the spinors (C, B, N, N) of the nearest hypotheses."""
@@ -170,8 +193,8 @@ class StaticConsensus(Consensus):
         group, first = self._group, self._joined.to(self._weight.dtype).argmax(2)
         if self._polished is None:
             measured = (self._weight > 0).to(self._weight.dtype)
-            phi, _ = synchronize(group.to_matrix(self._denoised), measured, first, rough=False)
-            return group.to_matrix(group.from_matrix(_of_views(phi, first) @ phi.mT, project=True))
+            phi, _ = synchronize(group.to_matrix(self._denoised), measured, self._forest)
+            return group.to_matrix(group.from_matrix(of_views(phi, first) @ phi.mT, project=True))
         origin = self._polished.gather(2, first.expand_as(self._polished))
         return group.to_matrix(group.mul(group.inv(origin), self._polished))
 
@@ -274,6 +297,3 @@ def _pairs(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return i, j, torch.maximum(place, place.mT)
 
 
-def _of_views(blocks: Tensor, view: Tensor) -> Tensor:
-    """For each view, the entry of `blocks` (B, N, m, m) that `view` (B, N) names."""
-    return blocks.gather(1, view[..., None, None].expand_as(blocks))

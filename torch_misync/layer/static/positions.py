@@ -8,7 +8,7 @@ from torch import Tensor
 from ...evidence.triangles import closeness
 from ...fit.residuals import MISS_FLOORS, across
 from ...model.noise import on_grid
-from .method import connected, solve_definite
+from .products import best_paths, identity, solve_definite
 
 _STEPS, _WIDEST, _NARROWEST = 6, 0.3, 0.003  # Of the robust loss, and its range of widths in those or in radians.
 _WIDTH_OVER_MISFIT, _SLACK = 10, 1e-3  # As for rotations; and a direction's hold along itself, which fixes the scale.
@@ -101,7 +101,7 @@ def _located(translations: Pairs, directions: Pairs, width: Tensor) -> Tensor:
 
 def _in_gauge(positions: Tensor, located: Tensor, weight: Tensor, metric: Tensor, unit: Tensor) -> Tensor:
     """Each part that has `weight` gets its first `located` view at the origin, and radius 1 unless it is `metric`."""
-    joined = connected(weight)
+    joined = best_paths(weight.detach() + weight.detach().mT + identity(weight), torch.minimum) > 0
     share = joined * (located[:, None] + 1e-9).to(positions.dtype)
     share = share / share.sum(2, keepdim=True)
     spread = (_offsets(positions) * share[..., None]).sum(2).square().sum(2)

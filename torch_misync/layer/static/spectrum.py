@@ -1,0 +1,54 @@
+"""The paper's method at one order: the lowest eigenvectors of a Laplacian, by subspace iteration."""
+
+import torch
+from torch import Tensor
+
+from .products import TINY, identity, polar_factor
+from .start import Forest
+
+_SHIFT = 0.5  # Added to the adjacency, whose eigenvalues lie in [−1, 1], so that the top ones are the largest.
+_PRODUCTS, _ROUGH_STEPS = 4, 4  # Between two orthonormalisations, and the Newton-Schulz steps of those.
+_ROUNDS, _FINE_ROUNDS = 3, 7  # Of plain products, which are enough for a start, and then of a Chebyshev polynomial.
+_MARGIN = 0.02  # Its distance from the eigenvalues that are wanted.
+
+
+def synchronize(blocks: Tensor, weight: Tensor, forest: Forest, rough: bool = False) -> tuple[Tensor, Tensor]:
+    """Φ (B, N, m, m) from the lifted measurements `blocks` (B, N, N, m, m); and its residual (B).
+
+    The Laplacian's m lowest eigenvectors are the normalised adjacency's highest. The iteration starts from the blocks
+    along the `forest`, and so need not reach along long paths itself. A `rough` answer is enough for a start.
+    """
+    degree = weight.sum(1) + weight.sum(2)
+    unit = (degree + TINY).rsqrt()
+    half = blocks * (weight * unit[..., None] * unit[:, None])[..., None, None]
+    adjacency = half.transpose(2, 3).flatten(3).flatten(1, 2)
+    adjacency = adjacency + adjacency.mT
+    start = _along(forest, blocks, weight)
+    rows = start.transpose(1, 2).flatten(2)
+    for _ in range(_ROUNDS):
+        for _ in range(_PRODUCTS):
+            rows = torch.baddbmm(rows, rows, adjacency, beta=_SHIFT)
+        rows = polar_factor(rows, _ROUGH_STEPS)
+    for left in reversed(range(0 if rough else _FINE_ROUNDS)):
+        rows = polar_factor(_chebyshev(rows, adjacency), _ROUGH_STEPS if left else None)
+    found, image = rows.detach(), rows.detach() @ adjacency.detach()
+    residual = (image - image @ found.mT @ found).square().sum(2).mean(1).sqrt()
+    return polar_factor(rows.mT.reshape(-1, *start.shape[2:])).reshape(start.shape), residual
+
+
+def _along(forest: Forest, blocks: Tensor, weight: Tensor) -> Tensor:
+    """(B, N, m, m): the product of the `blocks` from the root to each view."""
+    better = torch.where((weight >= weight.mT)[..., None, None], blocks, blocks.transpose(1, 2).mT)
+    arcs = torch.where(identity(weight)[..., None, None] > 0, identity(blocks), better)
+    return forest.chain(forest.from_parents(arcs), torch.matmul)
+
+
+def _chebyshev(rows: Tensor, adjacency: Tensor) -> Tensor:
+    """Nearly orthonormal `rows` (B, m, ·) times a Chebyshev polynomial that damps the spectrum below their own."""
+    image = rows @ adjacency
+    lowest = ((image * rows).sum(2, True) / ((rows * rows).sum(2, True) + TINY)).detach().amin(1, keepdim=True)
+    radius = (1 + (lowest / _MARGIN).floor() * _MARGIN - _MARGIN).clamp(min=_SHIFT) / 2  # Of the damped interval.
+    before, rows = rows, (image + rows) / radius - rows
+    for _ in range(_PRODUCTS - 1):
+        before, rows = rows, 2 * ((rows @ adjacency + rows) / radius - rows) - before
+    return rows
