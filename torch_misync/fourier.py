@@ -79,16 +79,21 @@ def from_logits(logits: Tensor, grid: Tensor, *, lmax: int = 5) -> Tensor:
     return from_samples(grid, weight, lmax=lmax)
 
 
-def from_e3nn(signal: Tensor) -> Tensor:
-    """Coefficients (..., Σ m²) from a `signal` on SO(3) in the flat layout of e3nn's `SO3Grid`, and of Image2Sphere.
+def from_e3nn(signal: Tensor, *, as_grid: bool = False) -> Tensor:
+    """Coefficients (..., Σ m²) from a `signal` on SO(3) in the flat layout of e3nn and of Image2Sphere.
 
-    There the blocks start at order 0, and meet √(2ℓ + 1) D^ℓ(g). The signal is taken as a log-likelihood.
+    There the blocks start at order 0, and meet √(2ℓ + 1) D^ℓ(g). The sum of those products is the log-likelihood.
+
+    Args:
+        signal: (..., width).
+        as_grid: Take the values of e3nn's `SO3Grid.to_grid` instead, which divides that sum by √width.
     """
     check_tensor(signal, "signal")
     group, width = group_of(3), signal.shape[-1] if signal.dim() else 0
     if not (orders := group.orders_in(width - 1)):
         raise InputError(f"signal has the width {width}; e3nn's are 10, 35, 84, 165, 286, ... up to the orders from 1")
-    return flatten([x * math.sqrt(x.shape[-1]) for x in group.unflatten_irreps(signal[..., 1:], orders)])
+    divisor = width if as_grid else 1
+    return flatten([x * math.sqrt(x.shape[-1] / divisor) for x in group.unflatten_irreps(signal[..., 1:], orders)])
 
 
 def log_likelihood(edge_fourier: Tensor, rot: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The layer, for edge lists and for dense arrays, and the network that weighs its edges."""
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
 import torch
@@ -220,7 +219,7 @@ class DenseMultiIrrepSync(_Layer):
         super().__init__(lmax, loss, eigensolver, **options)
         if static:
             _refuse_unless_static(self)
-            self._tables = StaticTables(replace(self._settings(), order_weight=None))
+            self._tables = StaticTables(Settings(lmax, loss, scale=self.scale, taper=self.taper))
 
     @property
     def static(self) -> bool:
@@ -269,7 +268,9 @@ class DenseMultiIrrepSync(_Layer):
         if dense.edge_fourier is not None:
             refuse_for_series(self)
         order_weight = None if self.log_order_weight is None else self.log_order_weight.exp()
-        return StaticConsensus(self._tables, values, weight, order_weight, self.project, self.refine, places)
+        return StaticConsensus()._run_static(
+            self._tables, values, weight, order_weight, self.project, self.refine, places
+        )
 
 
 def _refuse_unless_static(layer: _Layer) -> None:

@@ -12,6 +12,7 @@ from ..fit import least_squares
 from ..graph import Graph
 from ..inputs.tensors import check_node_rotations
 from ..linalg.buckets import Bucket, make_buckets
+from ..linalg.eigen import least_eigenvalues
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import arange, segment_any, segment_max, segment_sum, take, where
 from ..linalg.sparse import degrees
@@ -82,7 +83,7 @@ def _least_eigenvalue(graph: Graph, bucket: Bucket, residual: Tensor) -> tuple[T
     index = torch.cat([bucket.index, arange(slots, i).expand(2, -1)], 1)
     operator = Operator(replace(layout, index=index), torch.cat([coupling, -own / 2]), CEILING * (~real).to(own.dtype))
     if bucket.size * dim <= 1000:
-        return torch.linalg.eigvalsh(operator.dense())[:, 0] * unit, torch.ones_like(layout.real[:, 0])
+        return least_eigenvalues(operator.dense()) * unit, torch.ones_like(layout.real[:, 0])
     scalar = Laplacian(bucket.index, layout.member, bucket.count, "auto")
     scalar.factor(weight, 1e3 * take(layout.resolution(weight), layout.member))
     frames = torch.diag_embed(real.to(own.dtype)[:, None].expand(-1, dim))

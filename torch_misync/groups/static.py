@@ -1,15 +1,16 @@
-"""A group's operations as a module, whose tables are buffers and whose methods every program transform can follow.
+"""A group's operations as a module, whose methods every program transform can follow.
 
 Spinors are (C, ...), with any further axes. Their products are written out, not left to `matmul`, so that TF32
 cannot round them.
 """
 
+from collections.abc import Callable
 from itertools import combinations_with_replacement
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..linalg.derivatives import in_transform
 from ..linalg.segments import constant
 from . import Group, group_of
 from .base import flatten
@@ -37,28 +38,40 @@ def _polynomial(group: Group, order: int) -> tuple[Tensor, Tensor]:
     return factors, torch.linalg.lstsq(monomials, irrep, driver="gels").solution.T
 
 
+def _like(table: Tensor, like: Tensor) -> Tensor:
+    return table.to(like.device, like.dtype if table.is_floating_point() else None)
+
+
 class Tables(torch.nn.Module):
-    """Named constants that follow `.to()`, but never below single precision, and stay out of the `state_dict`."""
+    """Named constants that follow `.to()`, but never below single precision.
+
+    They are no buffers: loaders leave those uninitialised if the `state_dict` lacks them, and FSDP rounds them.
+    """
 
     def __init__(self, **tables: Tensor) -> None:
         super().__init__()
-        self.exact = tables
-        for name, table in tables.items():
-            self.register_buffer(name, table.float() if table.is_floating_point() else table.clone(), persistent=False)
+        self.exact, self.copies = tables, dict[tuple[torch.device, torch.dtype], dict[str, Tensor]]()
+        self._keep(torch.device("cpu"), torch.float32)
 
-    def _apply(self, *args: Any, **kwargs: Any) -> "Tables":
-        super()._apply(*args, **kwargs)
-        for name, moved in list(self.named_buffers()):
-            dtype = torch.promote_types(moved.dtype, torch.float32) if moved.is_floating_point() else moved.dtype
-            setattr(self, name, self.exact[name].to(moved.device, dtype, copy=True))
+    def _keep(self, device: torch.device, dtype: torch.dtype) -> None:
+        """Have copies ready. `place` says where they were last asked for."""
+        with torch.inference_mode(False):
+            self.place = torch.empty(0, device=device, dtype=dtype)
+            self.copies[device, dtype] = {name: _like(table, self.place) for name, table in self.exact.items()}
+
+    def _apply(self, move: Callable[[Tensor], Tensor], recurse: bool = True) -> "Tables":
+        place = move(self.place)
+        self.copies.clear()
+        self._keep(place.device, torch.promote_types(place.dtype, torch.float32))
         return self
 
     def get(self, name: str, like: Tensor) -> Tensor:
         """On the device of `like`, and in its dtype unless it is an index."""
-        table = getattr(self, name)
-        if not table.is_floating_point():
-            return table.to(like.device)
-        return (table if table.dtype == like.dtype else self.exact[name]).to(like)
+        if (key := (like.device, like.dtype)) not in self.copies:
+            if torch.compiler.is_compiling() or in_transform():  # Their tensors must not outlive them.
+                return _like(self.exact[name], like)
+            self._keep(*key)
+        return self.copies[key][name]
 
     def grid(self, like: Tensor) -> Grid:
         """If the tables are the fields of one."""
@@ -76,10 +89,7 @@ class StaticGroup(torch.nn.Module):
         self.stiffness = [group.stiffness(order) for order in self.orders]
         size, matrix = 1 + group.dof, group.table("matrix", *where)
         left = group.table("product", *where).view(size, size, size).mT.flatten(0, 1)
-        tables = {"inverse": group.table("inverse", *where)}
-        for name, table in {"left": left, "matrix": matrix, "form": matrix.T}.items():
-            columns = table.abs().topk(int((table != 0).sum(1).max())).indices
-            tables[f"{name}_columns"], tables[f"{name}_values"] = columns, table.gather(1, columns)
+        tables = {"inverse": group.table("inverse", *where), "left": left, "matrix": matrix, "form": matrix.T}
         tables["pairs"] = torch.triu_indices(1 + group.dof, 1 + group.dof, device="cpu")
         for order in self.orders:
             tables[f"factors{order}"], tables[f"coefficients{order}"] = _polynomial(group, order)
@@ -88,10 +98,9 @@ class StaticGroup(torch.nn.Module):
         self.search = Tables(**make_grid(group, lmax, search_spacing(lmax), *where)._asdict())
 
     def _times(self, name: str, x: Tensor) -> Tensor:
-        """A sparse table times `x` (columns, ...)."""
-        columns, values = self.tables.get(f"{name}_columns", x), self.tables.get(f"{name}_values", x)
-        terms = x.index_select(0, columns.flatten()) * values.reshape(-1, *[1] * (x.dim() - 1))
-        return terms if columns.shape[1] == 1 else terms.unflatten(0, columns.shape).sum(1)
+        """A table times `x` (columns, ...)."""
+        table = self.tables.get(name, x)
+        return (table.reshape(*table.shape, *[1] * (x.dim() - 1)) * x).sum(1)
 
     def mul(self, a: Tensor, b: Tensor) -> Tensor:
         """The axes broadcast. It is fastest if `a` is the smaller one."""
@@ -122,8 +131,13 @@ class StaticGroup(torch.nn.Module):
         Its spinor is the top eigenvector of a quadratic form, found by the power method. Zero gives the identity.
         """
         size, entries = 1 + self.dof, matrix.flatten(-2).movedim(-1, 0).contiguous()
-        entries = entries / entries.detach().abs().amax(0).clamp(min=1e-15)
-        entries = entries * (self.dim / (entries * entries).sum(0).clamp(min=0.5)).sqrt()
+        scale = entries.detach().abs().amax(0)
+        zero = (
+            scale < torch.finfo(scale.dtype).tiny ** 0.5
+        )  # As in `nearest_rotations`, it has the identity's gradient.
+        identity = self.tables.get("matrix", scale)[:, 0].reshape(-1, *[1] * scale.dim())
+        entries = entries / scale.masked_fill(zero, 1) + zero * identity
+        entries = entries * (self.dim / (entries * entries).sum(0)).sqrt()
         form = self._times("form", entries).unflatten(0, (size, size))
         eye = torch.eye(size, dtype=form.dtype, device=form.device).reshape(size, size, *[1] * (form.dim() - 2))
         form = form + (self.dim if project else 4 - self.dim) * eye  # So that the top eigenvalue is the largest.

@@ -74,7 +74,7 @@ def static_measurements(dense: Dense) -> tuple[Tensor, Tensor]:
         shapes = (*values.shape[:3], values.shape[-1]), values.shape[:-1]
         if not isinstance(given, Tensor) or given.shape not in shapes or given.device != values.device:
             raise InputError(f"{name} must be a tensor of shape {shapes[0]} on {values.device}, not {_describe(given)}")
-    if not 0 < values.shape[1] <= MOST_STATIC_VIEWS:
+    if isinstance(values.shape[1], int) and not 0 < values.shape[1] <= MOST_STATIC_VIEWS:  # An export has a symbol.
         raise InputError(
             f"static=True takes 1 to {MOST_STATIC_VIEWS} views, not {values.shape[1]}, as its memory grows with their "
             "cube; beyond about 50, static=False is the better choice"

@@ -8,13 +8,13 @@ from torch.nn.functional import normalize
 
 from ..errors import InputError, check_positive
 from ..graph import Listing, name_edge
-from ..linalg.segments import chunks, fill_with_median, join, segment_any, segment_max, segment_sum, take, where
+from ..linalg.eigen import least_eigenvalues
+from ..linalg.segments import fill_with_median, segment_any, segment_max, segment_sum, take, where
 from ..model import Problem
 from ..model.problem import LEAST_SHARE
 from .attributes import ATTRIBUTES, Given, check_attribute
 
 _INFORMATION_ROUNDING = 0.02  # Of the largest entry.
-_EIGEN_BATCH = 4096  # cuSOLVER is reported to fail on batches of tens of thousands.
 
 
 def _check_noise_scale(listing: Listing, noise_scale: float | Tensor) -> Tensor:
@@ -99,17 +99,12 @@ def _check_direction(listing: Listing, direction: Tensor) -> Tensor:
     return normalize(mean.nan_to_num(0), dim=1).masked_fill(~(mean.norm(dim=1, keepdim=True) > 0), torch.nan)
 
 
-def _least_eigenvalues(matrix: Tensor) -> Tensor:
-    """(K), of symmetric matrices (K, m, m)."""
-    return join([torch.linalg.eigvalsh(matrix[part])[:, 0] for part in chunks(len(matrix), _EIGEN_BATCH)])
-
-
 def _check_semidefinite(listing: Listing, used: Tensor, matrix: Tensor) -> None:
     """`matrix` holds the information of the `used` listings. Rounding as in half precision passes."""
     size = matrix.abs().amax((1, 2))
     for k in used[(matrix - matrix.mT).abs().amax((1, 2)) > _INFORMATION_ROUNDING * size][:1].tolist():
         raise InputError(f"edge_information of {name_edge(listing.index, k)} is not symmetric; fill both triangles")
-    for k in used[_least_eigenvalues(matrix) < -_INFORMATION_ROUNDING * size][:1].tolist():
+    for k in used[least_eigenvalues(matrix) < -_INFORMATION_ROUNDING * size][:1].tolist():
         raise InputError(
             f"edge_information of {name_edge(listing.index, k)} has a negative eigenvalue; "
             "give the inverse of a covariance, or NaN where it is unknown"
@@ -119,7 +114,7 @@ def _check_semidefinite(listing: Listing, used: Tensor, matrix: Tensor) -> None:
 def _definite(matrix: Tensor) -> Tensor:
     """Symmetric matrices (K, m, m), raised so that no axis has under `LEAST_INFORMATION` of their trace."""
     matrix = (matrix + matrix.mT) / 2
-    least = _least_eigenvalues(matrix)
+    least = least_eigenvalues(matrix)
     lacking = (LEAST_SHARE * matrix.diagonal(0, 1, 2).sum(1) - least).clamp(min=0)
     return matrix + torch.diag_embed(lacking[:, None].expand(-1, matrix.shape[1]))
 

@@ -1,5 +1,6 @@
 """Checks on single tensors, and on rotation matrices."""
 
+import math
 from typing import Any
 
 import torch
@@ -111,4 +112,4 @@ def check_queries(rot: Tensor, edges: tuple[int, ...], dim: int) -> Tensor:
     if not fits:
         lead = ", ".join(map(str, edges))
         raise InputError(f"rot has shape {tuple(rot.shape)}; give ({lead}, {dim}, {dim}) or ({lead}, K, {dim}, {dim})")
-    return rot.reshape(rot.shape[:axes].numel(), rot.shape[axes:-2].numel(), *matrix)
+    return rot.reshape(math.prod(rot.shape[:axes]), math.prod(rot.shape[axes:-2]), *matrix)

@@ -24,6 +24,7 @@ from ..spectral import Settings, average, denoise
 from ..spectral.embedding import Embedding
 from ..status import EIGENSOLVER, UNSETTLED, explain
 from ..symmetry import SymmetricSearch
+from .container import Container
 from .density import log_density
 from .refinement import Refined
 
@@ -56,7 +57,7 @@ def _lazy(compute: Callable[[Any], T]) -> "cached_property[T]":
     return cached_property(_in_first_modes(compute))
 
 
-class Consensus:
+class Consensus(Container):
     """The layer's result for N nodes and E edges in G graphs. All but `edge_rot` is computed on first use.
 
     A self-loop comes back as the identity. An edge of no weight gets what the other edges say of it;
@@ -64,6 +65,8 @@ class Consensus:
     Both that edge and a self-loop have zero confidence, features and blocks.
 
     From `DenseMultiIrrepSync`, shapes start with (B, N, N) in place of (E), and with (B, N) in place of (N).
+
+    A model may return it: DDP, FSDP and pytrees find its tensors, without computing anything.
     """
 
     edge_rot: Tensor
@@ -71,7 +74,7 @@ class Consensus:
     edge_choice: Tensor | None = None
     """(E): the hypothesis that agrees with `edge_rot`, or −1 if none does. None unless there were hypotheses."""
 
-    def __init__(
+    def _run(
         self,
         listing: Listing,
         settings: Settings,
@@ -79,7 +82,7 @@ class Consensus:
         dense: tuple[int, int] | None,
         refined: Refined | None = None,
         views: int | None = None,
-    ) -> None:
+    ) -> "Consensus":
         """Run the paper's method, or take the `refined` answer. `dense` is (B, N) if the edges are a full array.
 
         With windows, only the first `views` nodes are the user's.
@@ -107,6 +110,7 @@ class Consensus:
         if not graph.num_edges:  # Training loops expect a gradient, if only of zero.
             self._denoised = self._denoised + self._zero()
         self.edge_rot = graph.group.to_matrix(self._denoised).to(self._dtype).unflatten(0, self._edge_shape)
+        return self
 
     def _choose(self, listing: Listing) -> None:
         """Set `edge_choice` among the hypotheses of `listing`, and let the best one stand for its edge."""

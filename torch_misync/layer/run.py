@@ -50,7 +50,7 @@ def run_layer(
             listing = replace(listing, graph=replace(listing.graph, symmetry=symmetry.to(listing.rot.dtype)))
         if stars is not None:
             listing = listing.select_rows(arange(stars.edges, listing.index))
-        found = Consensus(listing, settings, details, dense, refined, stars and stars.nodes)
+        found = Consensus()._run(listing, settings, details, dense, refined, stars and stars.nodes)
     if not details:
         warn_unless_converged(found.status)
     return found

@@ -108,6 +108,9 @@ class Solution:
         )
 
 
+torch.export.register_dataclass(Solution, serialized_type_name="torch_misync.Solution")  # As a pytree node.
+
+
 def tensors_in(solution: Solution) -> dict[str, Tensor]:
     """The fields that are not None."""
     return {name: value for name, value in vars(solution).items() if value is not None}

@@ -1,6 +1,8 @@
 """What a pass costs: its memory, and how many steps of LOBPCG are worth trying before a dense `eigh`.
 
-Times are in microseconds on two CPU cores in float32, fitted to timings. Only their ratios matter.
+Times are in microseconds, and only their ratios matter. Those of the CPU are fitted to timings on two cores in float32.
+Those of a GPU's `eigh` are the ones reported in https://github.com/pytorch/pytorch/issues/175585; beside them a step's
+products cost next to nothing.
 """
 
 from torch import Tensor
@@ -12,6 +14,8 @@ from .lobpcg import MAX_STEPS
 from .operator import Layout
 
 _EIGH_SQUARE, _EIGH_CUBE = 0.07, 8e-5  # Per matrix of n rows, times n² and n³.
+# On CUDA, matrices of up to so many rows are solved together, at this cost each; larger ones in turn, at this per row.
+_BATCHED_ROWS, _BATCHED_EIGH, _LOOPED_ROW = 32, 13, 35
 _STEP_CALLS = 1200  # What a step costs on the smallest problem.
 _MULTIPLY_ADD = 1e-4  # In a product with a few columns.
 _BASIS_PRODUCTS = 40  # Multiply-adds per step on the basis, over its rows times the square of the block size.
@@ -33,9 +37,11 @@ def dense_bytes(layout: Layout, block: int, like: Tensor) -> int:
     return _DENSE_COPIES * layout.count * (layout.size * block) ** 2 * like.element_size()
 
 
-def _eigh_cost(rows: int) -> float:
-    """Of one matrix with so many `rows`."""
-    return _EIGH_SQUARE * rows**2 + _EIGH_CUBE * rows**3
+def _eigh_cost(rows: int, on_cpu: bool) -> float:
+    """Of one matrix with so many `rows`, in a batch."""
+    if on_cpu:
+        return _EIGH_SQUARE * rows**2 + _EIGH_CUBE * rows**3
+    return _BATCHED_EIGH if rows <= _BATCHED_ROWS else _LOOPED_ROW * rows
 
 
 def step_budget(layout: Layout, block: int, like: Tensor) -> int | None:
@@ -44,9 +50,9 @@ def step_budget(layout: Layout, block: int, like: Tensor) -> int | None:
     It counts a backward pass as long. It is 0 where `eigh` is best from the start, and None where `eigh` is too slow or
     too large to fall back on.
     """
-    rows, columns = layout.size * block, 2 * (block + 1)
+    rows, columns, on_cpu = layout.size * block, 2 * (block + 1), like.device.type == "cpu"
     entries = layout.count * rows**2 if layout.is_full else 4 * layout.index.shape[1] * block**2
     products = entries * columns + _BASIS_PRODUCTS * layout.count * rows * block**2
-    step = _STEP_CALLS + layout.count * _eigh_cost(3 * (block + 1)) + _MULTIPLY_ADD * products
-    steps = max(int((layout.count * _eigh_cost(rows) / step - _START_STEPS) / 2), 0)
+    step = _STEP_CALLS + layout.count * _eigh_cost(3 * (block + 1), on_cpu) + _MULTIPLY_ADD * products * on_cpu
+    steps = max(int((layout.count * _eigh_cost(rows, on_cpu) / step - _START_STEPS) / 2), 0)
     return steps if steps <= MAX_STEPS and fits_in_memory(dense_bytes(layout, block, like), like.device) else None

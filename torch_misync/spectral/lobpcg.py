@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linalg.eigen import eigh
 from ..linalg.segments import arange, scramble
 from .operator import CEILING, Operator, Preconditioner
 
@@ -67,7 +68,7 @@ def _rayleigh_ritz(basis: Tensor, image: Tensor, keep: int) -> tuple[Tensor, Ten
     factor, failure = torch.linalg.cholesky_ex(gram)
     whiten = torch.linalg.solve_triangular(factor, eye, upper=False)
     whiten = torch.where(failure[:, None, None] == 0, whiten, eye * (arange(len(eye), eye) < keep))
-    values, vectors = torch.linalg.eigh(whiten @ form @ whiten.mT)
+    values, vectors = eigh(whiten @ form @ whiten.mT)
     return values[:, :keep] + CEILING, unit * (whiten.mT @ vectors[..., :keep])
 
 

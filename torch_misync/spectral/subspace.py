@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..linalg.cg import Solved, conjugate_gradients
 from ..linalg.derivatives import first_order
+from ..linalg.eigen import eigh
 from ..linalg.segments import chunks
 from .lobpcg import MAX_STEPS, Eigenpairs, Iteration, lobpcg
 from .operator import Layout, Operator
@@ -36,7 +37,7 @@ class _Subspace(torch.autograd.Function):
             values, vectors, converged = lobpcg(operator, iteration)
             dense = ~converged & (iteration.budget is not None)
         if dense.any():
-            eigenvalues, basis = torch.linalg.eigh(operator.select(dense).dense())
+            eigenvalues, basis = eigh(operator.select(dense).dense())
             values[dense], vectors[dense], converged = (
                 eigenvalues[:, : block + 1],
                 basis[..., :block],

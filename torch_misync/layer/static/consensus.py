@@ -13,15 +13,15 @@ from ...groups.base import flatten
 from ...groups.series import cosine, split
 from ...groups.static import StaticGroup, Tables
 from ...inputs.tensors import check_queries, group_of_series
+from ...model.noise import on_grid
 from ...status import FIXED_STEPS
 from ..consensus import NEAR, NEEDS_REFINE, Consensus
 from ..density import logit_scale, quadrature, series_at
 from .polish import ascend, polish
+from .positions import locate
 from .products import identity
 from .spectrum import synchronize
-from .start import Forest, among_neighbours, of_views, rate
-from ...model.noise import on_grid
-from .positions import locate
+from .start import RATING_POWER, Forest, among_neighbours, of_views, rate
 from .tables import StaticTables
 
 _CONVERGED = 1e-2  # A residual that leaves an error under typical noise: about half a degree.
@@ -43,7 +43,7 @@ class StaticConsensus(Consensus):
     residual: Tensor
     """(B): with `refine` the largest turn of the last step, in radians, and else that of the eigenvectors."""
 
-    def __init__(
+    def _run_static(
         self,
         tables: StaticTables,
         values: Tensor,
@@ -52,7 +52,7 @@ class StaticConsensus(Consensus):
         project: bool,
         refine: bool,
         places: dict[str, Tensor],
-    ) -> None:
+    ) -> "StaticConsensus":
         """`values` are rotations, hypotheses or coefficients, as `static_measurements` gives them and `weight`.
 
         `places` has `edge_translation` and `edge_direction`, if they are given.
@@ -77,6 +77,7 @@ class StaticConsensus(Consensus):
             self._denoised = torch.where(self._is_solved, solved, self._rot[..., 0])
             self._measured = self._nearest_hypotheses() if values.dim() == 6 else self._rot[..., 0]
             self.edge_rot = self._group.to_matrix(self._denoised).to(self._dtype)
+        return self
 
     @property
     def _joined(self) -> Tensor:
@@ -129,10 +130,10 @@ class StaticConsensus(Consensus):
         """Spinors (C, B, N, N) by the paper's method. Each pair is maximised once."""
         self._forest = Forest.of(self._weight)
         self._phi, self.residual = self._synchronize()
-        i, j, place = _pairs(self._weight)
+        i, j, place, forwards = _pairs(self._weight)
         peaks = self._group.maximum([a[:, i] @ b[:, j].mT for a, b in zip(self._weighted(self._phi), self._phi)])
         peaks = peaks[:, :, place]
-        return torch.where(i[place] == torch.arange(place.shape[0], device=i.device)[:, None], peaks, self._group.inv(peaks))
+        return torch.where(forwards, peaks, self._group.inv(peaks))
 
     def _refine(self) -> Tensor:
         """Spinors (C, B, N, N)."""
@@ -148,22 +149,22 @@ class StaticConsensus(Consensus):
         return group.between(self._polished)
 
     def _tree_start(self) -> Tensor:
-        """Spinors (C, B, N) along the best-rated edges. The rating enters the weights rounded, and passes no gradient."""
+        """Spinors (C, B, N) along the best-rated edges. The rating enters the weights rounded, without a gradient."""
         group, rot, weight = self._group, self._rot[..., 0], self._weight.detach()
-        arc = torch.where(weight >= weight.mT, rot, group.inv(rot.mT))
+        arc = torch.where(weight >= weight.mT, rot, group.inv(rot.mT))  # The better measurement of each pair.
         rating = rate(group, rot.detach(), arc.detach(), weight)
-        self._forest = Forest.of(among_neighbours(rating) * weight ** (1 / 4))
+        self._forest = Forest.of(among_neighbours(rating) * weight ** (1 / RATING_POWER))
         rating = on_grid(rating.log2()).exp2()
-        self._weight, self._votes = self._weight * rating**4, self._votes * rating[..., None]
-        steps = self._forest.from_parents(arc.movedim(0, -1))
-        chained = self._forest.chain(steps, lambda a, b: group.mul(a.movedim(-1, 0), b.movedim(-1, 0)).movedim(0, -1))
-        return group.normalize(chained.movedim(-1, 0))
+        self._weight, self._votes = self._weight * rating**RATING_POWER, self._votes * rating[..., None]
+        return self._forest.chain_spinors(group, arc)
 
     def _spectral_start(self) -> Tensor:
         """Spinors (C, B, N): a grid point for each view, as seen from its root. A tree would have to guess."""
         self._forest = Forest.of(self._weight)
         phi = self._synchronize(rough=True)[0]
-        return self._group.best_grid_point([of_views(a, self._forest.root) @ b.mT for a, b in zip(self._weighted(phi), phi)])
+        return self._group.best_grid_point(
+            [of_views(a, self._forest.root) @ b.mT for a, b in zip(self._weighted(phi), phi)]
+        )
 
     def _nearest_hypotheses(self) -> Tensor:
         """Set `edge_choice`, and give the spinors (C, B, N, N) of the nearest hypotheses."""
@@ -285,15 +286,20 @@ class StaticConsensus(Consensus):
             raise InputError("a temperature under 1 needs a finer grid, which cannot be built while compiling")
         else:
             grid = quadrature(group_of(self._group.dim), self._lmax, temperature, logits)
-        i, j, place = _pairs(logits)
+        i, j, place, _ = _pairs(logits)
         return grid.log_mean_exp(logits[:, i, j].flatten(0, 1)).unflatten(0, (-1, i.shape[0]))[:, place]
 
 
-def _pairs(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For arrays `like` (B, N, N, ...): the ends i ≤ j of each pair, and (N, N) the place of any pair among those."""
+def _pairs(like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For arrays `like` (B, N, N, ...): the ends of about half the pairs; (N, N) the place among those of any pair or
+    of its reverse; and (N, N) whether that is the pair itself.
+
+    Each view is paired with the half of the others that follow it on a circle. Unlike a triangle, that can be traced.
+    """
     views = like.shape[1]
-    i, j = torch.triu_indices(views, views, device=like.device)
-    place = i.new_zeros(views, views).index_put((i, j), torch.arange(i.shape[0], device=like.device))
-    return i, j, torch.maximum(place, place.mT)
-
-
+    view, gaps = (torch.arange(x, device=like.device) for x in (views, views // 2 + 1))
+    count = view[-1] + 1
+    i, gap = (view[:, None] + 0 * gaps).flatten(), (view - view[:, None]) % count
+    place = view[:, None] * (gaps[-1] + 1) + gap
+    forwards = (gap < gap.T) | ((gap == gap.T) & (view[:, None] <= view))
+    return i, (view[:, None] + gaps).flatten() % count, torch.where(forwards, place, place.T), forwards

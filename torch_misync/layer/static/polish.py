@@ -10,7 +10,7 @@ from ...groups.base import flatten
 from ...groups.series import majorant
 from ...groups.static import StaticGroup
 from ...model.noise import on_grid
-from .products import TINY, identity, inverse, solve_definite
+from .products import TINY, compiled_once, identity, inverse, solve_definite
 
 _FIRST_WIDTH = math.radians(15)  # Of the robust loss. It covers the error of a grid point, and is the widest.
 _LEAST_WIDTH = math.radians(0.1)  # Well above what float32 resolves.
@@ -22,20 +22,24 @@ _FAR_SHARE, _FAR_WIDTH = 0.1, 2  # A faint, wide vote puts a view whose edges al
 
 def polish(group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Spinors `rotations` (C, B, N) after robust least squares; (B) the last step's largest turn, and its weights."""
-    reverse, width = group.inv(rot), torch.full_like(weight[:, :1, :1, :1], _FIRST_WIDTH)
+    width = torch.full_like(weight[:, :1, :1, :1], _FIRST_WIDTH)
     for taken in range(_STEPS):
         if 0 < taken <= _MOVES:
             rotations = _move(group, rot, weight, rotations, width)
-        turned = group.inv(group.mul(rotations[:, :, None, :, None], reverse))
-        error = group.mul(rotations[..., None, None], turned)  # R_i Z R_jᵀ
-        misfit = 4 * (error[1:] * error[1:]).sum(0)
+        pull, misfit = _errors(group, rot, rotations)
         chosen = weight if weight.shape[3] == 1 else weight * _likeliest(weight * closeness(misfit, width))
         if 0 < taken <= _MOVES + 1:
             width = _width(misfit.detach(), chosen.detach(), width)
-        fitted = chosen * closeness(misfit, width)
-        step = _least_squares_step(error, fitted)
-        rotations = group.mul(group.from_step(step), rotations)
+        rotations, step, fitted = _least_squares_step(group, rotations, pull, chosen, misfit, width)
     return rotations, _largest(step), fitted
+
+
+@compiled_once
+def _errors(group: StaticGroup, rot: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each R_i Z R_jᵀ: sin θ times its axis (dof, B, N, N, K), and its misfit."""
+    turned = group.inv(group.mul(rotations[:, :, None, :, None], group.inv(rot)))
+    error = group.mul(rotations[..., None, None], turned)
+    return 2 * error[0] * error[1:], 4 * (error[1:] * error[1:]).sum(0)
 
 
 def _largest(step: Tensor) -> Tensor:
@@ -47,6 +51,7 @@ def _likeliest(merit: Tensor) -> Tensor:
     return merit.argmax(3, keepdim=True) == torch.arange(merit.shape[3], device=merit.device)
 
 
+@compiled_once
 def _width(misfit: Tensor, weight: Tensor, width: Tensor) -> Tensor:
     """A new `width` for each scene's loss, from the `misfit` of the edges that the old one accepts.
 
@@ -55,18 +60,26 @@ def _width(misfit: Tensor, weight: Tensor, width: Tensor) -> Tensor:
     accepted = closeness(misfit, width) * (weight > 0)
     count, total, squares = torch.stack([accepted, weight * accepted, weight * accepted * misfit]).sum((2, 3, 4), True)
     views = ((weight + weight.transpose(1, 2)).sum((2, 3), True) > 0).sum(1, True)
-    redundancy = (1 - (views - 1) / (count + TINY)).clamp(min=_LEAST_REDUNDANCY)  # The fit shrinks misfits by it.
-    square = _WIDTH_OVER_MISFIT * squares / (total * redundancy + TINY)
+    redundancy = (1 - (views - 1) / count.clamp(min=TINY)).clamp(
+        min=_LEAST_REDUNDANCY
+    )  # The fit shrinks misfits by it.
+    square = _WIDTH_OVER_MISFIT * squares / (total * redundancy).clamp(min=TINY)
     return on_grid(square.clamp(_LEAST_WIDTH**2, _FIRST_WIDTH**2).log2()).exp2().sqrt()
 
 
-def _least_squares_step(error: Tensor, weight: Tensor) -> Tensor:
-    """(dof, B, N): the Gauss-Newton turns against the edges' `error`s. Each axis has the scalar graph Laplacian."""
-    pull, coupling = error[1:] * (2 * weight * error[0]), (weight + weight.transpose(1, 2)).sum(3)
+@compiled_once
+def _least_squares_step(
+    group: StaticGroup, rotations: Tensor, pull: Tensor, weight: Tensor, misfit: Tensor, width: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`rotations` after a Gauss-Newton step, that step, and its weights. Each axis has the scalar graph Laplacian."""
+    weight = weight * closeness(misfit, width)
+    pull, coupling = pull * weight, (weight + weight.transpose(1, 2)).sum(3)
     laplacian = identity(coupling) * coupling.sum(2, keepdim=True) - coupling
-    return (inverse(laplacian) * (pull.sum((2, 4)) - pull.sum((3, 4)))[:, :, None]).sum(3)
+    step = (inverse(laplacian) * (pull.sum((2, 4)) - pull.sum((3, 4)))[:, :, None]).sum(3)
+    return group.mul(group.from_step(step), rotations), step.detach(), weight
 
 
+@compiled_once
 def _move(group: StaticGroup, rot: Tensor, votes: Tensor, rotations: Tensor, width: Tensor) -> Tensor:
     """`rotations` after each view has tried those that its edges propose, and kept the one with the most `votes`."""
     here = rotations
@@ -92,9 +105,11 @@ def ascend(group: StaticGroup, series: list[Tensor], bound: Tensor, rotations: T
         if 0 < taken < _MOVES:
             rotations = _jump(group, [block.detach() for block in series], rotations)
         pairs = zip(group.irreps(rotations), series)
-        _, slope, curvature = group.expand([torch.einsum("biax,bijxy,bjcy->bijac", at, x, at) for at, x in pairs])
+        _, slope, curvature = group.expand([at[:, :, None] @ x @ at[:, None].mT for at, x in pairs])
         metric = scale * majorant(curvature.movedim((0, 1), (-2, -1)) / scale)
-        step = solve_definite(metric + metric.transpose(1, 2), (slope.sum(2) - slope.sum(3)).movedim(0, -1)).movedim(-1, 0)
+        step = solve_definite(metric + metric.transpose(1, 2), (slope.sum(2) - slope.sum(3)).movedim(0, -1)).movedim(
+            -1, 0
+        )
         rotations = group.mul(group.from_step(step), rotations)
     return rotations, _largest(step)
 

@@ -30,7 +30,7 @@ class Pairs(NamedTuple):
 
 
 def _length(vector: Tensor) -> Tensor:
-    return ((vector * vector).sum(-1) + 1e-12).sqrt()
+    return (vector * vector).sum(-1).clamp(min=1e-12).sqrt()
 
 
 def _unit(vector: Tensor) -> Tensor:
@@ -102,10 +102,10 @@ def _located(translations: Pairs, directions: Pairs, width: Tensor) -> Tensor:
 def _in_gauge(positions: Tensor, located: Tensor, weight: Tensor, metric: Tensor, unit: Tensor) -> Tensor:
     """Each part that has `weight` gets its first `located` view at the origin, and radius 1 unless it is `metric`."""
     joined = best_paths(weight.detach() + weight.detach().mT + identity(weight), torch.minimum) > 0
-    share = joined * (located[:, None] + 1e-9).to(positions.dtype)
+    share = joined * located[:, None].to(positions.dtype).clamp(min=1e-9)
     share = share / share.sum(2, keepdim=True)
     spread = (_offsets(positions) * share[..., None]).sum(2).square().sum(2)
-    radius = ((share * spread[:, None]).sum(2, keepdim=True) + 1e-12).sqrt()
+    radius = (share * spread[:, None]).sum(2, keepdim=True).clamp(min=1e-12).sqrt()
     scaled = (joined & (metric.sum(1) + metric.sum(2) > 0)[:, None]).any(2, keepdim=True)
     origin = positions.gather(1, share.argmax(2, keepdim=True).expand_as(positions))
     return (positions - origin) * torch.where(scaled, unit, 1 / radius)

@@ -4,6 +4,8 @@ No count depends on the number of views, so that one traced program serves them 
 """
 
 from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -12,10 +14,25 @@ from ...inputs.dense import MOST_STATIC_VIEWS
 from ...spectral.polar import newton_schulz_steps
 
 DOUBLINGS = MOST_STATIC_VIEWS.bit_length()  # Of the length of paths, to reach along one through all views.
-TINY = 1e-25  # A floor under sums of weights, and under a view's part of the eigenvectors.
+# A floor under sums of weights, and under a view's part of the eigenvectors. Clamp to it: ONNX's optimiser drops the
+# addition of a tiny number.
+TINY = 1e-25
 _DAMPING, _ROUNDING_MARGIN = 1e-5, 64  # Of the diagonal, to fix the gauge; and over the rounding of a product.
 _CUSHION = 1.1  # Keeps an eigenvalue that rounding has raised from changing its sign.
-_is_exporting = getattr(torch.compiler, "is_exporting", torch.onnx.is_in_onnx_export)
+_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def compiled_once(step: F) -> F:
+    """Let `torch.compile` build a repeated `step` once, which takes a fraction of the time. An export repeats it."""
+    region = getattr(torch.compiler, "nested_compile_region", lambda x: x)(step)
+
+    @wraps(step)
+    def either(*arguments: Any) -> Any:
+        return (step if _is_exporting() else region)(*arguments)
+
+    return cast(F, either)
 
 
 def identity(like: Tensor) -> Tensor:
@@ -32,19 +49,20 @@ def best_paths(value: Tensor, join: Callable[[Tensor, Tensor], Tensor]) -> Tenso
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """Of Laplacians (B, n, n), slightly damped. An exported program gets plain products, as ONNX has no factorisation."""
+    """Of Laplacians (B, n, n), slightly damped. An export gets plain products, as ONNX has no factorisation."""
     eye = identity(matrix)
-    unit = ((matrix * eye).sum(2) + TINY).detach().rsqrt()
+    degree = (matrix * eye).sum(2).detach()
+    unit = degree.masked_fill(degree < TINY, 1).rsqrt()
     scale = unit[..., None] * unit[:, None]
-    matrix = (matrix * (1 + _DAMPING * eye) + TINY * eye) * scale
+    matrix = matrix * scale + eye * (_DAMPING + (degree < TINY).to(eye.dtype))[..., None]
     return scale * (inverse_by_products(matrix) if _is_exporting() else torch.linalg.inv_ex(matrix).inverse)
 
 
 def inverse_by_products(matrix: Tensor) -> Tensor:
     """Of Laplacians (B, n, n) with a unit diagonal, by Newton-Schulz steps X ← X (2 − A X).
 
-    Each step is scaled to raise the least eigenvalue of A X nearly fourfold (Pan and Schreiber, 1991). Where products are
-    rounded, as under TF32, more damping keeps that stable.
+    Each step is scaled to raise the least eigenvalue of A X nearly fourfold (Pan and Schreiber, 1991). Where products
+    are rounded, as under TF32, more damping keeps that stable.
     """
     eye, probe = identity(matrix).expand_as(matrix), matrix.detach() * (4 / 3)  # No format holds that factor exactly.
     matrix = matrix + _ROUNDING_MARGIN * (probe @ eye - probe).abs().amax((1, 2), keepdim=True) * eye

@@ -19,11 +19,13 @@ def synchronize(blocks: Tensor, weight: Tensor, forest: Forest, rough: bool = Fa
     along the `forest`, and so need not reach along long paths itself. A `rough` answer is enough for a start.
     """
     degree = weight.sum(1) + weight.sum(2)
-    unit = (degree + TINY).rsqrt()
+    unit = degree.clamp(min=TINY).rsqrt()
     half = blocks * (weight * unit[..., None] * unit[:, None])[..., None, None]
     adjacency = half.transpose(2, 3).flatten(3).flatten(1, 2)
     adjacency = adjacency + adjacency.mT
-    start = _along(forest, blocks, weight)
+    is_root = forest.root == torch.arange(weight.shape[1], device=weight.device)
+    # Without more weight on the root, a symmetric scene could start at right angles to its eigenvectors.
+    start = _along(forest, blocks, weight) * torch.where(is_root, 2 / unit, 1 / unit)[..., None, None]
     rows = start.transpose(1, 2).flatten(2)
     for _ in range(_ROUNDS):
         for _ in range(_PRODUCTS):
@@ -40,13 +42,13 @@ def _along(forest: Forest, blocks: Tensor, weight: Tensor) -> Tensor:
     """(B, N, m, m): the product of the `blocks` from the root to each view."""
     better = torch.where((weight >= weight.mT)[..., None, None], blocks, blocks.transpose(1, 2).mT)
     arcs = torch.where(identity(weight)[..., None, None] > 0, identity(blocks), better)
-    return forest.chain(forest.from_parents(arcs), torch.matmul)
+    return forest.chain(arcs, torch.matmul)
 
 
 def _chebyshev(rows: Tensor, adjacency: Tensor) -> Tensor:
     """Nearly orthonormal `rows` (B, m, ·) times a Chebyshev polynomial that damps the spectrum below their own."""
     image = rows @ adjacency
-    lowest = ((image * rows).sum(2, True) / ((rows * rows).sum(2, True) + TINY)).detach().amin(1, keepdim=True)
+    lowest = ((image * rows).sum(2, True) / (rows * rows).sum(2, True).clamp(min=TINY)).detach().amin(1, keepdim=True)
     radius = (1 + (lowest / _MARGIN).floor() * _MARGIN - _MARGIN).clamp(min=_SHIFT) / 2  # Of the damped interval.
     before, rows = rows, (image + rows) / radius - rows
     for _ in range(_PRODUCTS - 1):

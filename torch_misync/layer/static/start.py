@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
 from torch.fx.experimental.symbolic_shapes import statically_known_true
 
 from ...evidence.triangles import closeness
@@ -15,6 +14,7 @@ from .products import DOUBLINGS, TINY, best_paths, identity
 
 _CLOSURE_WIDTHS = tuple(map(math.radians, (1, 3, 9)))  # Right cycles close more tightly than repeated mistakes.
 _FEW_VIEWS = 16  # Up to this many, an inlier often lies on no closed triangle, and squares are cheap.
+RATING_POWER = 4  # Beside the user's weights in the tree and the Laplacians, so that the best-rated edges decide.
 
 
 def rate(group: StaticGroup, rot: Tensor, arc: Tensor, weight: Tensor) -> Tensor:
@@ -27,7 +27,7 @@ def rate(group: StaticGroup, rot: Tensor, arc: Tensor, weight: Tensor) -> Tensor
     closed = (_closure(path, rot[:, :, :, None]) * walkable).sum(2) + _squares(path, walkable)
     degree = present.sum(2, keepdim=True)
     overlap = (closed + 1) / (degree + degree.mT - walkable.sum(2)).clamp(min=1) * (weight > 0)
-    return overlap / (overlap.amax((1, 2), keepdim=True) + TINY)
+    return overlap / overlap.amax((1, 2), keepdim=True).clamp(min=TINY)
 
 
 def among_neighbours(rating: Tensor) -> Tensor:
@@ -36,7 +36,7 @@ def among_neighbours(rating: Tensor) -> Tensor:
     Where the camera moved fast, even consecutive views overlap little, and would lose against two slow stretches that
     look alike.
     """
-    ends = (torch.maximum(rating, rating.mT).sum(2, keepdim=True) + TINY).rsqrt()
+    ends = torch.maximum(rating, rating.mT).sum(2, keepdim=True).clamp(min=TINY).rsqrt()
     return rating * ends * ends.mT
 
 
@@ -89,16 +89,20 @@ class Forest(NamedTuple):
         is_root = nearness[:, 0] == 0
         return Forest(joined, root, torch.where(is_root, root, (nearness + hop).argmax(2)))
 
-    def chain(self, step: Tensor, product: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """(B, N, ...): the `product` along the path from the root, of each view's `step` (B, N, ...) from its parent."""
-        parent = self.parent
+    def chain(self, arcs: Tensor, product: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """(B, N, ...): the `product` of the `arcs` (B, N, N, ...) from the root. Their diagonal is the identity."""
+        step, parent = of_views(arcs, self.parent[:, None])[:, 0], self.parent
         for _ in range(DOUBLINGS):
             step, parent = product(of_views(step, parent), step), parent.gather(1, parent)
         return step
 
-    def from_parents(self, pairs: Tensor) -> Tensor:
-        """(B, N, ...): the entries of `pairs` (B, N, N, ...) from each view's parent to it."""
-        return of_views(pairs, self.parent[:, None])[:, 0]
+    def chain_spinors(self, group: StaticGroup, arcs: Tensor) -> Tensor:
+        """(C, B, N): `chain` for spinors (C, B, N, N)."""
+
+        def product(a: Tensor, b: Tensor) -> Tensor:
+            return group.mul(a.movedim(-1, 0), b.movedim(-1, 0)).movedim(0, -1)
+
+        return group.normalize(self.chain(arcs.movedim(0, -1), product).movedim(-1, 0))
 
 
 def of_views(values: Tensor, view: Tensor) -> Tensor:

@@ -18,7 +18,11 @@ class StaticTables(torch.nn.Module):
     def __init__(self, settings: Settings) -> None:
         super().__init__()
         self.options = {name: getattr(settings, name) for name in ("lmax", "loss", "scale", "taper")}
-        self.lmax, exact = settings.lmax, torch.empty(0, dtype=torch.float64, device="cpu")
+        with torch.device("cpu"):  # Also in a model that is built on the meta device.
+            self._build(settings)
+
+    def _build(self, settings: Settings) -> None:
+        self.lmax, exact = settings.lmax, torch.empty(0, dtype=torch.float64)
         self.groups = torch.nn.ModuleDict({f"SO{dim}": StaticGroup(dim, self.lmax) for dim in GROUPS})
         self.quadratures, shares = torch.nn.ModuleDict(), {}
         for dim, group in GROUPS.items():
@@ -30,7 +34,7 @@ class StaticTables(torch.nn.Module):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the options alone, so that it outlives any change of the tables."""
-        return restore, (self.options, next(self.shares.buffers()))
+        return restore, (self.options, self.shares.place)
 
     def __repr__(self) -> str:
         return "StaticTables()"
