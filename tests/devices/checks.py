@@ -7,9 +7,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import networkx as nx
 import torch
-from helpers import changed, close, corridors, problem, scan, small_world, uniform
+from helpers import changed, close, corridors, jitter, offsets, problem, scan, small_world, uniform, windowed
 
-from torch_misync import MultiIrrepSync, analysis, solve
+from torch_misync import MultiIrrepSync, analysis, from_windows, solve
 from torch_misync.nn import DenseMultiIrrepSync
 
 
@@ -41,6 +41,18 @@ def check_the_static_layer(device):
         moved = layer.to(device)(data.edge_rot.float().to(device))
         assert moved.isfinite().all()
         layer.cpu()
+
+
+def check_whole_poses(device):
+    data = problem(nx.complete_graph(6))
+    data.edge_direction = offsets(data.truth, uniform(6)[:, 0], data.edge_index) + 0.01 * data.edge_rot[:, 0]
+    agree(lambda x: solve(x, backend="torch").poses, data, device)
+    poses, views, _ = windowed(noise=1)
+    found = [solve(from_windows(poses.to(x), views.to(x)), backend="torch").poses.cpu() for x in ("cpu", device)]
+    close(*found, 1e-4)
+    dense = changed(data, edge_rot=data.truth[None, :, None].mT @ data.truth @ jitter(36, 1, 0).view(6, 6, 3, 3))
+    layer = DenseMultiIrrepSync(2, static=True, refine=True)
+    agree(lambda x: layer.consensus(x.edge_rot, edge_translation=x.edge_rot[..., 0]).poses, dense, device)
 
 
 def check_the_solver(device):
@@ -76,5 +88,6 @@ if __name__ == "__main__":
         import simulated
 
         check_the_calls_that_cuda_may_refuse(simulated.TWIN, simulated.calls)
-    for check in (check_the_layers, check_the_static_layer, check_the_solver, check_the_analysis_across_devices):
+    layers = check_the_layers, check_the_static_layer, check_whole_poses
+    for check in (*layers, check_the_solver, check_the_analysis_across_devices):
         check(torch.device(sys.argv[1], 0))

@@ -134,6 +134,8 @@ def test_from_e3nn_keeps_the_signals_values():
     rot = o3.angles_to_matrix(*torch.meshgrid(grid.alpha, grid.beta, grid.gamma, indexing="ij")).flatten(0, 2)
     values = grid.to_grid(signal).flatten(1) * grid.D.shape[-1] ** 0.5 - signal[:, :1]
     close(fourier.log_likelihood(fourier.from_e3nn(signal), rot), values, 1e-3)
+    signal[:, 0] = 0  # Order 0 is a constant, which is dropped.
+    close(fourier.log_likelihood(fourier.from_e3nn(signal, as_grid=True), rot), grid.to_grid(signal).flatten(1), 1e-4)
 
 
 def test_logits_on_a_grid_peak_where_they_did(dim):

@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_misync import Consensus, InputError
 from torch_misync.groups import group_of
 from torch_misync.groups.static import StaticGroup
+from torch_misync.layer.static.start import Forest, rate
 from torch_misync.nn import DenseMultiIrrepSync
 
 
@@ -77,6 +78,23 @@ def test_refining_is_about_as_accurate_as_without_static(dim):
     rot, weight, truth = scenes(dim, nx.complete_graph(20), 4, outliers=0.5)
     ours, other = (degrees(DenseMultiIrrepSync(3, refine=True, static=x)(rot, weight), truth) for x in (True, False))
     assert ours.mean() < 1.25 * other.mean()
+
+
+def test_the_rating_counts_the_cycles_that_close():
+    graph = nx.gnp_random_graph(7, 0.6, seed=1)
+    group, (rot, weight, _) = StaticGroup(3, 1), scenes(graph=graph, count=1, noise=0)
+    spinor = group.from_matrix(rot.nan_to_num(), False)
+    rating = rate(group, spinor, torch.where(weight >= weight.mT, spinor, group.inv(spinor.mT)), weight)[0]
+    wanted = torch.zeros(7, 7).double()
+    for i, j in (weight[0] > 0).nonzero().tolist():
+        wanted[i, j] = len(list(nx.all_simple_paths(graph, i, j, 3))) / len({*graph[i], *graph[j]})
+    close(rating, wanted / wanted.max(), 1e-9)
+
+
+def test_the_tree_is_the_heaviest():
+    weight = torch.rand(1, 12, 12, generator=rng()).triu(1)
+    edges = {frozenset(x) for x in enumerate(Forest.of(weight).parent[0].tolist()) if x[0] != x[1]}
+    assert edges == set(map(frozenset, nx.maximum_spanning_tree(nx.Graph(weight[0].numpy())).edges))
 
 
 def test_frames_and_numbers_change_nothing_else(layer, dim):
@@ -187,7 +205,7 @@ def test_a_step_has_no_float64_and_no_wait(layer):
     model = Trained(layer).to("meta")
     with Watch():
         gradients(model, *inputs)
-    assert "baddbmm" in names and not names & {torch.float64, "_linalg_check_errors", "_linalg_eigh", "lift_fresh"}
+    assert "argmax" in names and not names & {torch.float64, "_linalg_check_errors", "_linalg_eigh", "lift_fresh"}
 
 
 def test_reduced_precision(layer):
@@ -208,7 +226,7 @@ def test_its_constants_follow_the_module_but_are_not_stored():
     layer, (rot, weight, _) = DenseMultiIrrepSync(2, static=True, learn_orders=True), scenes()
     assert list(layer.state_dict()) == ["log_order_weight"] and "static=True" in repr(layer)
     layer.load_state_dict(DenseMultiIrrepSync(2, learn_orders=True).state_dict())
-    assert {x.dtype for x in layer.double().buffers()} == {torch.float64, torch.int64}
+    assert not list(layer.double().buffers())
     assert torch.equal(pickle.loads(pickle.dumps(layer))(rot, weight), layer(rot, weight))
     layer(rot, weight).sin().sum().backward()
     assert layer.log_order_weight.grad.abs().min() > 0

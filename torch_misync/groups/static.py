@@ -18,7 +18,7 @@ from .grid import Grid, make_grid, search_spacing
 from .maximum import derivative_table, solve_floored
 
 _SQUARINGS = 7  # For any matrix: enough unless its two nearest rotations are within a few percent of a tie.
-_POWER_STEPS = 3  # For a matrix that is a rotation up to rounding.
+_POWER_STEPS = 2  # For a matrix that is a rotation up to rounding.
 _NEWTON_STEPS, _DIFFERENTIATED_STEPS = 5, 2  # From a grid point to a peak. Two give exact second derivatives.
 
 
@@ -38,6 +38,10 @@ def _polynomial(group: Group, order: int) -> tuple[Tensor, Tensor]:
     return factors, torch.linalg.lstsq(monomials, irrep, driver="gels").solution.T
 
 
+def _kind(like: Tensor) -> str:
+    return f"{like.device} {like.dtype}"
+
+
 def _like(table: Tensor, like: Tensor) -> Tensor:
     return table.to(like.device, like.dtype if table.is_floating_point() else None)
 
@@ -50,14 +54,14 @@ class Tables(torch.nn.Module):
 
     def __init__(self, **tables: Tensor) -> None:
         super().__init__()
-        self.exact, self.copies = tables, dict[tuple[torch.device, torch.dtype], dict[str, Tensor]]()
+        self.exact, self.copies = tables, dict[str, dict[str, Tensor]]()
         self._keep(torch.device("cpu"), torch.float32)
 
     def _keep(self, device: torch.device, dtype: torch.dtype) -> None:
         """Have copies ready. `place` says where they were last asked for."""
         with torch.inference_mode(False):
             self.place = torch.empty(0, device=device, dtype=dtype)
-            self.copies[device, dtype] = {name: _like(table, self.place) for name, table in self.exact.items()}
+            self.copies[_kind(self.place)] = {name: _like(table, self.place) for name, table in self.exact.items()}
 
     def _apply(self, move: Callable[[Tensor], Tensor], recurse: bool = True) -> "Tables":
         place = move(self.place)
@@ -67,10 +71,10 @@ class Tables(torch.nn.Module):
 
     def get(self, name: str, like: Tensor) -> Tensor:
         """On the device of `like`, and in its dtype unless it is an index."""
-        if (key := (like.device, like.dtype)) not in self.copies:
+        if (key := _kind(like)) not in self.copies:
             if torch.compiler.is_compiling() or in_transform():  # Their tensors must not outlive them.
                 return _like(self.exact[name], like)
-            self._keep(*key)
+            self._keep(like.device, like.dtype)
         return self.copies[key][name]
 
     def grid(self, like: Tensor) -> Grid:
@@ -102,9 +106,13 @@ class StaticGroup(torch.nn.Module):
         table = self.tables.get(name, x)
         return (table.reshape(*table.shape, *[1] * (x.dim() - 1)) * x).sum(1)
 
+    def left_factor(self, spinor: Tensor) -> Tensor:
+        """(C, C, ...): the matrix that multiplies other spinors by this one."""
+        return self._times("left", spinor).unflatten(0, (1 + self.dof, -1))
+
     def mul(self, a: Tensor, b: Tensor) -> Tensor:
         """The axes broadcast. It is fastest if `a` is the smaller one."""
-        return (self._times("left", a).unflatten(0, (1 + self.dof, -1)) * b).sum(1)
+        return (self.left_factor(a) * b).sum(1)
 
     def inv(self, spinor: Tensor) -> Tensor:
         return spinor * self.tables.get("inverse", spinor).reshape(-1, *[1] * (spinor.dim() - 1))

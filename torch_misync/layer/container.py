@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.utils._pytree import SequenceKey, register_pytree_node
 
+from ..errors import InputError
+
 
 class _Node(NamedTuple):
-    """A container with its tensors taken out. A tensor's only part is its place among them."""
+    """A container with its tensors taken out. A tensor's parts are its place among them, and its number of axes."""
 
     kind: type
     names: tuple[str, ...]
@@ -23,7 +25,7 @@ class _Node(NamedTuple):
 def _take_apart(value: Any, tensors: dict[int, tuple[int, Tensor]]) -> Any:
     """`value` as nodes, with each of its tensors entered in `tensors` once. A dataclass loses what it has cached."""
     if isinstance(value, Tensor):
-        return _Node(Tensor, (), tensors.setdefault(id(value), (len(tensors), value))[:1])
+        return _Node(Tensor, (), (tensors.setdefault(id(value), (len(tensors), value))[0], value.dim()))
     if is_dataclass(value):
         named = {field.name: getattr(value, field.name) for field in fields(value)}
     elif isinstance(value, partial):
@@ -42,6 +44,10 @@ def _put_together(node: Any, tensors: list[Tensor]) -> Any:
         return node
     kind, parts = node.kind, [_put_together(x, tensors) for x in node.parts]
     if kind is Tensor:
+        if tensors[parts[0]].dim() != parts[1]:
+            raise InputError(
+                "a Consensus cannot gain or lose axes, as under vmap; take the tensors you need from it first"
+            )
         return tensors[parts[0]]
     if kind is partial:
         return partial(parts[0], *parts[1], **parts[2])
@@ -55,9 +61,19 @@ def _put_together(node: Any, tensors: list[Tensor]) -> Any:
 
 
 def _flatten(container: "Container") -> tuple[list[Tensor], _Node]:
+    if "_stand_ins" in vars(container):
+        return vars(container)["_stand_ins"]
     tensors: dict[int, tuple[int, Tensor]] = {}
     layout = _take_apart(vars(container), tensors)
     return [tensor for _, tensor in tensors.values()], layout
+
+
+def _unflatten(kind: type["Container"], leaves: Any, layout: _Node) -> "Container":
+    """Tools also put shapes or numbers in the tensors' places, and expect to get them back."""
+    leaves, container = list(leaves), kind()
+    usable = all(isinstance(x, Tensor) for x in leaves)
+    vars(container).update(_put_together(layout, leaves) if usable else {"_stand_ins": (leaves, layout)})
+    return container
 
 
 def _flatten_with_keys(container: "Container") -> tuple[list[tuple[Any, Tensor]], _Node]:
@@ -87,7 +103,4 @@ class Container:
     _contents: _Contents = _Contents()
 
     def __init_subclass__(cls) -> None:
-        def unflatten(tensors: Any, layout: _Node) -> Container:
-            return cls((list(tensors), partial(_put_together, layout)))
-
-        register_pytree_node(cls, _flatten, unflatten, flatten_with_keys_fn=_flatten_with_keys)
+        register_pytree_node(cls, _flatten, partial(_unflatten, cls), flatten_with_keys_fn=_flatten_with_keys)

@@ -156,7 +156,8 @@ class StaticConsensus(Consensus):
         self._forest = Forest.of(among_neighbours(rating) * weight ** (1 / RATING_POWER))
         rating = on_grid(rating.log2()).exp2()
         self._weight, self._votes = self._weight * rating**RATING_POWER, self._votes * rating[..., None]
-        return self._forest.chain_spinors(group, arc)
+        steps = group.left_factor(self._forest.from_parents(arc.movedim(0, -1)).movedim(-1, 0))
+        return group.normalize(self._forest.chain(steps.movedim((0, 1), (-2, -1)))[..., 0].movedim(-1, 0))
 
     def _spectral_start(self) -> Tensor:
         """Spinors (C, B, N): a grid point for each view, as seen from its root. A tree would have to guess."""

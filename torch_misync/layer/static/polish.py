@@ -10,36 +10,41 @@ from ...groups.base import flatten
 from ...groups.series import majorant
 from ...groups.static import StaticGroup
 from ...model.noise import on_grid
-from .products import TINY, compiled_once, identity, inverse, solve_definite
+from .products import TINY, solve_definite, solve_laplacian
 
 _FIRST_WIDTH = math.radians(15)  # Of the robust loss. It covers the error of a grid point, and is the widest.
 _LEAST_WIDTH = math.radians(0.1)  # Well above what float32 resolves.
 _WIDTH_OVER_MISFIT = 8  # Its square over the inliers' mean misfit. Less costs accuracy on Gaussian noise.
 _LEAST_REDUNDANCY = 0.2  # Of the inliers, when the width is estimated. A tree has none.
-_STEPS, _MOVES = 7, 3  # Of least squares, and how many of the first are followed by a move.
+_ROUNDS = (1, 1, 3)  # Steps of least squares, with a move and a new width between two rounds.
+_SERIES_STEPS, _JUMPS = 7, 2  # For distributions: Newton steps, and how many of the first are followed by a move.
 _FAR_SHARE, _FAR_WIDTH = 0.1, 2  # A faint, wide vote puts a view whose edges all disagree on the most central one.
 
 
 def polish(group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Spinors `rotations` (C, B, N) after robust least squares; (B) the last step's largest turn, and its weights."""
     width = torch.full_like(weight[:, :1, :1, :1], _FIRST_WIDTH)
-    for taken in range(_STEPS):
-        if 0 < taken <= _MOVES:
+    for done, steps in enumerate(_ROUNDS):
+        if done:
             rotations = _move(group, rot, weight, rotations, width)
-        pull, misfit = _errors(group, rot, rotations)
-        chosen = weight if weight.shape[3] == 1 else weight * _likeliest(weight * closeness(misfit, width))
-        if 0 < taken <= _MOVES + 1:
-            width = _width(misfit.detach(), chosen.detach(), width)
-        rotations, step, fitted = _least_squares_step(group, rotations, pull, chosen, misfit, width)
+        error, turn = _errors(group, rot, rotations), torch.zeros_like(rotations[1:])
+        for taken in range(steps):
+            misfit = (error * error).sum(0)
+            chosen = weight if weight.shape[3] == 1 else weight * _likeliest(weight * closeness(misfit, width))
+            if done and not taken:
+                width = _width(misfit.detach(), chosen.detach(), width)
+            fitted = chosen * closeness(misfit, width)
+            step = _least_squares_step(error, fitted)
+            error, turn = error + (step[..., None] - step[:, :, None])[..., None], turn + step
+        rotations = group.mul(group.from_step(turn), rotations)
     return rotations, _largest(step), fitted
 
 
-@compiled_once
-def _errors(group: StaticGroup, rot: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each R_i Z R_jᵀ: sin θ times its axis (dof, B, N, N, K), and its misfit."""
+def _errors(group: StaticGroup, rot: Tensor, rotations: Tensor) -> Tensor:
+    """(dof, B, N, N, K): 2 sin(θ/2) times the axis of each R_i Z R_jᵀ. Small turns of its ends add to it."""
     turned = group.inv(group.mul(rotations[:, :, None, :, None], group.inv(rot)))
     error = group.mul(rotations[..., None, None], turned)
-    return 2 * error[0] * error[1:], 4 * (error[1:] * error[1:]).sum(0)
+    return error[1:] * torch.where(error[0] < 0, -2, 2)
 
 
 def _largest(step: Tensor) -> Tensor:
@@ -51,7 +56,6 @@ def _likeliest(merit: Tensor) -> Tensor:
     return merit.argmax(3, keepdim=True) == torch.arange(merit.shape[3], device=merit.device)
 
 
-@compiled_once
 def _width(misfit: Tensor, weight: Tensor, width: Tensor) -> Tensor:
     """A new `width` for each scene's loss, from the `misfit` of the edges that the old one accepts.
 
@@ -67,19 +71,12 @@ def _width(misfit: Tensor, weight: Tensor, width: Tensor) -> Tensor:
     return on_grid(square.clamp(_LEAST_WIDTH**2, _FIRST_WIDTH**2).log2()).exp2().sqrt()
 
 
-@compiled_once
-def _least_squares_step(
-    group: StaticGroup, rotations: Tensor, pull: Tensor, weight: Tensor, misfit: Tensor, width: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`rotations` after a Gauss-Newton step, that step, and its weights. Each axis has the scalar graph Laplacian."""
-    weight = weight * closeness(misfit, width)
-    pull, coupling = pull * weight, (weight + weight.transpose(1, 2)).sum(3)
-    laplacian = identity(coupling) * coupling.sum(2, keepdim=True) - coupling
-    step = (inverse(laplacian) * (pull.sum((2, 4)) - pull.sum((3, 4)))[:, :, None]).sum(3)
-    return group.mul(group.from_step(step), rotations), step.detach(), weight
+def _least_squares_step(error: Tensor, weight: Tensor) -> Tensor:
+    """(dof, B, N): the Gauss-Newton turns against the edges' `error`s. Each axis has the scalar graph Laplacian."""
+    pull, coupling = (error * weight).sum(4), (weight + weight.transpose(1, 2)).sum(3)
+    return solve_laplacian(coupling, (pull.mT - pull).sum(3).movedim(0, -1)).movedim(-1, 0)
 
 
-@compiled_once
 def _move(group: StaticGroup, rot: Tensor, votes: Tensor, rotations: Tensor, width: Tensor) -> Tensor:
     """`rotations` after each view has tried those that its edges propose, and kept the one with the most `votes`."""
     here = rotations
@@ -101,8 +98,8 @@ def ascend(group: StaticGroup, series: list[Tensor], bound: Tensor, rotations: T
     `bound` (B, N, N) is about the most curvature that each can have, and is positive.
     """
     scale = bound[..., None, None]
-    for taken in range(_STEPS):
-        if 0 < taken < _MOVES:
+    for taken in range(_SERIES_STEPS):
+        if 0 < taken <= _JUMPS:
             rotations = _jump(group, [block.detach() for block in series], rotations)
         pairs = zip(group.irreps(rotations), series)
         _, slope, curvature = group.expand([at[:, :, None] @ x @ at[:, None].mT for at, x in pairs])

@@ -1,38 +1,23 @@
 """Linear algebra and shortest paths as a fixed number of products.
 
-No count depends on the number of views, so that one traced program serves them all.
+Nothing branches on a symbolic number of views, so that one traced program serves them all.
 """
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.fx.experimental.symbolic_shapes import statically_known_true
 
 from ...inputs.dense import MOST_STATIC_VIEWS
 from ...spectral.polar import newton_schulz_steps
 
-DOUBLINGS = MOST_STATIC_VIEWS.bit_length()  # Of the length of paths, to reach along one through all views.
 # A floor under sums of weights, and under a view's part of the eigenvectors. Clamp to it: ONNX's optimiser drops the
 # addition of a tiny number.
 TINY = 1e-25
 _DAMPING, _ROUNDING_MARGIN = 1e-5, 64  # Of the diagonal, to fix the gauge; and over the rounding of a product.
 _CUSHION = 1.1  # Keeps an eigenvalue that rounding has raised from changing its sign.
 _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def compiled_once(step: F) -> F:
-    """Let `torch.compile` build a repeated `step` once, which takes a fraction of the time. An export repeats it."""
-    region = getattr(torch.compiler, "nested_compile_region", lambda x: x)(step)
-
-    @wraps(step)
-    def either(*arguments: Any) -> Any:
-        return (step if _is_exporting() else region)(*arguments)
-
-    return cast(F, either)
 
 
 def identity(like: Tensor) -> Tensor:
@@ -41,21 +26,32 @@ def identity(like: Tensor) -> Tensor:
     return (places[:, None] == places).to(like.dtype)
 
 
+def doublings(views: int) -> range:
+    """Of the length of paths, to reach along one through all `views`; through the most there can be, for a symbol."""
+    most = MOST_STATIC_VIEWS.bit_length()
+    return range(next((k for k in range(most) if statically_known_true(views - 1 <= 2**k)), most))
+
+
 def best_paths(value: Tensor, join: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """(B, N, N): the highest `value` (B, N, N) of a path between two views, where `join` gives that of two in a row."""
-    for _ in range(DOUBLINGS):
+    for _ in doublings(value.shape[1]):
         value = join(value[..., None], value[:, None]).amax(2)
     return value
 
 
-def inverse(matrix: Tensor) -> Tensor:
-    """Of Laplacians (B, n, n), slightly damped. An export gets plain products, as ONNX has no factorisation."""
-    eye = identity(matrix)
-    degree = (matrix * eye).sum(2).detach()
-    unit = degree.masked_fill(degree < TINY, 1).rsqrt()
-    scale = unit[..., None] * unit[:, None]
-    matrix = matrix * scale + eye * (_DAMPING + (degree < TINY).to(eye.dtype))[..., None]
-    return scale * (inverse_by_products(matrix) if _is_exporting() else torch.linalg.inv_ex(matrix).inverse)
+def _solve(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """(B, n, K), for damped Laplacians (B, n, n). An export gets plain products, as ONNX has no factorisation."""
+    if not _is_exporting():
+        return torch.linalg.solve_ex(matrix, rhs).result
+    unit = (matrix * identity(matrix)).sum(2, keepdim=True).rsqrt()
+    found = unit * inverse_by_products(unit * matrix * unit.mT) * unit.mT
+    return (found[..., None] * rhs[:, None]).sum(2)  # TF32 would round a product.
+
+
+def solve_laplacian(coupling: Tensor, force: Tensor) -> Tensor:
+    """Steps (B, N, K) for the `force` (B, N, K), under the Laplacian of the symmetric weights `coupling` (B, N, N)."""
+    degree = coupling.sum(2, keepdim=True)
+    return _solve(identity(coupling) * torch.where(degree < TINY, 1, (1 + _DAMPING) * degree) - coupling, force)
 
 
 def inverse_by_products(matrix: Tensor) -> Tensor:
@@ -78,9 +74,10 @@ def solve_definite(coupling: Tensor, force: Tensor) -> Tensor:
     """Steps (B, N, m) for the `force` (B, N, m), under the Laplacian of the blocks `coupling` (B, N, N, m, m)."""
     own, total = identity(coupling[..., 0, 0])[..., None, None], coupling.sum(2, keepdim=True)
     eye = identity(force)
-    total = total + _DAMPING * eye * (total * eye).sum((3, 4), True)  # An axis may have no weight at all.
+    trace = (total * eye).sum((3, 4), True)  # An axis may have no weight at all.
+    total = total + eye * torch.where(trace < TINY, 1, _DAMPING * trace)
     hessian = (own * total - coupling).transpose(2, 3).flatten(3).flatten(1, 2)
-    return (inverse(hessian) * force.flatten(1)[:, None]).sum(2).reshape(force.shape)
+    return _solve(hessian, force.flatten(1)[..., None]).reshape(force.shape)
 
 
 def polar_factor(blocks: Tensor, steps: int | None = None) -> Tensor:
