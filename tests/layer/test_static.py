@@ -11,7 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_misync import Consensus, InputError
 from torch_misync.groups import group_of
 from torch_misync.groups.static import StaticGroup
-from torch_misync.layer.static.start import Forest, rate
+from torch_misync.layer.static.forest import Forest
+from torch_misync.layer.static.rating import rate
 from torch_misync.nn import DenseMultiIrrepSync
 
 
@@ -84,7 +85,7 @@ def test_the_rating_counts_the_cycles_that_close():
     graph = nx.gnp_random_graph(7, 0.6, seed=1)
     group, (rot, weight, _) = StaticGroup(3, 1), scenes(graph=graph, count=1, noise=0)
     spinor = group.from_matrix(rot.nan_to_num(), False)
-    rating = rate(group, spinor, torch.where(weight >= weight.mT, spinor, group.inv(spinor.mT)), weight)[0]
+    rating = rate(group, spinor, torch.where(weight >= weight.mT, spinor, group.inv(spinor.mT)), weight)[1][0]
     wanted = torch.zeros(7, 7).double()
     for i, j in (weight[0] > 0).nonzero().tolist():
         wanted[i, j] = len(list(nx.all_simple_paths(graph, i, j, 3))) / len({*graph[i], *graph[j]})

@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..linalg.derivatives import in_transform
 from ..linalg.segments import constant
@@ -158,12 +159,12 @@ class StaticGroup(torch.nn.Module):
             spinor = (form * spinor).sum(1)
         return self.normalize(spinor)
 
-    def irreps(self, spinor: Tensor) -> list[Tensor]:
-        """(..., m, m) for each order: polynomials, and so smooth everywhere."""
+    def irreps(self, spinor: Tensor, lmax: int | None = None) -> list[Tensor]:
+        """(..., m, m) for each order, or up to `lmax`: polynomials, and so smooth everywhere."""
         flat, blocks = spinor.flatten(1), []
         first, second = self.tables.get("pairs", flat)
         monomials = quadratic = flat.index_select(0, first) * flat.index_select(0, second)
-        for order, size in zip(self.orders, self.sizes):
+        for order, size in zip(self.orders[:lmax], self.sizes):
             if order > 1:
                 first, second = self.tables.get(f"factors{order}", flat)
                 monomials = monomials.index_select(0, first) * quadratic.index_select(0, second)
@@ -179,7 +180,7 @@ class StaticGroup(torch.nn.Module):
 
     def best_grid_point(self, series: list[Tensor]) -> Tensor:
         """Spinors (C, ...) near the maximum of Σ_ℓ ⟨D^ℓ(g), `series`^ℓ⟩, for blocks (..., m, m). No gradient."""
-        coefficients = flatten(series).detach()
+        coefficients = pad(flatten(series).detach(), (0, sum(size * size for size in self.sizes[len(series) :])))
         grid = self.search.grid(coefficients)
         values = grid.values(coefficients.flatten(0, -2))
         base = values.amax(0).T.contiguous().argmax(1)

@@ -1,4 +1,4 @@
-"""From the user's dense tensors, through method.py, to a `Consensus`."""
+"""From the user's dense tensors, through the stages, to a `Consensus`."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -13,15 +13,15 @@ from ...groups.base import flatten
 from ...groups.series import cosine, split
 from ...groups.static import StaticGroup, Tables
 from ...inputs.tensors import check_queries, group_of_series
-from ...model.noise import on_grid
 from ...status import FIXED_STEPS
 from ..consensus import NEAR, NEEDS_REFINE, Consensus
 from ..density import logit_scale, quadrature, series_at
+from .forest import Forest, of_views
 from .polish import ascend, polish
 from .positions import locate
 from .products import identity
 from .spectrum import synchronize
-from .start import RATING_POWER, Forest, among_neighbours, of_views, rate
+from .start import RATING_POWER, rated_start
 from .tables import StaticTables
 
 _CONVERGED = 1e-2  # A residual that leaves an error under typical noise: about half a degree.
@@ -128,7 +128,7 @@ class StaticConsensus(Consensus):
 
     def _maxima(self) -> Tensor:
         """Spinors (C, B, N, N) by the paper's method. Each pair is maximised once."""
-        self._forest = Forest.of(self._weight)
+        self._forest = Forest.shallow(self._weight)
         self._phi, self.residual = self._synchronize()
         i, j, place, forwards = _pairs(self._weight)
         peaks = self._group.maximum([a[:, i] @ b[:, j].mT for a, b in zip(self._weighted(self._phi), self._phi)])
@@ -138,7 +138,7 @@ class StaticConsensus(Consensus):
     def _refine(self) -> Tensor:
         """Spinors (C, B, N, N)."""
         group, single = self._group, self._blocks is None and self._votes.shape[3] == 1
-        start = self._tree_start() if single else self._spectral_start()
+        start = self._rated_start() if single else self._spectral_start()
         if self._blocks is None:
             self._polished, self.residual, self._fitted = polish(group, self._rot, self._votes, start)
         else:
@@ -148,20 +148,15 @@ class StaticConsensus(Consensus):
             self._polished, self.residual = ascend(group, series, bound.clamp(min=_LEAST_BOUND), start)
         return group.between(self._polished)
 
-    def _tree_start(self) -> Tensor:
-        """Spinors (C, B, N) along the best-rated edges. The rating enters the weights rounded, without a gradient."""
-        group, rot, weight = self._group, self._rot[..., 0], self._weight.detach()
-        arc = torch.where(weight >= weight.mT, rot, group.inv(rot.mT))  # The better measurement of each pair.
-        rating = rate(group, rot.detach(), arc.detach(), weight)
-        self._forest = Forest.of(among_neighbours(rating) * weight ** (1 / RATING_POWER))
-        rating = on_grid(rating.log2()).exp2()
+    def _rated_start(self) -> Tensor:
+        """Spinors (C, B, N). The rating enters the weights."""
+        start, rating, self._forest = rated_start(self._group, self._rot[..., 0], self._weight)
         self._weight, self._votes = self._weight * rating**RATING_POWER, self._votes * rating[..., None]
-        steps = group.left_factor(self._forest.from_parents(arc.movedim(0, -1)).movedim(-1, 0))
-        return group.normalize(self._forest.chain(steps.movedim((0, 1), (-2, -1)))[..., 0].movedim(-1, 0))
+        return start
 
     def _spectral_start(self) -> Tensor:
-        """Spinors (C, B, N): a grid point for each view, as seen from its root. A tree would have to guess."""
-        self._forest = Forest.of(self._weight)
+        """Spinors (C, B, N): a grid point for each view, as seen from its root. Hypotheses are too many to rate."""
+        self._forest = Forest.shallow(self._weight)
         phi = self._synchronize(rough=True)[0]
         return self._group.best_grid_point(
             [of_views(a, self._forest.root) @ b.mT for a, b in zip(self._weighted(phi), phi)]

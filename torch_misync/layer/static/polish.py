@@ -16,7 +16,7 @@ _FIRST_WIDTH = math.radians(15)  # Of the robust loss. It covers the error of a 
 _LEAST_WIDTH = math.radians(0.1)  # Well above what float32 resolves.
 _WIDTH_OVER_MISFIT = 8  # Its square over the inliers' mean misfit. Less costs accuracy on Gaussian noise.
 _LEAST_REDUNDANCY = 0.2  # Of the inliers, when the width is estimated. A tree has none.
-_ROUNDS = (1, 1, 3)  # Steps of least squares, with a move and a new width between two rounds.
+_ROUNDS = (1, 4)  # Steps of least squares, with a move and a new width between two rounds.
 _SERIES_STEPS, _JUMPS = 7, 2  # For distributions: Newton steps, and how many of the first are followed by a move.
 _FAR_SHARE, _FAR_WIDTH = 0.1, 2  # A faint, wide vote puts a view whose edges all disagree on the most central one.
 

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from .forest import Forest
 from .products import TINY, identity, polar_factor
-from .start import Forest
 
 _SHIFT = 0.5  # Added to the adjacency, whose eigenvalues lie in [−1, 1], so that the top ones are the largest.
-_PRODUCTS, _ROUGH_STEPS = 4, 4  # Between two orthonormalisations, and the Newton-Schulz steps of those.
-_ROUNDS, _FINE_ROUNDS = 3, 7  # Of plain products, which are enough for a start, and then of a Chebyshev polynomial.
+_PRODUCTS, _ROUGH_STEPS = 4, 5  # Between two orthonormalisations, and the Newton-Schulz steps of those.
+_ROUNDS, _FINE_ROUNDS = 6, 6  # Of plain products, which are enough for a start, and then of a Chebyshev polynomial.
 _MARGIN = 0.02  # Its distance from the eigenvalues that are wanted.
 
 
@@ -18,11 +18,7 @@ def synchronize(blocks: Tensor, weight: Tensor, forest: Forest, rough: bool = Fa
     The Laplacian's m lowest eigenvectors are the normalised adjacency's highest. The iteration starts from the blocks
     along the `forest`, and so need not reach along long paths itself. A `rough` answer is enough for a start.
     """
-    degree = weight.sum(1) + weight.sum(2)
-    unit = degree.clamp(min=TINY).rsqrt()
-    half = blocks * (weight * unit[..., None] * unit[:, None])[..., None, None]
-    adjacency = half.transpose(2, 3).flatten(3).flatten(1, 2)
-    adjacency = adjacency + adjacency.mT
+    adjacency, unit = _adjacency(blocks, weight)
     is_root = forest.root == torch.arange(weight.shape[1], device=weight.device)
     # Without more weight on the root, a symmetric scene could start at right angles to its eigenvectors.
     start = _along(forest, blocks, weight) * torch.where(is_root, 2 / unit, 1 / unit)[..., None, None]
@@ -38,6 +34,26 @@ def synchronize(blocks: Tensor, weight: Tensor, forest: Forest, rough: bool = Fa
     return polar_factor(rows.mT.reshape(-1, *start.shape[2:])).reshape(start.shape), residual
 
 
+def spread(blocks: Tensor, weight: Tensor, seeds: Tensor) -> Tensor:
+    """What each view hears of the `seeds` (B, N, m, m) after a fixed number of products, at any scale.
+
+    It is the iteration of `synchronize` without orthonormalising, and so stays in the frame of the seeds.
+    """
+    adjacency, unit = _adjacency(blocks, weight)
+    rows = (seeds / unit[..., None, None]).transpose(1, 2).flatten(2)
+    for _ in range(_ROUNDS * _PRODUCTS):
+        rows = torch.baddbmm(rows, rows, adjacency, beta=_SHIFT)
+    return rows.unflatten(2, (-1, seeds.shape[2])).transpose(1, 2)
+
+
+def _adjacency(blocks: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The normalised adjacency (B, N m, N m), and (B, N) one over the root of each degree."""
+    unit = (weight.sum(1) + weight.sum(2)).clamp(min=TINY).rsqrt()
+    half = blocks * (weight * unit[..., None] * unit[:, None])[..., None, None]
+    half = half.transpose(2, 3).flatten(3).flatten(1, 2)
+    return half + half.mT, unit
+
+
 def _along(forest: Forest, blocks: Tensor, weight: Tensor) -> Tensor:
     """(B, N, m, m): the product of the `blocks` from the root to each view."""
     better = torch.where((weight >= weight.mT)[..., None, None], blocks, blocks.transpose(1, 2).mT)
@@ -48,7 +64,9 @@ def _along(forest: Forest, blocks: Tensor, weight: Tensor) -> Tensor:
 def _chebyshev(rows: Tensor, adjacency: Tensor) -> Tensor:
     """Nearly orthonormal `rows` (B, m, ·) times a Chebyshev polynomial that damps the spectrum below their own."""
     image = rows @ adjacency
-    lowest = ((image * rows).sum(2, True) / (rows * rows).sum(2, True).clamp(min=TINY)).detach().amin(1, keepdim=True)
+    ritz = (image @ rows.mT).detach()  # Few of its eigenvalues lie over two standard deviations below their mean.
+    mean, square = ((x.sum(2, True).mean(1, True)) for x in (ritz * identity(ritz), ritz * ritz))
+    lowest = mean - 2 * (square - mean * mean).clamp(min=0).sqrt()
     radius = (1 + (lowest / _MARGIN).floor() * _MARGIN - _MARGIN).clamp(min=_SHIFT) / 2  # Of the damped interval.
     before, rows = rows, (image + rows) / radius - rows
     for _ in range(_PRODUCTS - 1):
