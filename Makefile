@@ -34,11 +34,10 @@ lint: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks speed
 
-# The tests that use a CUDA device, and the speed tables on it.
+# The tests that use a CUDA device, and then one table of every path on it, even if they fail.
 gpu: .venv/.dev
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'this build of PyTorch sees no CUDA device'"
-	$(BIN)/python -m pytest --quiet -k cuda
-	for suite in static layer speed; do $(BIN)/python -m benchmarks $$suite --device cuda || exit 1; done
+	$(BIN)/python -m pytest --quiet -k cuda; tests=$$?; $(BIN)/python -m benchmarks device --device cuda && exit $$tests
 
 .venv/.base: setup.cfg torch_misync/linalg/kernels.c constraints.txt
 	$(PYTHON) -m venv .venv

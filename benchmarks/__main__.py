@@ -9,6 +9,7 @@ _SUITES = {
     "speed": "the solver's time beside COLMAP and Theia, at each effort, and its calls",
     "layer": "the layer's cost; with --data, its accuracy beside the solvers",
     "static": "the static layer's accuracy, and its training step, also compiled",
+    "device": "every path on --device beside the CPU: its time, and whether they agree",
     "scale": "graphs of up to a million edges",
     "paper": "the paper's experiments, beside the baselines; driven by --config",
     "real": "public graphs, beside the peers; needs --data",
@@ -33,9 +34,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("suite", choices=_SUITES)
     text = "the folder of public data (default: $MISYNC_DATA); rows that need it are skipped without"
     parser.add_argument("--data", type=Path, default=os.environ.get("MISYNC_DATA"), help=text)
-    parser.add_argument("--device", default="cpu", help="for `speed`, `layer`, `static` and `scale`; not the peers")
+    parser.add_argument("--device", default="cpu", help="for `device`, `speed`, `layer`, `static` and `scale`")
     parser.add_argument("--config", type=Path, default=Path("configs/benchmarks/paper.yaml"))
-    parser.add_argument("--only", default="", help="for `paper`: the experiments whose name contains this")
+    parser.add_argument("--only", default="", help="for `paper` and `device`: the rows whose name contains this")
     parser.add_argument("--trials", type=int, help="for `paper`: in place of the number in the config")
     parser.add_argument("--plot", type=Path, help="for `paper` and `learned`: also draw the curves into this file")
     parser.add_argument("--checkpoint", type=Path, nargs="+", help="for `learned` and `ambiguous`")

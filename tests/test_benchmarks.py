@@ -47,3 +47,10 @@ def test_a_released_checkpoint_is_scored_on_public_graphs(tmp_path, capsys):
     write_graph(tmp_path / "mine.npz", problem(outliers=0.05))
     main(["learned", "--data", str(tmp_path), "--checkpoint", str(ROOT / "tests/stored/v1/trust/last.ckpt")])
     assert re.search(r"\| mine \| 1\.\d\d° / 0% \| 1\.\d\d° / 0% \|", capsys.readouterr().out)
+
+
+def test_the_device_table_compares_gradients_and_reports_a_failure(capsys):
+    for device in ("cpu", "meta"):
+        main(["device", "--device", device, "--only", "layer, eigh"])
+    first, second = re.findall(r"\| layer, eigh \|(.*)", capsys.readouterr().out)
+    assert len(re.findall(r"\de[-+]\d\d", first)) == 2 and "NotImplementedError" in second

@@ -1,4 +1,4 @@
-"""From a start to the robust fit: least squares, with moves of single views between its first steps."""
+"""From a start to the robust fit: least squares, with a move of single views after its first step."""
 
 import math
 
@@ -16,7 +16,8 @@ _FIRST_WIDTH = math.radians(15)  # Of the robust loss. It covers the error of a 
 _LEAST_WIDTH = math.radians(0.1)  # Well above what float32 resolves.
 _WIDTH_OVER_MISFIT = 8  # Its square over the inliers' mean misfit. Less costs accuracy on Gaussian noise.
 _LEAST_REDUNDANCY = 0.2  # Of the inliers, when the width is estimated. A tree has none.
-_ROUNDS = (1, 4)  # Steps of least squares, with a move and a new width between two rounds.
+_STEPS, _NARROWINGS = 4, 2  # Of least squares after the move, and how many of the first get a new width.
+_MOVES_AMONG_HYPOTHESES = 3  # Their start is not rated, and needs more than the usual one.
 _SERIES_STEPS, _JUMPS = 7, 2  # For distributions: Newton steps, and how many of the first are followed by a move.
 _FAR_SHARE, _FAR_WIDTH = 0.1, 2  # A faint, wide vote puts a view whose edges all disagree on the most central one.
 
@@ -24,20 +25,26 @@ _FAR_SHARE, _FAR_WIDTH = 0.1, 2  # A faint, wide vote puts a view whose edges al
 def polish(group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Spinors `rotations` (C, B, N) after robust least squares; (B) the last step's largest turn, and its weights."""
     width = torch.full_like(weight[:, :1, :1, :1], _FIRST_WIDTH)
-    for done, steps in enumerate(_ROUNDS):
-        if done:
-            rotations = _move(group, rot, weight, rotations, width)
-        error, turn = _errors(group, rot, rotations), torch.zeros_like(rotations[1:])
-        for taken in range(steps):
-            misfit = (error * error).sum(0)
-            chosen = weight if weight.shape[3] == 1 else weight * _likeliest(weight * closeness(misfit, width))
-            if done and not taken:
-                width = _width(misfit.detach(), chosen.detach(), width)
-            fitted = chosen * closeness(misfit, width)
-            step = _least_squares_step(error, fitted)
-            error, turn = error + (step[..., None] - step[:, :, None])[..., None], turn + step
-        rotations = group.mul(group.from_step(turn), rotations)
-    return rotations, _largest(step), fitted
+    for _ in range(1 if weight.shape[3] == 1 else _MOVES_AMONG_HYPOTHESES):
+        rotations = _fit(group, rot, weight, rotations, width, steps=1, narrowings=0)[0]
+        rotations = _move(group, rot, weight, rotations, width)
+    return _fit(group, rot, weight, rotations, width, _STEPS, _NARROWINGS)
+
+
+def _fit(
+    group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor, width: Tensor, steps: int, narrowings: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`polish` without the move. All `steps` share one linearisation, which makes them cheap to run and to compile."""
+    error, turn = _errors(group, rot, rotations), torch.zeros_like(rotations[1:])
+    for taken in range(steps):
+        misfit = (error * error).sum(0)
+        chosen = weight if weight.shape[3] == 1 else weight * _likeliest(weight * closeness(misfit, width))
+        if taken < narrowings:
+            width = _width(misfit.detach(), chosen.detach(), width)
+        fitted = chosen * closeness(misfit, width)
+        step = _least_squares_step(error, fitted)
+        error, turn = error + (step[..., None] - step[:, :, None])[..., None], turn + step
+    return group.mul(group.from_step(turn), rotations), _largest(step), fitted
 
 
 def _errors(group: StaticGroup, rot: Tensor, rotations: Tensor) -> Tensor:
@@ -64,10 +71,8 @@ def _width(misfit: Tensor, weight: Tensor, width: Tensor) -> Tensor:
     accepted = closeness(misfit, width) * (weight > 0)
     count, total, squares = torch.stack([accepted, weight * accepted, weight * accepted * misfit]).sum((2, 3, 4), True)
     views = ((weight + weight.transpose(1, 2)).sum((2, 3), True) > 0).sum(1, True)
-    redundancy = (1 - (views - 1) / count.clamp(min=TINY)).clamp(
-        min=_LEAST_REDUNDANCY
-    )  # The fit shrinks misfits by it.
-    square = _WIDTH_OVER_MISFIT * squares / (total * redundancy).clamp(min=TINY)
+    redundancy = 1 - (views - 1) / count.clamp(min=TINY)  # The fit shrinks misfits by it.
+    square = _WIDTH_OVER_MISFIT * squares / (total * redundancy.clamp(min=_LEAST_REDUNDANCY)).clamp(min=TINY)
     return on_grid(square.clamp(_LEAST_WIDTH**2, _FIRST_WIDTH**2).log2()).exp2().sqrt()
 
 
@@ -79,17 +84,16 @@ def _least_squares_step(error: Tensor, weight: Tensor) -> Tensor:
 
 def _move(group: StaticGroup, rot: Tensor, votes: Tensor, rotations: Tensor, width: Tensor) -> Tensor:
     """`rotations` after each view has tried those that its edges propose, and kept the one with the most `votes`."""
-    here = rotations
     arcs = torch.cat([group.inv(rot), rot.transpose(2, 3)], 4)  # From its own row, and from its column.
     votes = torch.cat([votes, votes.transpose(1, 2)], 3).detach()
-    proposed, count = group.mul(here[:, :, None, :, None], arcs), rot.shape[4]
+    proposed, count = group.mul(rotations[:, :, None, :, None], arcs), rot.shape[4]
     by_row = votes[..., :count].sum(3, keepdim=True) >= votes[..., count:].sum(3, keepdim=True)
     options = torch.where(by_row, proposed[..., :count], proposed[..., count:])
-    options = torch.cat([here[..., None], options.flatten(3)], 3)
+    options = torch.cat([rotations[..., None], options.flatten(3)], 3)
     misfit = 4 - 4 * (options.detach()[..., None] * proposed.detach().flatten(3)[:, :, :, None]).sum(0).square()
     agreement = closeness(misfit, width) + _FAR_SHARE * closeness(misfit, _FAR_WIDTH)
     best = (agreement * votes.flatten(2)[:, :, None]).sum(3).argmax(2)
-    return options.gather(3, best[..., None].expand(*here.shape, 1))[..., 0]
+    return options.gather(3, best[..., None].expand(*rotations.shape, 1))[..., 0]
 
 
 def ascend(group: StaticGroup, series: list[Tensor], bound: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,9 +108,8 @@ def ascend(group: StaticGroup, series: list[Tensor], bound: Tensor, rotations: T
         pairs = zip(group.irreps(rotations), series)
         _, slope, curvature = group.expand([at[:, :, None] @ x @ at[:, None].mT for at, x in pairs])
         metric = scale * majorant(curvature.movedim((0, 1), (-2, -1)) / scale)
-        step = solve_definite(metric + metric.transpose(1, 2), (slope.sum(2) - slope.sum(3)).movedim(0, -1)).movedim(
-            -1, 0
-        )
+        force = (slope.sum(2) - slope.sum(3)).movedim(0, -1)
+        step = solve_definite(metric + metric.transpose(1, 2), force).movedim(-1, 0)
         rotations = group.mul(group.from_step(step), rotations)
     return rotations, _largest(step)
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from .forest import Forest
 from .products import TINY, identity, polar_factor
 
+FAINT_SEED = 1e-6  # For a view that a tree has guessed: few products would not mend that, but may not reach it.
 _SHIFT = 0.5  # Added to the adjacency, whose eigenvalues lie in [−1, 1], so that the top ones are the largest.
 _PRODUCTS, _ROUGH_STEPS = 4, 5  # Between two orthonormalisations, and the Newton-Schulz steps of those.
 _ROUNDS, _FINE_ROUNDS = 6, 6  # Of plain products, which are enough for a start, and then of a Chebyshev polynomial.
@@ -21,7 +22,8 @@ def synchronize(blocks: Tensor, weight: Tensor, forest: Forest, rough: bool = Fa
     adjacency, unit = _adjacency(blocks, weight)
     is_root = forest.root == torch.arange(weight.shape[1], device=weight.device)
     # Without more weight on the root, a symmetric scene could start at right angles to its eigenvectors.
-    start = _along(forest, blocks, weight) * torch.where(is_root, 2 / unit, 1 / unit)[..., None, None]
+    share = torch.where(is_root, 1, FAINT_SEED if rough else 0.5) / unit
+    start = _along(forest, blocks, weight) * share[..., None, None]
     rows = start.transpose(1, 2).flatten(2)
     for _ in range(_ROUNDS):
         for _ in range(_PRODUCTS):

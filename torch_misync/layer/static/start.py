@@ -12,12 +12,11 @@ from ...model.noise import on_grid
 from .forest import Forest
 from .products import identity
 from .rating import among_neighbours, rate
-from .spectrum import spread
+from .spectrum import FAINT_SEED, spread
 
 RATING_POWER = 4  # Beside the user's weights, in the tree and the Laplacians, so that the best-rated edges decide.
 _VOUCHED = 0.1  # The closed cycles from which an edge is trusted. One triangle with 2° of noise gives about 0.2.
 _ORDER = 2  # Higher ones cost much more, and gain nothing once the edges are rated.
-_UNTRUSTED = 1e-6  # The share of the rest of the tree. It decides only where the products do not reach.
 
 
 def rated_start(group: StaticGroup, rot: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Forest]:
@@ -32,7 +31,7 @@ def rated_start(group: StaticGroup, rot: Tensor, weight: Tensor) -> tuple[Tensor
     trusted = forest.all_from_root(torch.maximum(closed, closed.mT) + identity(closed) > _VOUCHED)
 
     order = min(_ORDER, group.lmax)
-    seeds = group.irreps(chained.detach(), order)[-1] * torch.where(trusted, 1, _UNTRUSTED)[..., None, None]
+    seeds = group.irreps(chained.detach(), order)[-1] * torch.where(trusted, 1, FAINT_SEED)[..., None, None]
     heard = spread(group.irreps(rot.detach(), order)[-1], weight * rating.square(), seeds)
     lower = [heard.new_zeros(*heard.shape[:2], size, size) for size in group.sizes[: order - 1]]
     return torch.where(trusted, chained, group.best_grid_point([*lower, heard])), on_grid(rating.log2()).exp2(), forest
