@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from ..graph import Graph
 from ..groups import Group
+from ..groups.base import CHUNK
 from ..linalg import kernels
 from ..linalg.compiled import with_twin
 from ..linalg.segments import (
@@ -28,8 +29,6 @@ _CYCLE_BUDGET = 30_000  # Walks per graph: about a hundredth of a second.
 _LEAST_FAN = 8  # Edges per node that walks use, however large the graph.
 _MOST_WINDOW = 32  # Walks between the same two nodes that one walk is paired with.
 
-_CHUNK = 1 << 16  # Walks or cycles at a time, to bound the temporaries.
-
 
 class Cycles(NamedTuple):
     edges: Tensor  # (4, K); shorter cycles are filled up with E, the number of edges.
@@ -48,7 +47,7 @@ class Cycles(NamedTuple):
     def total(self, values: Tensor) -> Tensor:
         """(K): the sum of `values` (E) around each cycle."""
         values = pad(values, (0, 1))
-        return join([values[edges].sum(0) for edges in self.edges.split(_CHUNK, 1)])
+        return join([values[edges].sum(0) for edges in self.edges.split(CHUNK, 1)])
 
     def gather(self, values: Tensor) -> Tensor:
         """(4, K): `values` (E) on each cycle's edges, and 0 where it is shorter."""
@@ -90,8 +89,8 @@ def walk_misfit(group: Group, rot: Tensor, walks: Tensor, pairs: Tensor) -> Tens
     A column of `walks` (2, W) goes back along one arc, or stays in place if that is 2E, and out along another.
     """
     rot = torch.cat([rot, group.inv(rot), group.identity(1, rot)], 1)
-    walk = join([group.between(rot, walks[:, part]) for part in chunks(walks.shape[1], _CHUNK)])
-    return join([group.misfit(group.between(walk, pairs[:, part])) for part in chunks(pairs.shape[1], _CHUNK)])
+    walk = join([group.between(rot, walks[:, part]) for part in chunks(walks.shape[1], CHUNK)])
+    return join([group.misfit(group.between(walk, pairs[:, part])) for part in chunks(pairs.shape[1], CHUNK)])
 
 
 class _SharedWalks(NamedTuple):

@@ -28,6 +28,7 @@ from .triangles import (
     common_neighbours,
     find_triangles,
     find_wedges,
+    graded_closeness,
     neighbourhood,
     rotation_closure,
     translation_closure,
@@ -38,7 +39,6 @@ _FEW_WEDGES = 30_000  # Up to this many, overlap is cheap enough to break ties i
 _MANY_WEDGES = 250_000  # Beyond this, all pairs of over 115 nodes, overlap costs more than the rest of the search.
 _PLAIN_CONTRADICTION = 0.08  # Takes the place of CONTRADICTION beyond _MANY_WEDGES.
 _PEAK_WIDTH = 0.5  # The unit of closure, over the mean misfit of the sharp peak.
-_CLOSURE_WIDTHS = (1, 3, 9)  # In that unit. Right triangles close more tightly than those that repeat a mistake.
 _TRANSLATION_WIDTH = 0.7  # The unit of closure in translation, over the typical miss of triangles that close.
 _METRIC_CLOSURE = 0.25  # Translations are metric if that miss is under this share of the sides.
 _MISS_HALVINGS = 2  # If not, wrong edges may be most of them: the better half is tried, this many times.
@@ -70,12 +70,6 @@ class Reliability(NamedTuple):
         """For independent outliers."""
         ones, none = torch.ones_like(vote), vote.new_zeros(graph.num_graphs)
         return Reliability(vote, ones, ones.expand(2, -1), ones.bool(), none.bool(), none)
-
-
-def _closeness(scaled_misfit: Tensor) -> Tensor:
-    """(T), in [0, 1]: how well a triangle closes, from its `scaled_misfit` in units of the inliers' peak."""
-    first, *others = (closeness(scaled_misfit, width) for width in _CLOSURE_WIDTHS)
-    return sum(others, first) / len(_CLOSURE_WIDTHS)
 
 
 def _closure_noise(problem: Problem, triangles: Triangles, misfit: Tensor, cycles: CycleEvidence) -> Noise:
@@ -119,12 +113,12 @@ def _closures(problem: Problem, triangles: Triangles, misfit: Tensor, variance: 
     # Matchers that fail often return the identity, and three such edges close exactly.
     genuine = (misfit > COPIED_CLOSURE**2) | (peak < NOISE_FREE**2)
     if problem.translation is None:
-        return _closeness(scaled) * genuine, torch.zeros_like(variance, dtype=torch.bool)
+        return graded_closeness(scaled) * genuine, torch.zeros_like(variance, dtype=torch.bool)
 
     miss = translation_closure(graph, triangles, problem.translation)
     typical_miss, metric = _typical_miss(problem, triangles, miss, closeness(scaled, 1) * (genuine & (miss > 0)))
     extra = (miss / per_item(typical_miss, label)).nan_to_num(1) / _TRANSLATION_WIDTH**2
-    return _closeness(scaled + torch.where(per_item(metric, label), extra, 0)) * genuine, metric
+    return graded_closeness(scaled + torch.where(per_item(metric, label), extra, 0)) * genuine, metric
 
 
 def _overlap(problem: Problem, triangles: Triangles, closure: Tensor, prior: Tensor, nearness: Tensor) -> Tensor:

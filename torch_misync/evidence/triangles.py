@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..graph import Graph
 from ..groups import Group
+from ..groups.base import CHUNK
 from ..linalg import kernels
 from ..linalg.compiled import with_twin
 from ..linalg.segments import (
@@ -26,9 +27,8 @@ from ..linalg.sparse import degrees
 
 TRIANGLE_BUDGET = 2e6  # Wedges per graph, beyond which they are sampled.
 COPIED_CLOSURE = math.radians(0.003)  # A tighter triangle is taken for copied edges, unless the graph is noise-free.
+_CLOSURE_WIDTHS = (1, 3, 9)  # Right cycles close more tightly than those that repeat a mistake.
 NOISE_FREE = math.radians(0.03)  # A graph whose closures peak more narrowly may be noise-free.
-
-_CHUNK = 1 << 14  # Triangles at a time, to keep temporaries in cache.
 
 
 class Triangles(NamedTuple):
@@ -106,7 +106,7 @@ def find_triangles(graph: Graph, wedges: Wedges, budget: Tensor) -> Triangles:
 def rotation_closure(group: Group, rot: Tensor, arcs: Tensor) -> Tensor:
     """(T): the misfit of the product of the edges' spinors `rot` around each triangle of `arcs` (3, T)."""
     rot, parts = torch.cat([rot, group.inv(rot)], 1), []
-    for part in chunks(arcs.shape[1], _CHUNK):
+    for part in chunks(arcs.shape[1], CHUNK):
         ab, bc, ac = (take(rot, side) for side in arcs[:, part])
         parts.append(4 - 4 * (group.mul(ab, bc) * ac).sum(0).square())
     return join(parts).clamp(min=0)
@@ -116,7 +116,7 @@ def rotation_closure(group: Group, rot: Tensor, arcs: Tensor) -> Tensor:
 def corner_misses(matrix: Tensor, offset: Tensor, arcs: Tensor) -> Tensor:
     """`translation_closure`, from each arc's rotation `matrix` (2E, d, d) and translation `offset` (2E, d)."""
     count, matrix, offset, parts = len(matrix), matrix.permute(1, 2, 0).contiguous(), offset.T.contiguous(), []
-    for part in chunks(arcs.shape[1], _CHUNK):
+    for part in chunks(arcs.shape[1], CHUNK):
         ab, bc, ac = arcs[:, part]
         ba, cb, ca = (arcs[:, part] + count // 2) % max(count, 1)
         total = offset.new_zeros(len(ab))
@@ -154,6 +154,12 @@ def common_neighbours(edges: Tensor, nearness: Tensor, closure: Tensor) -> Tenso
 def closeness(squared_miss: Tensor, width: Tensor | float) -> Tensor:
     """How well a triangle closes: 1 for no miss, and a quarter for one of `width`."""
     return (1 + squared_miss / width**2).pow(-2)
+
+
+def graded_closeness(squared_miss: Tensor, unit: float = 1) -> Tensor:
+    """In [0, 1]: the mean `closeness` at several widths. `unit` is about the miss of a cycle of right edges."""
+    first, *others = (closeness(squared_miss, unit * width) for width in _CLOSURE_WIDTHS)
+    return sum(others, first) / len(_CLOSURE_WIDTHS)
 
 
 def neighbourhood(graph: Graph, shared: Tensor, nearness: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from ..linalg.derivatives import first_order
 from ..linalg.segments import chunks, constant, join, take
 from .space import Space
 
-CHUNK = 1 << 15  # Spinors at a time, to keep temporaries in cache.
+CHUNK = 1 << 15  # Spinors, walks or cycles at a time, to keep temporaries in cache.
 
 
 def flatten(blocks: list[Tensor]) -> Tensor:

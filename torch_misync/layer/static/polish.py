@@ -17,15 +17,13 @@ _LEAST_WIDTH = math.radians(0.1)  # Well above what float32 resolves.
 _WIDTH_OVER_MISFIT = 8  # Its square over the inliers' mean misfit. Less costs accuracy on Gaussian noise.
 _LEAST_REDUNDANCY = 0.2  # Of the inliers, when the width is estimated. A tree has none.
 _STEPS, _NARROWINGS = 4, 2  # Of least squares after the move, and how many of the first get a new width.
-_MOVES_AMONG_HYPOTHESES = 3  # Their start is not rated, and needs more than the usual one.
-_SERIES_STEPS, _JUMPS = 7, 2  # For distributions: Newton steps, and how many of the first are followed by a move.
-_FAR_SHARE, _FAR_WIDTH = 0.1, 2  # A faint, wide vote puts a view whose edges all disagree on the most central one.
+_UNRATED_MOVES = 3  # The start from hypotheses or distributions is not rated, and needs more than the usual one.
 
 
 def polish(group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Spinors `rotations` (C, B, N) after robust least squares; (B) the last step's largest turn, and its weights."""
     width = torch.full_like(weight[:, :1, :1, :1], _FIRST_WIDTH)
-    for _ in range(1 if weight.shape[3] == 1 else _MOVES_AMONG_HYPOTHESES):
+    for _ in range(1 if weight.shape[3] == 1 else _UNRATED_MOVES):
         rotations = _fit(group, rot, weight, rotations, width, steps=1, narrowings=0)[0]
         rotations = _move(group, rot, weight, rotations, width)
     return _fit(group, rot, weight, rotations, width, _STEPS, _NARROWINGS)
@@ -91,8 +89,7 @@ def _move(group: StaticGroup, rot: Tensor, votes: Tensor, rotations: Tensor, wid
     options = torch.where(by_row, proposed[..., :count], proposed[..., count:])
     options = torch.cat([rotations[..., None], options.flatten(3)], 3)
     misfit = 4 - 4 * (options.detach()[..., None] * proposed.detach().flatten(3)[:, :, :, None]).sum(0).square()
-    agreement = closeness(misfit, width) + _FAR_SHARE * closeness(misfit, _FAR_WIDTH)
-    best = (agreement * votes.flatten(2)[:, :, None]).sum(3).argmax(2)
+    best = (closeness(misfit, width) * votes.flatten(2)[:, :, None]).sum(3).argmax(2)
     return options.gather(3, best[..., None].expand(*rotations.shape, 1))[..., 0]
 
 
@@ -102,8 +99,8 @@ def ascend(group: StaticGroup, series: list[Tensor], bound: Tensor, rotations: T
     `bound` (B, N, N) is about the most curvature that each can have, and is positive.
     """
     scale = bound[..., None, None]
-    for taken in range(_SERIES_STEPS):
-        if 0 < taken <= _JUMPS:
+    for taken in range(_UNRATED_MOVES + _STEPS):
+        if 0 < taken <= _UNRATED_MOVES:
             rotations = _jump(group, [block.detach() for block in series], rotations)
         pairs = zip(group.irreps(rotations), series)
         _, slope, curvature = group.expand([at[:, :, None] @ x @ at[:, None].mT for at, x in pairs])

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 from torch.fx.experimental.symbolic_shapes import statically_known_true
 
-from ...evidence.triangles import closeness
+from ...evidence.triangles import graded_closeness
 from ...groups.static import StaticGroup
 from .products import TINY, identity
 
-_CLOSURE_WIDTHS = tuple(map(math.radians, (1, 3, 9)))  # Right cycles close more tightly than repeated mistakes.
 _FEW_VIEWS = 16  # Up to this many, an inlier often lies on no closed triangle, and squares are cheap.
 
 
@@ -41,10 +40,8 @@ def among_neighbours(rating: Tensor) -> Tensor:
 
 
 def _closure(one: Tensor, other: Tensor) -> Tensor:
-    """In [0, 1]: how well the cycles close that go out along the spinors `one`, and back along `other`."""
-    misfit = 4 - 4 * (one * other).sum(0).square()
-    first, *others = (closeness(misfit, width) for width in _CLOSURE_WIDTHS)
-    return sum(others, first) / len(_CLOSURE_WIDTHS)
+    """In [0, 1]: how well the cycles close, in degrees, that go out along the spinors `one` and back along `other`."""
+    return graded_closeness(4 - 4 * (one * other).sum(0).square(), math.radians(1))
 
 
 def _squares(path: Tensor, walkable: Tensor) -> Tensor:

@@ -5,19 +5,17 @@ and its error with their root, until the long edges look like outliers and take 
 the tree are still right inside, so the paper's method can place those as nodes, from all the edges between them.
 """
 
-import math
-
 from torch import Tensor
 
 from ...evidence import Rating
 from ...fit import Estimate
+from ...fit.cluster_moves import FAR
 from ...graph import Graph
 from ...linalg.segments import arange, segment_max, take, where
 from ...linalg.topology import crossing, merge_heaviest
 from ...spectral import embed_coarsely
 
 _LEAST_NODES = 5000  # On smaller graphs the first steps of least squares take out the drift.
-_LOST_ANGLE = math.radians(45)  # Reweighting is slow to win back an edge from further off.
 _PLAUSIBLE = 0.25  # The spectral weight from which nothing speaks against an edge.
 _LOST_PER_NODE = 0.125  # Plausible edges that are lost: enough that each patch has several.
 _PATCH_ROUNDS = 3  # Of Borůvka's algorithm. Larger patches drift inside, which takes a round of moves to undo.
@@ -29,7 +27,7 @@ def _has_drifted(start: Estimate, rating: Rating) -> Tensor:
     large = (nodes >= _LEAST_NODES) & ~problem.path_like
     if not large.any():
         return large
-    lost = (start.misfit > _LOST_ANGLE**2) & (rating.spectral_weight > _PLAUSIBLE)
+    lost = (start.misfit > FAR**2) & (rating.spectral_weight > _PLAUSIBLE)
     return large & (problem.per_graph(lost.to(start.misfit)) > _LOST_PER_NODE * nodes)
 
 
