@@ -81,8 +81,8 @@ def test_refining_is_about_as_accurate_as_without_static(dim):
     assert ours.mean() < 1.25 * other.mean()
 
 
-def test_refining_does_not_trust_a_tree_that_few_cycles_vouch_for():
-    rot, weight, truth = scenes(graph=nx.connected_watts_strogatz_graph(30, 8, 0.3, seed=1), count=8, outliers=0.3)
+def test_refining_does_not_trust_a_tree_that_few_cycles_vouch_for(dim):
+    rot, weight, truth = scenes(dim, nx.connected_watts_strogatz_graph(30, 8, 0.3, seed=1), 8, outliers=0.3)
     assert degrees(DenseMultiIrrepSync(3, refine=True, static=True)(rot, weight), truth).mean() < 4
 
 

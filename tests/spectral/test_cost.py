@@ -3,7 +3,7 @@
 import torch
 from helpers import ROOT
 
-from torch_misync.linalg.eigen import eigh
+from torch_misync.linalg.direct import eigh
 from torch_misync.spectral.cost import step_budget
 from torch_misync.spectral.operator import Layout
 
@@ -22,4 +22,4 @@ def test_large_batches_go_to_eigh_in_parts_from_one_place():
     values, vectors = eigh(torch.arange(5000.0)[:, None, None] * torch.eye(2))
     assert values[:, 1].tolist() == list(range(5000)) and vectors.shape == (5000, 2, 2)
     callers = [path.name for path in (ROOT / "torch_misync").rglob("*.py") if "torch.linalg.eig" in path.read_text()]
-    assert callers == ["eigen.py"]
+    assert callers == ["direct.py"]

@@ -14,17 +14,21 @@ from torch_misync.layer.static.products import inverse_by_products
 from torch_misync.nn import DenseMultiIrrepSync
 
 ON_META = """
-import torch
+import roma, torch
 from torch_misync.nn import DenseMultiIrrepSync
 rot = torch.randn(2, 5, 5, 3, 3)
 for options in (dict(static=True), dict(learn_scale=True)):
+    torch.set_default_dtype(torch.bfloat16)
     with torch.device("meta"):
         layer = DenseMultiIrrepSync(2, project=True, learn_orders=True, **options)
+    torch.set_default_dtype(torch.float32)
     whole = DenseMultiIrrepSync(2, project=True, learn_orders=True, **options)
     layer.load_state_dict(whole.state_dict(), assign=True)
     assert torch.equal(layer(rot), whole(rot))
     layer.to("meta").to_empty(device="cpu").reset_parameters()
     assert torch.equal(layer(rot), whole(rot))
+    exact = (turns := roma.random_rotmat((1, 5)))[:, :, None].mT @ turns[:, None]
+    assert (layer(exact) - exact).abs().max() < 1e-4
 """
 
 

@@ -12,7 +12,7 @@ from ..fit import least_squares
 from ..graph import Graph
 from ..inputs.tensors import check_node_rotations
 from ..linalg.buckets import Bucket, make_buckets
-from ..linalg.eigen import least_eigenvalues
+from ..linalg.direct import least_eigenvalues
 from ..linalg.laplacian import Laplacian
 from ..linalg.segments import arange, segment_any, segment_max, segment_sum, take, where
 from ..linalg.sparse import degrees

@@ -4,6 +4,7 @@ Spinors are (C, ...), with any further axes. Their products are written out, not
 cannot round them.
 """
 
+import math
 from collections.abc import Callable
 from itertools import combinations_with_replacement
 
@@ -91,6 +92,7 @@ class StaticGroup(torch.nn.Module):
         group, where = group_of(dim), (torch.float64, torch.device("cpu"))
         self.dim, self.dof, self.lmax, self.orders = dim, group.dof, lmax, range(1, lmax + 1)
         self.sizes = [group.irrep_size(order) for order in self.orders]
+        self.chance = float(group.ball_share(torch.tensor(math.radians(1) ** 2, dtype=where[0])))  # Of being within 1°.
         self.stiffness = [group.stiffness(order) for order in self.orders]
         size, matrix = 1 + group.dof, group.table("matrix", *where)
         left = group.table("product", *where).view(size, size, size).mT.flatten(0, 1)
@@ -141,9 +143,7 @@ class StaticGroup(torch.nn.Module):
         """
         size, entries = 1 + self.dof, matrix.flatten(-2).movedim(-1, 0).contiguous()
         scale = entries.detach().abs().amax(0)
-        zero = (
-            scale < torch.finfo(scale.dtype).tiny ** 0.5
-        )  # As in `nearest_rotations`, it has the identity's gradient.
+        zero = scale < torch.finfo(scale.dtype).tiny ** 0.5  # It gets the identity's gradient.
         identity = self.tables.get("matrix", scale)[:, 0].reshape(-1, *[1] * scale.dim())
         entries = entries / scale.masked_fill(zero, 1) + zero * identity
         entries = entries * (self.dim / (entries * entries).sum(0)).sqrt()

@@ -8,7 +8,7 @@ from torch.nn.functional import normalize
 
 from ..errors import InputError, check_positive
 from ..graph import Listing, name_edge
-from ..linalg.eigen import least_eigenvalues
+from ..linalg.direct import least_eigenvalues
 from ..linalg.segments import fill_with_median, segment_any, segment_max, segment_sum, take, where
 from ..model import Problem
 from ..model.problem import LEAST_SHARE

@@ -1,4 +1,4 @@
-"""Exact factorisations of a weighted graph Laplacian plus a diagonal. Right-hand sides are (N, K)."""
+"""Exact factorisations: of a graph Laplacian plus a diagonal, for right-hand sides (N, K), and into eigenvectors."""
 
 from functools import cached_property
 
@@ -13,11 +13,12 @@ from . import kernels
 from .buckets import Bucket, make_buckets
 from .compiled import library, with_twin
 from .derivatives import in_transform
-from .segments import arange
+from .segments import arange, join
 from .sparse import Pattern
 
 _FEW_ROWS = 128  # Up to this size, calling LAPACK costs more than a plain loop does.
 NARROW = 128  # The widest band, in rows, for which refactoring beats multigrid.
+_MOST_MATRICES = 4096  # In one call of `eigh`. cuSOLVER is reported to fail on batches of tens of thousands.
 _HUB = 8  # A hub has this many times the degree of such a neighbour.
 _MANY_COLUMNS = 24  # From this many right-hand sides on, it pays to fetch the factor and solve them together.
 
@@ -137,3 +138,14 @@ class SparseFactor:
             return kernels.solve_factored(self._factors, rhs).to(rhs.dtype)
         columns = rhs.T.double().contiguous().numpy()
         return torch.from_numpy(np.stack([self.solver.solve(column) for column in columns])).T.to(rhs.dtype)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Of symmetric matrices (K, n, n), in batches that every device takes."""
+    values, vectors = zip(*map(torch.linalg.eigh, matrix.split(_MOST_MATRICES)))
+    return join(list(values), 0), join(list(vectors), 0)
+
+
+def least_eigenvalues(matrix: Tensor) -> Tensor:
+    """(K), likewise."""
+    return join([torch.linalg.eigvalsh(part)[:, 0] for part in matrix.split(_MOST_MATRICES)])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.eigen import eigh
+from ..linalg.direct import eigh
 from ..linalg.segments import arange, scramble
 from .operator import CEILING, Operator, Preconditioner
 

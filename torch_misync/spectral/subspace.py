@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..linalg.cg import Solved, conjugate_gradients
 from ..linalg.derivatives import first_order
-from ..linalg.eigen import eigh
+from ..linalg.direct import eigh
 from ..linalg.segments import chunks
 from .lobpcg import MAX_STEPS, Eigenpairs, Iteration, lobpcg
 from .operator import Layout, Operator
