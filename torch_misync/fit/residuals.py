@@ -162,7 +162,7 @@ def _rays(graph: Graph, poses: Poses) -> tuple[Tensor, Tensor]:
 
 
 def _polar(offset: Tensor) -> tuple[Tensor, Tensor]:
-    """The unit vectors along `offset` (d, E), and its lengths. On the CPU `norm` takes thirty times as long."""
+    """The unit vectors along `offset` (d, E), and its lengths. On the CPU `norm` takes many times as long."""
     length = (offset.square().sum(0) + torch.finfo(offset.dtype).eps).sqrt()
     return offset / length, length
 
