@@ -4,12 +4,10 @@ Where wrong edges agree with each other, as among scans, the spectrum follows th
 does not. Where cycles are few the tree must guess, and the spectrum need not.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from ...groups.grid import search_spacing
+from ...groups.base import flatten
 from ...groups.static import StaticGroup
 from ...model.noise import on_grid
 from .forest import Forest
@@ -36,13 +34,15 @@ def rated_start(group: StaticGroup, rot: Tensor, weight: Tensor) -> tuple[Tensor
     vouched = torch.maximum(closed, closed.mT) > _OVER_CHANCE * group.chance
     trusted = forest.all_from_root(vouched | (identity(closed) > 0))
 
-    found = _spectral(group, rot.detach(), weight * rating.square(), chained.detach(), trusted)
-    agrees = (found * chained).sum(0).abs() > math.cos(search_spacing(group.lmax) / 2)  # Then the tree is the finer.
-    return torch.where(trusted | agrees, chained, found), on_grid(rating.log2()).exp2(), forest
+    found, beaten = _spectral(group, rot.detach(), weight * rating.square(), chained.detach(), trusted)
+    return torch.where(trusted | beaten, chained, found), on_grid(rating.log2()).exp2(), forest
 
 
-def _spectral(group: StaticGroup, rot: Tensor, weight: Tensor, chained: Tensor, trusted: Tensor) -> Tensor:
-    """Spinors (C, B, N) on the grid, spread from the `chained` ones that are `trusted` (B, N)."""
-    share = torch.where(trusted, 1, FAINT_SEED)[..., None, None]
-    lifted = zip(group.irreps(rot, _ORDERS), group.irreps(chained, _ORDERS))
-    return group.best_grid_point([spread(blocks, weight, seeds * share) for blocks, seeds in lifted])
+def _spectral(
+    group: StaticGroup, rot: Tensor, weight: Tensor, chained: Tensor, trusted: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Grid points (C, B, N), spread from the `trusted` (B, N) of the `chained` spinors; and where those fit better."""
+    share, seeds = torch.where(trusted, 1, FAINT_SEED)[..., None, None], group.irreps(chained, _ORDERS)
+    heard = [spread(blocks, weight, x * share) for blocks, x in zip(group.irreps(rot, _ORDERS), seeds)]
+    found = group.best_grid_point(heard)
+    return found, ((flatten(seeds) - flatten(group.irreps(found, _ORDERS))) * flatten(heard)).sum(2) >= 0
