@@ -64,6 +64,19 @@ def test_degenerate_input_has_a_bounded_gradient(static, refine, dim):
         assert torch.autograd.grad(loss, matrix)[0].abs().max() < 300
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("refine", "dim", "count"), [(False, 3, 3), (False, 3, 4), (True, 2, 4), (True, 3, 4)])
+def test_a_start_on_a_saddle_has_a_bounded_gradient(refine, dim, count, dtype):
+    layer = DenseMultiIrrepSync(3, static=True, refine=refine, project=True)
+    noise = torch.randn(1, count, count, dim, dim, generator=rng(), dtype=dtype)
+    quarter_turn, ones = noise.new_tensor([[0, -1, 0], [1, 0, 0], [0, 0, 1]])[:dim, :dim], 1 + 0 * noise[..., 0, 0]
+    for matrix in (quarter_turn + 0 * noise, quarter_turn + 1e-6 * noise, noise[0, 0, 0] + 0 * noise):
+        for weight in (ones, ones.triu()):
+            found = layer.consensus(matrix.requires_grad_(), weight)
+            loss = (found.rotations * noise[0]).mean() + (found.log_prob(found.edge_rot.detach()) * weight).mean()
+            assert torch.autograd.grad(loss, matrix)[0].abs().max() < 1000
+
+
 def test_one_compiled_program_serves_any_number_of_views():
     model, counter = head(read="edge_rot"), CompileCounter()
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=counter)

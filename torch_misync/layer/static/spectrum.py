@@ -11,6 +11,7 @@ _SHIFT = 0.5  # Added to the adjacency, whose eigenvalues lie in [−1, 1], so t
 _PRODUCTS, _ROUGH_STEPS = 4, 5  # Between two orthonormalisations, and the Newton-Schulz steps of those.
 _ROUNDS, _FINE_ROUNDS = 6, 6  # Of plain products, which are enough for a start, and then of a Chebyshev polynomial.
 _MARGIN = 0.02  # Its distance from the eigenvalues that are wanted.
+_NUDGE = 1e-3  # Well over rounding. A view whose answer then moves by over the root of this passes no gradient.
 
 
 def synchronize(blocks: Tensor, weight: Tensor, forest: Forest, rough: bool = False) -> tuple[Tensor, Tensor]:
@@ -24,6 +25,20 @@ def synchronize(blocks: Tensor, weight: Tensor, forest: Forest, rough: bool = Fa
     # Without more weight on the root, a symmetric scene could start at right angles to its eigenvectors.
     share = torch.where(is_root, 1, FAINT_SEED if rough else 0.5) / unit
     start = _along(forest, blocks, weight) * share[..., None, None]
+    rows = _iterate(start, adjacency, rough)
+    found, image = rows.detach(), rows.detach() @ adjacency.detach()
+    residual = (image - image @ found.mT @ found).square().sum(2).mean(1).sqrt()
+    parts = rows.mT.reshape(start.shape)
+    if torch.is_grad_enabled() and not rough:
+        # On a saddle, or where a view's part all but vanishes, the derivative has no bound. A nudged start shows that.
+        nudged = _iterate(_nudge(start.detach()), adjacency.detach(), rough).mT.reshape(start.shape)
+        moved, size = (x.detach().square().sum((2, 3), True) for x in (parts - nudged, parts))
+        parts = torch.where(moved <= _NUDGE * size, parts, parts.detach())
+    return polar_factor(parts.flatten(0, 1)).reshape(start.shape), residual
+
+
+def _iterate(start: Tensor, adjacency: Tensor, rough: bool) -> Tensor:
+    """Orthonormal rows (B, m, N m) near the top eigenvectors of `adjacency`, from the `start` (B, N, m, m)."""
     rows = start.transpose(1, 2).flatten(2)
     for _ in range(_ROUNDS):
         for _ in range(_PRODUCTS):
@@ -31,9 +46,14 @@ def synchronize(blocks: Tensor, weight: Tensor, forest: Forest, rough: bool = Fa
         rows = polar_factor(rows, _ROUGH_STEPS)
     for left in reversed(range(0 if rough else _FINE_ROUNDS)):
         rows = polar_factor(_chebyshev(rows, adjacency), _ROUGH_STEPS if left else None)
-    found, image = rows.detach(), rows.detach() @ adjacency.detach()
-    residual = (image - image @ found.mT @ found).square().sum(2).mean(1).sqrt()
-    return polar_factor(rows.mT.reshape(-1, *start.shape[2:])).reshape(start.shape), residual
+    return rows
+
+
+def _nudge(start: Tensor) -> Tensor:
+    """`start` (B, N, m, m), moved a little in a direction that has no symmetry."""
+    view, entry = (torch.arange(1, x + 1, device=start.device) for x in (start.shape[1], start.shape[2] ** 2))
+    noise = (view[:, None] * entry * entry).to(start.dtype).sin().reshape(start.shape[1:])
+    return start + _NUDGE * noise * start.abs().amax((2, 3), keepdim=True)
 
 
 def spread(blocks: Tensor, weight: Tensor, seeds: Tensor) -> Tensor:
