@@ -22,12 +22,13 @@ _SUITES = {
     "trust": "inlier labels, coverage, the error bound and suggested edges",
     "learned": "trained edge-trust networks on real scans; needs --data and --checkpoint",
     "ambiguous": "trained pose networks on nearly symmetric shapes; needs --checkpoint",
+    "unlabelled": "train pose networks with and without labels",
     "pictures": "draw docs/images",
 }
 
 
 def main(argv: list[str] | None = None) -> None:
-    epilog = "\n".join(f"{name:10}{text}" for name, text in _SUITES.items())
+    epilog = "\n".join(f"{name:12}{text}" for name, text in _SUITES.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks", description=__doc__, epilog=epilog, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -36,9 +37,11 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, default=os.environ.get("MISYNC_DATA"), help=text)
     parser.add_argument("--device", default="cpu", help="for `device`, `speed`, `layer`, `static` and `scale`")
     parser.add_argument("--config", type=Path, default=Path("configs/benchmarks/paper.yaml"))
-    parser.add_argument("--only", default="", help="for `paper` and `device`: the rows whose name contains this")
+    parser.add_argument(
+        "--only", default="", help="for `paper`, `device` and `unlabelled`: the rows whose name contains this"
+    )
     parser.add_argument("--trials", type=int, help="for `paper`: in place of the number in the config")
-    parser.add_argument("--plot", type=Path, help="for `paper` and `learned`: also draw the curves into this file")
+    parser.add_argument("--plot", type=Path, help="for `paper`, `learned` and `unlabelled`: draw the curves here")
     parser.add_argument("--checkpoint", type=Path, nargs="+", help="for `learned` and `ambiguous`")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)

@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import mean
 
 import torch
+import yaml
 from matplotlib.figure import Figure
 from torch import Tensor
 from torch_geometric.data import Data
@@ -49,6 +50,13 @@ def _solve_with(network: EdgeTrustNet) -> Callable[[Data], Tensor]:
     return lambda data: solve(_weighted(data, network)).edge_rot
 
 
+def _teacher(checkpoint: Path) -> str:
+    """From the config of its run, if that is still beside it."""
+    config = checkpoint.parents[1] / "config.yaml"
+    stated = yaml.safe_load(config.read_text())["data"]["init_args"] if config.exists() else {}
+    return "`solve`" if stated.get("labels") == "solve" else "the truth"
+
+
 def _methods(checkpoints: list[Path]) -> dict[str, list[Callable[[Data], Tensor]]]:
     """Each name has one method per seed."""
     methods: dict[str, list[Callable[[Data], Tensor]]] = {
@@ -56,13 +64,10 @@ def _methods(checkpoints: list[Path]) -> dict[str, list[Callable[[Data], Tensor]
         "`solve`": [lambda data: solve(data).edge_rot],
         "the refined layer": [_REFINED],
     }
-    orders = [torch.load(path, weights_only=True)["hyper_parameters"]["train_lmax"] for path in checkpoints]
-    for path, order in zip(checkpoints, orders):
-        network = EdgeTrustNet.load(path)
-        methods.setdefault(f"the layer, trained through order {order}", []).append(_layer_with(network))
-        if order == max(orders):
-            methods.setdefault("`solve`, learned weights", []).append(_solve_with(network))
-            methods.setdefault("the refined layer, learned weights", []).append(_refined_with(network))
+    for path in checkpoints:
+        network, uses = EdgeTrustNet.load(path), {"the layer": _layer_with, "`solve`": _solve_with}
+        for use, with_weights in (uses | {"the refined layer": _refined_with}).items():
+            methods.setdefault(f"{use}, weights learned from {_teacher(path)}", []).append(with_weights(network))
     return methods
 
 
@@ -76,17 +81,17 @@ def _rows(methods: dict[str, list[Callable[[Data], Tensor]]], collections: list[
 
 
 def _draw_curves(checkpoints: list[Path], picture: Path) -> None:
-    """From the metrics.csv of each checkpoint's run."""
+    """From the metrics.csv of each checkpoint's run, which scores it against its own teacher."""
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     panels = dict(zip(("held_out", "held_out_unordered"), figure.subplots(1, 2, sharey=True)))
     for path in checkpoints:
-        order = torch.load(path, weights_only=True)["hyper_parameters"]["train_lmax"]
+        teacher = _teacher(path).strip("`")
         rows = [
             x for x in csv.DictReader((path.parents[1] / "metrics.csv").read_text().splitlines()) if x["val/error_deg"]
         ]
         for name, axes in panels.items():
             curve = [int(x["step"]) + 1 for x in rows], [float(x[f"val/{name}/far_percent"]) for x in rows]
-            axes.plot(*curve, color="#bbbbbb" if order == 1 else "#4477aa", label=f"through order {order}")
+            axes.plot(*curve, color="#4477aa" if teacher == "solve" else "#999999", label=f"teacher: {teacher}")
     for axes, title in zip(panels.values(), ("in the order of capture", "without it")):
         axes.set(title=title, xlabel="steps")
     panels["held_out"].set_ylabel(f"held-out edges over {FAR_DEG}° off (%)")

@@ -1,5 +1,6 @@
 import csv
 import os
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ from helpers import ROOT, changed, close, problem, scan, uniform
 from lightning.pytorch import Callback
 
 from torch_misync import MultiIrrepSync
+from torch_misync.analysis import node_errors
 from torch_misync.io import write_graph
 from torch_misync.learned.network import EdgeTrustNet
 from training.__main__ import main
@@ -52,9 +54,7 @@ class GetWorse(Callback):
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_resuming_after_a_worse_epoch_loses_nothing(tmp_path, config):
-    (worse := tmp_path / "worse.yaml").write_text(
-        config.read_text().replace("monitor: val/error_deg", "monitor: worse")
-    )
+    (worse := tmp_path / "worse.yaml").write_text(re.sub(r"monitor: val/\w+", "monitor: worse", config.read_text()))
     more = f"--trainer.callbacks+={__name__}.GetWorse", "--data.train_size=2"
     first = main(arguments(worse, tmp_path, *more, "--trainer.max_epochs=3"))
     (best,), (last,) = tmp_path.rglob("best.ckpt"), tmp_path.rglob("last.ckpt")
@@ -92,6 +92,34 @@ def test_scans_train_on_one_folder_and_test_on_the_others(tmp_path):
     figures = tested.trainer.callback_metrics
     assert {name.split("/")[1] for name in figures} == {"other", "other_unordered"}
     assert figures["test/other/far_percent"] < 5
+
+
+class ViewsWithoutTruth(Views):
+    def sample(self, rng, nodes):
+        return changed(super().sample(rng, nodes), truth=None)
+
+
+@pytest.mark.parametrize("more", [[], ["--model.network=regression", "--model.teacher=turned"]])
+def test_the_unlabelled_recipe_learns_the_same_from_data_without_any_truth(tmp_path, more):
+    config = ROOT / "configs" / "unlabelled.yaml"
+    (blind := tmp_path / "blind.yaml").write_text(
+        config.read_text().replace("training.views.Views", f"{__name__}.ViewsWithoutTruth")
+    )
+    seeing = main(arguments(config, tmp_path, *more, "--data.train_truth=true"))
+    trained = main(arguments(blind, tmp_path, *more))
+    assert "truth" not in next(iter(trained.datamodule.val_dataloader()))
+    torch.testing.assert_close(trained.model.state_dict(), seeing.model.state_dict())
+    assert trained.model.network.unmatched != -2 and "val/turn_error_deg" in trained.trainer.callback_metrics
+
+
+def test_scans_train_on_the_unflagged_answers_of_solve(tmp_path):
+    data = scan(0)
+    data.edge_weight = ((data.edge_index[1] < 39) | (data.edge_index[0] == 38)).double()  # The last node hangs on one.
+    for name in "ab":
+        write_graph(tmp_path / f"{name}.npz", changed(data, truth=None))
+    run = main(arguments(ROOT / "configs" / "scans.yaml", tmp_path, f"--data.root={tmp_path}", "--data.labels=solve"))
+    labels = run.datamodule.training[0].truth
+    assert labels[39].isnan().all() and node_errors(labels[:39], data.truth[:39].float()).max() < 0.02
 
 
 def test_a_mistyped_key_is_an_error(tmp_path, capsys):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -113,6 +114,7 @@ class GeneratedData(LightningDataModule):
         train_size: Samples per epoch.
         eval_size: Samples for validation, and for each test set.
         test_nodes: One test set per entry, of graphs with that many nodes.
+        train_truth: Whether the training samples have their `truth`.
     """
 
     def __init__(
@@ -123,23 +125,23 @@ class GeneratedData(LightningDataModule):
         test_nodes: tuple[int, ...] = (50,),
         seed: int = 0,
         workers: int = 0,
+        train_truth: bool = True,
     ) -> None:
         super().__init__()
         self.batch_size, self.train_size, self.eval_size = batch_size, train_size, eval_size
-        self.test_nodes, self.seed, self.workers = test_nodes, seed, workers
+        self.test_nodes, self.seed, self.workers, self.train_truth = test_nodes, seed, workers, train_truth
 
     def sample(self, rng: np.random.Generator, nodes: int | None) -> Data:
         """One graph with `truth`; of a training size unless `nodes` is given."""
         raise NotImplementedError
 
-    def _loader(self, stream: Sequence[int], count: int, nodes: int | None = None, shuffle: bool = False) -> DataLoader:
+    def _loader(self, stream: Sequence[int], count: int, nodes: int | None = None, train: bool = False) -> DataLoader:
         samples = Samples(self.sample, stream, count, nodes)
-        return DataLoader(
-            samples, self.batch_size, shuffle=shuffle, num_workers=self.workers, collate_fn=Batch.from_data_list
-        )
+        collate = partial(Batch.from_data_list, exclude_keys=["truth"] if train and not self.train_truth else [])
+        return DataLoader(samples, self.batch_size, shuffle=train, num_workers=self.workers, collate_fn=collate)
 
     def train_dataloader(self) -> DataLoader:
-        return self._loader((0, self.seed), self.train_size, shuffle=True)
+        return self._loader((0, self.seed), self.train_size, train=True)
 
     def val_dataloader(self) -> DataLoader:
         return self._loader((1, self.seed), self.eval_size)

@@ -1,15 +1,17 @@
-"""Graphs with truth from folders of files."""
+"""Graphs from folders of files, with their truth or with `solve`'s answers in its place."""
 
 from pathlib import Path
+from typing import Literal
 
 import networkx as nx
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
+from torch import Tensor
 from torch.utils.data import DataLoader
 from torch_geometric.data import Batch, Data
 
-from torch_misync import read_graph
+from torch_misync import read_graph, solve
 from torch_misync.datasets import synthetic
 
 from .base import Samples
@@ -19,17 +21,25 @@ _MOST_THINNING = 2.2  # A sample keeps at least one in so many captures. The gap
 _HIDDEN = {"node_time": 0.5, "edge_translation": 0.1, "edge_attr": 0.1}  # How often training goes without each.
 
 
-def read_folder(folder: Path, attr_channels: int) -> list[Data]:
+def read_folder(folder: Path, attr_channels: int, labels: str = "truth") -> list[Data]:
     """Its `.npz` graphs, all with the same attributes, so that they can share a batch; NaN stands for a missing one."""
     graphs = []
     for path in sorted(folder.glob("*.npz")):
         data = read_graph(path, edge_attr=True)
-        if "truth" not in data:
-            raise ValueError(f"{path} has no array `truth`; training and testing need the true rotations")
+        if labels == "solve":
+            data.truth = _unflagged_rotations(data)
+        elif "truth" not in data:
+            raise ValueError(f"{path} has no array `truth`; testing needs it, and so does training unless labels=solve")
         graphs.append(_with_all_attributes(data, attr_channels))
     if not graphs:
         raise ValueError(f"{folder} has no .npz graphs")
     return graphs
+
+
+def _unflagged_rotations(data: Data) -> Tensor:
+    """Those of `solve`, with NaN for the doubtful nodes."""
+    solution = solve(data)
+    return solution.rotations.masked_fill(solution.node_doubtful[:, None, None], torch.nan)
 
 
 def _with_all_attributes(data: Data, attr_channels: int) -> Data:
@@ -73,6 +83,7 @@ class Folders(LightningDataModule):
         eval_size: The graphs of `root` that are held out; at most a third of them.
         max_nodes: In a training sample.
         attr_channels: The width of `edge_attr`; 0 ignores it.
+        labels: With "solve", training and validation take `solve`'s unflagged answers, and `root` needs no truth.
     """
 
     def __init__(
@@ -85,20 +96,23 @@ class Folders(LightningDataModule):
         max_nodes: int = 50,
         attr_channels: int = 1,
         seed: int = 0,
+        labels: Literal["truth", "solve"] = "truth",
     ) -> None:
         super().__init__()
         self.root, self.test_root = (None if path is None else Path(path) for path in (root, test_root))
         self.batch_size, self.train_size, self.eval_size = batch_size, train_size, eval_size
-        self.max_nodes, self.attr_channels, self.seed = max_nodes, attr_channels, seed
+        self.max_nodes, self.attr_channels, self.seed, self.labels = max_nodes, attr_channels, seed, labels
         self.set_names: list[str] = []  # Of the loaders that were asked for last.
 
     def setup(self, stage: str) -> None:
         if stage == "test":
             return
+        if self.root is None and self.labels == "solve":
+            raise ValueError("labels=solve is for your own graphs; give their folder with --data.root")
         graphs = (
             _generated(12, self.attr_channels, self.seed)
             if self.root is None
-            else read_folder(self.root, self.attr_channels)
+            else read_folder(self.root, self.attr_channels, self.labels)
         )
         if len(graphs) < 2:
             raise ValueError(f"{self.root} has one graph; another is needed for validation")

@@ -68,6 +68,9 @@ class Registration(torch.nn.Module):
         self.encoder, self.judge = PointEncoder(width), mlp(4, width, 1)
         self.unmatched = torch.nn.Parameter(torch.tensor(-2.0))
 
+    def to_rotation(self, moment: Tensor) -> Tensor:
+        return _nearest_rotation(moment)
+
     def forward(self, data: Data) -> tuple[Tensor, Tensor]:
         descriptor, vectors = self.encoder(data.cloud, data.colour)
         (mine, theirs), (here, there), (u, v) = (x[data.edge_index] for x in (descriptor, data.cloud, vectors))
@@ -77,7 +80,7 @@ class Registration(torch.nn.Module):
         rows, columns = match.sum(2, keepdim=True), match.sum(1)[..., None]
         here, there = here - (rows * here).sum(1, keepdim=True), there - (columns * there).sum(1, keepdim=True)
         moment = here.mT @ match @ there
-        rot = _nearest_rotation(moment + 0.1 * torch.einsum("epka,epq,eqkb->eab", u, match, v))
+        rot = self.to_rotation(moment + 0.1 * torch.einsum("epka,epq,eqkb->eab", u, match, v))
         spread = (rows * here.square() + columns * there.square()).sum((1, 2)) + 1e-4
         misfit = (spread - 2 * (rot * moment).sum((1, 2))).clamp(min=1e-4)
         signs = torch.stack([mass.flatten().log(), misfit.log(), spread.log(), match.square().sum((1, 2)).log()], 1)

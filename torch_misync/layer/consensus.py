@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
 
 import torch
@@ -15,9 +15,12 @@ from ..graph import Listing
 from ..groups.base import flatten
 from ..groups.maximum import CLEAR_LEAD, Peak
 from ..groups.poses import as_poses
+from ..groups.projection import nearest_rotations
 from ..inputs.tensors import check_queries, check_rotations, check_tensor
 from ..linalg.derivatives import not_compiled
-from ..linalg.segments import segment_any, segment_max, take, where
+from ..linalg.precision import without_autocast
+from ..linalg.segments import renumber, segment_any, segment_max, take, where
+from ..linalg.topology import on_cycles
 from ..model import Problem
 from ..solver import Located, window_transforms
 from ..spectral import Settings, average, denoise
@@ -27,6 +30,7 @@ from ..symmetry import SymmetricSearch
 from .container import Container
 from .density import log_density
 from .refinement import Refined
+from .teaching import Pairs, Teacher
 
 T = TypeVar("T")
 
@@ -45,8 +49,7 @@ def _in_first_modes(method: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(method)
     def restored(self: "Consensus", *args: Any, **kwargs: Any) -> T:
-        no_autocast = torch.autocast(self._index.device.type, enabled=False)
-        with torch.inference_mode(self._inference), torch.set_grad_enabled(self._grad), no_autocast:
+        with torch.inference_mode(self._inference), torch.set_grad_enabled(self._grad), without_autocast(self._index):
             return method(self, *args, **kwargs)
 
     return not_compiled(restored)
@@ -57,7 +60,7 @@ def _lazy(compute: Callable[[Any], T]) -> "cached_property[T]":
     return cached_property(_in_first_modes(compute))
 
 
-class Consensus(Container):
+class Consensus(Container, Teacher):
     """The layer's result for N nodes and E edges in G graphs. All but `edge_rot` is computed on first use.
 
     A self-loop comes back as the identity. An edge of no weight gets what the other edges say of it;
@@ -88,6 +91,7 @@ class Consensus(Container):
         With windows, only the first `views` nodes are the user's.
         """
         graph, hypotheses = listing.graph, listing
+        self._sources = listing.source.view(-1, listing.hypotheses or 1)
         if listing.hypotheses:  # Until one is chosen, the heaviest stands for its edge.
             weight = listing.to_input_order(graph.weight, 0)
             listing = listing.select_rows(listing.choose(-weight / (1 + weight), weight > 0)[0])
@@ -244,6 +248,18 @@ class Consensus(Container):
         blocks = embedding.weighted_series(self._index)
         found = log_density(group, blocks, spinor.unflatten(1, used.shape[:2]), temperature)
         return self._listed(found, queries).view(*self._edge_shape, *rot.shape[len(self._edge_shape) : -2])
+
+    def _pairs(self) -> Pairs:
+        graph, index = self._listing.graph, self._listing.index
+        return Pairs(
+            index,
+            take(renumber(torch.bincount(graph.batch) > 0), take(graph.batch, index[0])),
+            self._sources >= 0,
+            partial(on_cycles, index, graph.num_nodes),
+            nearest_rotations if self._settings.project else torch.clone,
+            self._refined is not None and self._refined.locate is not None,
+            graph.symmetry,
+        )
 
     @_lazy
     def edge_features(self) -> Tensor:

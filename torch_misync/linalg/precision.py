@@ -1,5 +1,8 @@
 """Keeping reduced-precision matrix products (TF32, bfloat16) away from the numerical core."""
 
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
 import torch
 
 _PROBE_SIZE = 32  # Libraries do not round the products of smaller matrices.
@@ -25,3 +28,7 @@ def _rounding_seen(device: torch.device) -> bool:
     """Try one product, for rounding that PyTorch's settings do not show, such as a device's own default."""
     probe = torch.eye(_PROBE_SIZE, dtype=torch.float32, device=device) * (1 + 2.0**-16)
     return bool((probe @ probe)[0, 0] == 1)
+
+
+def without_autocast(like: torch.Tensor) -> AbstractContextManager[Any]:
+    return nullcontext() if like.is_meta else torch.autocast(like.device.type, enabled=False)

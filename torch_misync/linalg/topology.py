@@ -142,3 +142,10 @@ def bridges(index: Tensor, num_nodes: int) -> Tensor:
     total = flow.new_zeros(2 * len(child)).scatter_(0, down, take(excess, child)).cumsum(0)
     below = take(total, up) - take(total, down) + take(excess, child)
     return torch.zeros_like(edges, dtype=torch.bool).scatter_(0, in_forest, below == 0)
+
+
+def on_cycles(index: Tensor, num_nodes: int, mask: Tensor) -> Tensor:
+    """(E): the edges in a `mask` that lie on a cycle of such edges through three nodes or more."""
+    edges = where(mask)
+    pairs, pair = merge_parallel(take(index, edges), num_nodes)
+    return mask.index_put((edges,), ~take(bridges(pairs, num_nodes), pair))

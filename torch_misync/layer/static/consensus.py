@@ -1,7 +1,6 @@
 """From the user's dense tensors, through the stages, to a `Consensus`."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -13,10 +12,12 @@ from ...groups.base import flatten
 from ...groups.series import cosine, split
 from ...groups.static import StaticGroup, Tables
 from ...inputs.tensors import check_queries, group_of_series
+from ...linalg.precision import without_autocast
 from ...status import FIXED_STEPS
 from ..consensus import NEAR, NEEDS_REFINE, Consensus
 from ..density import logit_scale, quadrature, series_at
-from .forest import Forest, of_views
+from ..teaching import Pairs
+from .forest import Forest, of_views, on_cycles
 from .polish import ascend, polish
 from .positions import locate
 from .products import identity
@@ -26,10 +27,6 @@ from .tables import StaticTables
 
 _CONVERGED = 1e-2  # A residual that leaves an error under typical noise: about half a degree.
 _LEAST_BOUND = 1e-10  # Of a scene's largest: keeps the pairs that say nothing from dividing by zero.
-
-
-def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:
-    return nullcontext() if like.is_meta else torch.autocast(like.device.type, enabled=False)
 
 
 def _relative(weight: Tensor) -> Tensor:
@@ -42,6 +39,7 @@ class StaticConsensus(Consensus):
 
     residual: Tensor
     """(B): with `refine` the largest turn of the last step, in radians, and else that of the eigenvectors."""
+    _is_static = True
 
     def _run_static(
         self,
@@ -60,13 +58,13 @@ class StaticConsensus(Consensus):
         dim = group_of_series(values)[0].dim if values.dim() == 4 else values.shape[-1]
         self._group: StaticGroup = tables.groups[f"SO{dim}"]  # type: ignore[assignment]
         self._quadrature: Tables = tables.quadratures[f"SO{dim}"]  # type: ignore[assignment]
-        self._dtype, self._lmax = values.dtype, tables.lmax
+        self._dtype, self._lmax, self._project = values.dtype, tables.lmax, project
         self._phi: list[Tensor] | None = None
         self._polished: Tensor | None = None
         self._blocks: list[Tensor] | None = None
         self._places = places
         self._placed: tuple[Tensor, Tensor] | None = None
-        with _without_autocast(values):
+        with without_autocast(values):
             share = tables.shares.get(f"SO{dim}", weight) * (1 if order_weight is None else order_weight.to(weight))
             if values.dim() == 4:
                 share = share * self._take_series(values.to(weight.dtype), _relative(weight))
@@ -130,7 +128,7 @@ class StaticConsensus(Consensus):
         """Spinors (C, B, N, N) by the paper's method. Each pair is maximised once."""
         self._forest = Forest.shallow(self._weight)
         self._phi, self.residual = self._synchronize()
-        i, j, place, forwards = _pairs(self._weight)
+        i, j, place, forwards = _half_of_pairs(self._weight)
         peaks = self._group.maximum([a[:, i] @ b[:, j].mT for a, b in zip(self._weighted(self._phi), self._phi)])
         peaks = peaks[:, :, place]
         return torch.where(forwards, peaks, self._group.inv(peaks))
@@ -197,7 +195,7 @@ class StaticConsensus(Consensus):
 
     @property
     def rotations(self) -> Tensor:
-        with _without_autocast(self._weight):
+        with without_autocast(self._weight):
             return self._first_at_identity().to(self._dtype)
 
     @property
@@ -205,7 +203,7 @@ class StaticConsensus(Consensus):
         if self._polished is None:
             raise InputError(NEEDS_REFINE)
         if self._placed is None:
-            with _without_autocast(self._weight):
+            with without_autocast(self._weight):
                 self._placed = self._locate(self._first_at_identity())
         return self._placed
 
@@ -234,18 +232,18 @@ class StaticConsensus(Consensus):
 
     @property
     def edge_features(self) -> Tensor:
-        with _without_autocast(self._weight):
+        with without_autocast(self._weight):
             return self._agreement(self._blocks or self._group.irreps(self._measured)).to(self._dtype)
 
     @property
     def edge_confidence(self) -> Tensor:
-        with _without_autocast(self._weight):
+        with without_autocast(self._weight):
             agreement = self._agreement(self._group.irreps(self._denoised))
             return (agreement * self._share[:, None, None]).sum(-1).clamp(0, 1).to(self._dtype)
 
     @property
     def edge_irreps(self) -> Tensor:
-        with _without_autocast(self._weight):
+        with without_autocast(self._weight):
             return flatten(self._series()).to(self._dtype)
 
     @property
@@ -262,10 +260,24 @@ class StaticConsensus(Consensus):
     def status(self) -> Tensor:
         return torch.where(self.residual < _CONVERGED, 0, FIXED_STEPS)
 
+    def _pairs(self) -> Pairs:
+        group, shape, device = self._group, self._weight.shape, self._weight.device
+        nodes = torch.arange(shape[0] * shape[1], device=device).reshape(shape[:2])
+        scene = torch.arange(shape[0], device=device)[:, None, None]
+        i, j, scene = (x.flatten() for x in torch.broadcast_tensors(nodes[:, :, None], nodes[:, None], scene))
+        return Pairs(
+            torch.stack([i, j]),
+            scene,
+            (self._votes if self._blocks is None else self._weight[..., None]).flatten(0, 2) > 0,
+            lambda mask: on_cycles(mask.reshape(shape)).flatten(),
+            lambda x: group.to_matrix(group.from_matrix(x, True)) if self._project else x,
+            bool(self._places),
+        )
+
     def log_prob(self, rot: Tensor, temperature: float = 1.0) -> Tensor:
         """As that of `Consensus`. A rotation that is not finite gives 0."""
         group, edges = self._group, tuple(self._weight.shape)
-        with _without_autocast(self._weight):
+        with without_autocast(self._weight):
             queries = check_queries(rot, edges, group.dim).to(self._weight.dtype)
             known = queries.isfinite().flatten(-2).all(-1)
             spinor = group.from_matrix(torch.where(known[..., None, None], queries, 0), False)
@@ -282,11 +294,11 @@ class StaticConsensus(Consensus):
             raise InputError("a temperature under 1 needs a finer grid, which cannot be built while compiling")
         else:
             grid = quadrature(group_of(self._group.dim), self._lmax, temperature, logits)
-        i, j, place, _ = _pairs(logits)
+        i, j, place, _ = _half_of_pairs(logits)
         return grid.log_mean_exp(logits[:, i, j].flatten(0, 1)).unflatten(0, (-1, i.shape[0]))[:, place]
 
 
-def _pairs(like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _half_of_pairs(like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For arrays `like` (B, N, N, ...): the ends of about half the pairs; (N, N) the place among those of any pair or
     of its reverse; and (N, N) whether that is the pair itself.
 

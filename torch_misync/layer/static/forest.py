@@ -1,6 +1,7 @@
 """A spanning forest of each scene, and products along it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -33,23 +34,26 @@ class Forest(NamedTuple):
         """Under weights that are rounded to powers of two. Small differences are not worth a long product."""
         return Forest.of(weight.log2().round().exp2())
 
-    def chain(self, step: Tensor) -> Tensor:
-        """(B, N, m, m): the product from the root of each view's `step` from its parent. A root's is the identity."""
+    def along(self, step: Tensor, join: Callable[[Tensor, Tensor], Tensor] = torch.matmul) -> Tensor:
+        """(B, N, ...): each view's `step` from its parent, joined from the root down. A root's must change nothing."""
         parent = self.parent
         for _ in doublings(parent.shape[1]):
-            step, parent = of_views(step, parent) @ step, parent.gather(1, parent)
+            step, parent = join(of_views(step, parent), step), parent.gather(1, parent)
         return step
-
-    def all_from_root(self, holds: Tensor) -> Tensor:
-        """(B, N): whether something `holds` (B, N, N) for each edge from the root to a view, and for the root's own."""
-        holds, parent = self.from_parents(holds), self.parent
-        for _ in doublings(parent.shape[1]):
-            holds, parent = holds & holds.gather(1, parent), parent.gather(1, parent)
-        return holds
 
     def from_parents(self, pairs: Tensor) -> Tensor:
         """(B, N, ...): the entries of `pairs` (B, N, N, ...) from each view's parent to it."""
         return of_views(pairs, self.parent[:, None])[:, 0]
+
+
+def on_cycles(mask: Tensor) -> Tensor:
+    """(B, N, N): the pairs in a `mask` that are no bridges. A bridge is the only edge that leaves its subtree."""
+    edges = (mask | mask.mT).float()
+    forest, views = Forest.of(edges), torch.arange(mask.shape[1], device=mask.device)
+    below = forest.along(identity(edges).expand_as(edges), torch.maximum).mT
+    leaving = (below @ edges * (1 - below)).sum(2, keepdim=True)
+    bridge = (forest.parent[..., None] == views) & (leaving == 1)
+    return mask & ~(bridge | bridge.mT)
 
 
 def of_views(values: Tensor, view: Tensor) -> Tensor:

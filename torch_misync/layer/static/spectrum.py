@@ -80,7 +80,7 @@ def _along(forest: Forest, blocks: Tensor, weight: Tensor) -> Tensor:
     """(B, N, m, m): the product of the `blocks` from the root to each view."""
     better = torch.where((weight >= weight.mT)[..., None, None], blocks, blocks.transpose(1, 2).mT)
     arcs = torch.where(identity(weight)[..., None, None] > 0, identity(blocks), better)
-    return forest.chain(forest.from_parents(arcs))
+    return forest.along(forest.from_parents(arcs))
 
 
 def _chebyshev(rows: Tensor, adjacency: Tensor) -> Tensor:

@@ -29,10 +29,10 @@ def rated_start(group: StaticGroup, rot: Tensor, weight: Tensor) -> tuple[Tensor
     closed, rating = rate(group, rot.detach(), arc.detach(), weight)
     forest = Forest.of(among_neighbours(rating) * weight ** (1 / RATING_POWER))
     steps = group.left_factor(forest.from_parents(arc.movedim(0, -1)).movedim(-1, 0))
-    chained = group.normalize(forest.chain(steps.movedim((0, 1), (-2, -1)))[..., 0].movedim(-1, 0))
+    chained = group.normalize(forest.along(steps.movedim((0, 1), (-2, -1)))[..., 0].movedim(-1, 0))
     closed = closed * (weight > 0)
     vouched = torch.maximum(closed, closed.mT) > _OVER_CHANCE * group.chance
-    trusted = forest.all_from_root(vouched | (identity(closed) > 0))
+    trusted = forest.along(forest.from_parents(vouched | (identity(closed) > 0)), torch.logical_and)
 
     found, beaten = _spectral(group, rot.detach(), weight * rating.square(), chained.detach(), trusted)
     return torch.where(trusted | beaten, chained, found), on_grid(rating.log2()).exp2(), forest
