@@ -165,3 +165,29 @@ def windowed(dim=3, noise=0.0, count=24, size=8, step=4, seed=0):
     seen = scale * (turn @ seen[..., None])[..., 0] + torch.randn(len(views), 1, dim, generator=generator)
     turned = turn @ rot[views] @ jitter(views.numel(), noise, seed + 3, dim).view(*views.shape, dim, dim)
     return as_poses(turned, seen), views, as_poses(rot, place)
+
+
+def drive(dim=3, sway=0.03, noise=0.05, seed=0):
+    """Two laps of an uneven course, with odometry, a dozen loop closures and translations. `sway` tilts the car."""
+    step = torch.arange(160, dtype=torch.float64)
+    truth = turns(step * math.pi / 40 + 0.4 * (step * math.pi / 20).sin(), dim)
+    if dim == 3:
+        tilt = sway * torch.stack([(step / 7).sin(), (step / 11).cos(), 0 * step])
+        truth = truth @ group_of(3).to_matrix(group_of(3).exp(tilt))
+    index = torch.tensor([(k, k + 1) for k in range(159)] + [(k, k + 83 + k % 4) for k in range(0, 72, 6)]).T
+    position, count = truth[:, :, 0].cumsum(0), index.shape[1]
+    translation = offsets(truth, position, index) + 0.01 * torch.randn(count, dim, generator=rng(seed))
+    rot = between(truth, index) @ jitter(count, noise, seed, dim)
+    return Data(
+        edge_index=index,
+        edge_rot=rot,
+        edge_translation=translation,
+        node_time=step,
+        truth=truth,
+        position=position,
+        num_nodes=160,
+    )
+
+
+def turn_about(vector_deg):
+    return group_of(3).to_matrix(group_of(3).exp(torch.tensor(vector_deg).double().deg2rad()[:, None]))[0]

@@ -26,6 +26,11 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(f"torch_misync: {message}", category, stacklevel=level)
 
 
+def of_graph(number: int, count: int) -> str:
+    """For a message on one of `count` graphs."""
+    return f" of graph {number}" if count > 1 else ""
+
+
 def warn_ignored(names: Iterable[str], reason: str) -> None:
     """Of the `names`, if there are any."""
     if names := list(names):

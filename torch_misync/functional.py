@@ -157,7 +157,7 @@ def solve(
         if symmetry is None:
             warn_of_inverted_edges(problem)
             if knowledge.prior is not None:
-                warn_of_priors(listing.graph, knowledge.prior, solution.rotations)
+                warn_of_priors(listing, knowledge.prior, solution.rotations, solution.edge_inlier)
         if stars is not None and locate is not None:
             solution = on_views(listing, solution, locate(), stars.nodes, stars.edges)
         return one_per_edge(listing, solution).to(measurements.edge_rot.dtype)

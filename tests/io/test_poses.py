@@ -11,36 +11,27 @@ import torch
 from helpers import changed, close, jitter, node_error, posed, problem, scan, uniform
 from scipy.spatial.transform import Rotation
 from torch_geometric.data import Batch
+from trajectories import (
+    BACK,
+    DATA,
+    NAMES,
+    NANOSECONDS,
+    OPENGL,
+    PLACE,
+    ROT,
+    SHIFT,
+    TIMES,
+    WORLD,
+    matrices,
+    quaternions,
+    rows,
+)
 
 from torch_misync import InputError, read_graph, solve
 from torch_misync.conventions import Convention, edges
-from torch_misync.conventions.poses import Side, better_conventions
+from torch_misync.conventions.poses import Change, Side, better_conventions
 from torch_misync.io import read_rotations, write_graph, write_solution
 
-DATA = posed(3, noise=0)
-ROT, PLACE = DATA.truth.numpy(), DATA.position.numpy()
-NAMES, TIMES = [f"v{k:02}.jpg" for k in range(30)], 1.4e9 + np.arange(30) / 4
-NANOSECONDS = [1_400_000_000_000_000_000 + 250_000_000 * k for k in range(30)]
-OPENGL, WORLD = np.diag([1.0, -1, -1]), uniform(1)[0].numpy()
-
-
-def matrices(rot=ROT):
-    pose = np.tile(np.eye(4), (30, 1, 1))
-    pose[:, :3, :3], pose[:, :3, 3] = rot, PLACE
-    return pose
-
-
-def quaternions(rot=ROT, order="xyzw"):
-    return Rotation.from_matrix(rot).as_quat()[:, ["xyzw".index(axis) for axis in order]]
-
-
-def rows(header, keys, *tables, separator=" "):
-    lines = (separator.join(map(str, [key, *row])) for key, row in zip(keys, np.hstack(tables).tolist()))
-    return "\n".join([header, *lines]) + "\n"
-
-
-INVERSE = np.linalg.inv(matrices())
-BACK, SHIFT = INVERSE[:, :3, :3], INVERSE[:, :3, 3]
 EUROC = "#timestamp [ns], p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z []"
 ROS = "%time," + ",".join(f"field.pose.{x}" for x in ("position.x", "position.y", "position.z"))
 ROS += "".join(f",field.pose.orientation.{axis}" for axis in "xyzw") + ",field.header.seq"
@@ -113,7 +104,7 @@ def test_the_poses_of_other_tools(misync, solved_files, kind):
         ("some words\n", "no poses in a known format; poses are read from"),
         ('{"frames": [{"transform_matrix": [1]}]}', "frame 0.*16 finite numbers"),
         (matrices().transpose(0, 2, 1), "transposed"),
-        (matrices() * np.nan, "pose 0: the matrix is not finite"),
+        (matrices() * np.nan, "all 30 of its poses are NaN"),
         (np.zeros((30, 7)), r"shape \(30, 7\)"),
         (np.array([{}]), "pickled"),
     ],
@@ -184,7 +175,9 @@ def test_a_convention_shows_among_wrong_nodes_and_in_several_worlds():
     component = np.arange(30) % 2
     estimate = uniform(2).numpy()[component] @ ROT @ jitter(30, 3, 0).numpy()
     estimate[::6] = uniform(5, seed=3)
-    assert better_conventions(Side(estimate, None), Side(BACK, Convention()), component) == [([], ["world-to-camera"])]
+    assert better_conventions(Side(estimate, None), Side(BACK, Convention()), component) == [
+        Change([], ["world-to-camera"])
+    ]
 
 
 @pytest.mark.parametrize("degrees", [50, 70, 90])
@@ -220,8 +213,8 @@ def test_positions_decide_between_conventions_that_planar_rotations_allow():
     rot = Rotation.from_rotvec(np.outer(np.arange(30) / 5, [0, 1, 0])).as_matrix()
     truth, inverse, component = Side(rot, None, PLACE), np.linalg.inv(matrices(rot)), np.zeros(30)
     stored = Side(inverse[:, :3, :3], Convention(), inverse[:, :3, 3])
-    assert better_conventions(truth, stored, component) == [([], ["world-to-camera"])]
-    assert better_conventions(truth, Side(rot @ OPENGL, Convention(), PLACE), component) == [([], ["opengl"])]
+    assert better_conventions(truth, stored, component) == [Change([], ["world-to-camera"])]
+    assert better_conventions(truth, Side(rot @ OPENGL, Convention(), PLACE), component) == [Change([], ["opengl"])]
     assert len(better_conventions(truth, stored._replace(position=None), component)) == 2
 
 

@@ -7,7 +7,20 @@ import math
 import networkx as nx
 import pytest
 import torch
-from helpers import ROOT, between, changed, close, degrees_apart, jitter, offsets, problem, rng, turns, uniform
+from helpers import (
+    ROOT,
+    between,
+    changed,
+    close,
+    degrees_apart,
+    jitter,
+    offsets,
+    problem,
+    rng,
+    turn_about,
+    turns,
+    uniform,
+)
 from scipy.spatial.transform import Rotation
 from torch_geometric.data import Batch, Data
 
@@ -260,6 +273,19 @@ def test_bop_symmetries_and_their_offsets(tmp_path):
             io.symmetries_from_bop(infos, ids)
     with pytest.raises(InputError, match="has no direction"):
         io.symmetries_from_bop({1: {"symmetries_continuous": [{"axis": [0, 0, 0]}]}}, [1])
+
+
+@pytest.mark.parametrize("name", ["C2", "C6", "D4", "O"])
+def test_symmetries_that_were_fitted_to_a_mesh_become_the_nearest_exact_group(name):
+    exact = torch.from_numpy(Rotation.create_group(name).as_matrix())
+    exact = exact[(exact - EYE).flatten(1).norm(dim=1) > 0.1]
+    found = node_groups(group_of(3), (exact @ jitter(len(exact), 0.2, 0))[None], None)
+    copies = group_of(3).to_matrix(found.copies[:, 0]).flatten(1)
+    assert len(copies) == len(exact) + 1 and torch.cdist(exact.flatten(1), copies).amin(1).max() < 0.01
+    products = copies.view(-1, 1, 3, 3) @ copies.view(-1, 3, 3)
+    assert torch.cdist(products.reshape(-1, 9), copies).amin(1).max() < 1e-6
+    with pytest.raises(InputError, match="no finite group"):
+        node_groups(group_of(3), torch.cat([exact, exact[:1] @ turn_about((3, 3, 3))])[None], None)
 
 
 @pytest.mark.parametrize("entry", ["solve", "refined"])

@@ -6,10 +6,12 @@ import numpy as np
 import torch
 
 from ..conventions import Convention
-from ..conventions.poses import Side, better_for_priors
+from ..conventions.mount import FIT
+from ..conventions.poses import Change, Side, better_for_priors
+from ..conventions.solved import answers_to_compare
 from ..groups import group_of
+from ..inputs import check_graph
 from ..io.document import Document
-from ..linalg.topology import components
 from ..solver import Solution
 from ..status import THOROUGH
 from .console import notify
@@ -78,19 +80,32 @@ def option_for(subject: str, stated: str, words: list[str]) -> str:
     return f"--{subject}-convention {','.join(filter(None, given))}"
 
 
+def reading_and_options(change: Change, subject: str, stated: str) -> tuple[str, str]:
+    """In words, and as options: how the `change` reads its second side, of which the user has `stated` a convention."""
+    ways, options = list(change.second), [option_for(subject, stated, change.second)] if change.second else []
+    if change.mount is not None:
+        lever = np.linalg.norm(change.mount.lever)
+        mount = f"a constant mount of {change.mount.degrees:.1f} degrees"
+        mount += f" and a lever arm of {lever:.3g}" if lever else ""
+        ways.append(f"the poses of a body that carries the camera on {mount}")
+        options.append(f"--{subject}-mount {FIT}")
+    return " and ".join(ways), " ".join(options)
+
+
 def tell_convention_of_priors(solution: Solution, document: Document, stated: str) -> None:
     if "node_prior" not in document.node_values:
         return
     rot = document.per_node(document.node_values["node_prior"])
     if (kappa := document.node_values.get("node_prior_kappa")) is not None:
         rot[document.per_node(kappa) == 0] = np.nan
-    component = components(torch.from_numpy(document.numbering[1]), len(rot))[0].numpy()
-    prior = Side(rot, document.prior_convention or Convention())
-    if changes := better_for_priors(solution.rotations.numpy(), prior, component):
-        ways = ", or as ".join(" and ".join(words) for words in changes)
-        options = " or ".join(option_for("priors", stated, words) for words in changes)
-        remedy = f"give {options}" if document.prior_convention else "convert them"
-        notify(f"warning: the priors fit far better when read as {ways}; if they are, {remedy}")
+    index, measured = map(torch.from_numpy, (document.numbering[1], document.with_choice(solution.edge_choice).rot))
+    listing = check_graph(index, measured, num_nodes=len(rot), merge=False)
+    component = listing.graph.component.numpy()
+    answers = answers_to_compare(listing, solution.rotations, solution.edge_inlier)
+    if changes := better_for_priors(answers, Side(rot, document.prior_convention or Convention()), component):
+        ways, options = zip(*(reading_and_options(change, "priors", stated) for change in changes))
+        remedy = f"give {' or '.join(options)}" if document.prior_convention else "convert them"
+        notify(f"warning: the priors fit far better when read as {', or as '.join(ways)}; if they are, {remedy}")
 
 
 def status(solution: Solution, document: Document) -> int:

@@ -9,7 +9,8 @@ import torch
 from ..analysis import Metrics, evaluate
 from ..analysis.metrics import position_error
 from ..analysis.network import listing_of
-from ..conventions.poses import Side, better_conventions, to_homogeneous
+from ..conventions.mount import FIT, Mount
+from ..conventions.poses import Change, Side, best_mount, better_conventions, to_homogeneous
 from ..errors import InputError
 from ..groups import group_of
 from ..inputs import PlainData
@@ -20,7 +21,7 @@ from ..io.document import Document, Poses
 from ..io.reading import read_poses
 from ..io.registry import FORMATS
 from .console import notify, report
-from .doubts import option_for
+from .doubts import reading_and_options
 from .shared import tell_notices
 
 _ALWAYS_SPATIAL = [format.name for format in FORMATS if not format.has_plane]
@@ -65,12 +66,33 @@ def _with_bundler_turned(sides: Sides, which: int, component: np.ndarray) -> Sid
     return turned
 
 
+def _is_short(mount: Mount | None, truth: Side) -> bool:
+    """Whether its lever arm is clearly there, and far shorter than the path: from a thousandth to a tenth of that."""
+    if mount is None or truth.position is None:
+        return False
+    return bool(1e-3 < np.linalg.norm(mount.lever) / np.linalg.norm(np.nanstd(truth.position, 0)).clip(1e-300) < 0.1)
+
+
 def _tell_conventions(args: Namespace, sides: Sides, component: np.ndarray) -> None:
-    for number, change in enumerate(better_conventions(*sides, component)):
-        found = [(subject, words) for subject, words in zip(("estimate", "reference"), change) if words]
-        files = " and ".join(f"{getattr(args, x)} is read as {' and '.join(words)}" for x, words in found)
-        options = " ".join(option_for(x, getattr(args, f"{x}_convention"), words) for x, words in found)
+    changes = better_conventions(*sides, component)
+    for number, change in enumerate(changes):
+        if number and change.first == change.second and _is_short(changes[0].mount, sides[1]):
+            notify("inverting both files would fit as well, but their worlds' origins would be just a lever arm apart")
+            continue
+        mine = reading_and_options(Change([], change.first), "estimate", args.estimate_convention)
+        theirs = reading_and_options(change, "reference", args.reference_convention)
+        found = [(file, *told) for file, told in ((args.estimate, mine), (args.reference, theirs)) if told[0]]
+        files, options = " and ".join(f"{x} is read as {way}" for x, way, _ in found), " ".join(x[2] for x in found)
         notify(f"warning: the poses fit {'as well' if number else 'far better'} if {files}; for that, give {options}")
+
+
+def _mounted(sides: Sides, component: np.ndarray, stated: str) -> tuple[Sides, Mount]:
+    """With the reference as the poses of the camera, whose mount is `stated`."""
+    estimate, (rot, _, position) = sides
+    mount = best_mount(*sides, component) if stated.lower() == FIT else Mount.parse(stated).in_dimension(rot.shape[1])
+    if mount is None:
+        raise InputError("fitting a mount takes at least three poses; give its numbers instead")
+    return (estimate, Side(rot @ mount.rot, None, None if position is None else position + rot @ mount.lever)), mount
 
 
 def _position_errors(estimate: np.ndarray, truth: np.ndarray, component: np.ndarray) -> dict[str, float]:
@@ -107,7 +129,8 @@ def run(args: Namespace) -> int:
     if not pairs:
         raise InputError(f"{args.estimate} and {args.reference} have no {key} in common")
     if len(pairs) < max(counts := (len(estimate.ids), len(truth.ids))):
-        notify(f"compared the {len(pairs)} {key}s that both have, of {counts[0]} estimated and {counts[1]} known")
+        kind = "frame" if key == "order" else key
+        notify(f"compared the {len(pairs)} {kind}s that both have, of {counts[0]} estimated and {counts[1]} known")
     for file in (x for x in (document, reference) if x.only_names and key != "name"):
         notify(f"only {file.source.name} has names, so its poses count from 0 in the natural order of those")
     mine, theirs = map(list, zip(*pairs))
@@ -116,10 +139,15 @@ def run(args: Namespace) -> int:
     bundler = [x.format == "bundler" for x in (document, reference)]
     if sum(bundler) == 1 and "open" not in f"{args.estimate_convention} {args.reference_convention}".lower():
         sides = _with_bundler_turned(sides, bundler.index(True), component)
+    mount = None
+    if args.reference_mount:
+        sides, mount = _mounted(sides, component, args.reference_mount)
     _tell_conventions(args, sides, component)
     metrics = _rotation_errors(*sides, component)
     figures = {"nodes": len(pairs), "components": len(np.unique(component)), **vars(metrics)}
-    if estimate.position is not None and truth.position is not None:
-        figures |= _position_errors(estimate.position[mine], truth.position[theirs], component)
+    if sides[0].position is not None and sides[1].position is not None:
+        figures |= _position_errors(sides[0].position, sides[1].position, component)
+    if mount is not None:
+        figures |= {"mount_deg": mount.degrees, "mount": ",".join(f"{x:.6f}" for x in mount.numbers)}
     report(figures | {"matched_by": key}, args.json)
     return 0

@@ -3,9 +3,10 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
-_READING = ("priors", "priors_convention", "anisotropic", "information", "invert", "model")
+_PRIORS = ("priors", "priors_convention", "priors_mount")
+_READING = (*_PRIORS, "anisotropic", "information", "invert", "invert_only", "model")
 _SEARCH = ("effort", "noise_deg", "trust_odometry", "trust_edge")
-_FOR_REFINE = ("priors", "priors_convention", "anisotropic", "trust_odometry", "trust_edge")
+_FOR_REFINE = (*_PRIORS, "anisotropic", "trust_odometry", "trust_edge")
 
 
 def _idle(args: Namespace) -> Iterator[tuple[tuple[str, ...], str]]:

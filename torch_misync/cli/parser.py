@@ -34,6 +34,7 @@ def _input(parser: argparse.ArgumentParser, nargs: int | str = "+") -> None:
     group = _conventions(parser)
     group.add_argument("--priors", type=Path, action="append", default=[], metavar="FILE", help=text)
     _convention(group, "priors")
+    _mount(group, "priors")
 
 
 def _convention(parser: argparse._ActionsContainer, subject: str) -> None:
@@ -48,6 +49,14 @@ def _convention(parser: argparse._ActionsContainer, subject: str) -> None:
     parser.add_argument(f"--{subject}-convention", type=checked, default="", metavar="WORDS", help=text)
 
 
+def _mount(parser: argparse._ActionsContainer, subject: str) -> None:
+    text = (
+        f"the {subject} file has the poses of a body that carries the camera; `fit` finds the camera's pose in that "
+        "body, or give it after a = as x,y,z,qx,qy,qz,qw or as a matrix by rows, such as EuRoC's T_BS"
+    )
+    parser.add_argument(f"--{subject}-mount", default="", metavar="MOUNT", help=text)
+
+
 def _conventions(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     _limit(parser)
     group = parser.add_argument_group("how to read the input")
@@ -55,6 +64,8 @@ def _conventions(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     text = "who wrote a 3-D g2o file: GTSAM's matrices lack g2o's factor for the quaternion (default: g2o)"
     group.add_argument("--information", choices=("g2o", "gtsam"), default="g2o", help=text)
     group.add_argument("--invert", action="store_true", help="the edges, or the poses in windows, were stored inverted")
+    text = "only these edges were: loops, odometry, one of the files, or a g2o tag; may be repeated"
+    group.add_argument("--invert-only", action="append", default=[], metavar="GROUP", help=text)
     return group
 
 
@@ -172,6 +183,7 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("reference", type=Path, metavar="REFERENCE", help="likewise, or an .npz with `truth`")
     _convention(sub, "estimate")
     _convention(sub, "reference")
+    _mount(sub, "reference")
     _limit(sub)
     _json(sub)
 

@@ -32,7 +32,10 @@ if TYPE_CHECKING:
 def reading(args: Namespace) -> Reading:
     priors, for_network = tuple(getattr(args, "priors", ())), getattr(args, "model", None) is not None
     newer = getattr(args, "priors_convention", ""), getattr(args, "positions", False)
-    return Reading(args.max_bytes, args.anisotropic, args.information, args.invert, priors, for_network, *newer)
+    newest = tuple(args.invert_only), getattr(args, "priors_mount", "")
+    return Reading(
+        args.max_bytes, args.anisotropic, args.information, args.invert, priors, for_network, *newer, *newest
+    )
 
 
 def read(args: Namespace, plain: bool = False) -> tuple[Document, "Data"]:

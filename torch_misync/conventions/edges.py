@@ -1,5 +1,7 @@
 """The test of whether edges are stored the wrong way round, from how their cycles close. Readers and `solve` use it."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -16,7 +18,7 @@ from ..linalg.segments import (
     where,
 )
 from ..linalg.sparse import difference
-from ..linalg.topology import hops, spanning_forest
+from ..linalg.topology import components, hops, spanning_forest
 from ..model import Problem
 
 _TREES, _TREE_EDGES = 12, 60_000  # The most trees that are tried on a graph, and edges walked for them in all.
@@ -25,6 +27,7 @@ _BETTER = 2  # A cycle speaks for the reading under which it closes this many ti
 # A reading needs this many such cycles, this share of those that count, and so many for each that speaks against it.
 _LEAST_WINS, _LEAST_SHARE, _ODDS = 5, 0.02, 2
 _ROUNDING = 1e-4  # A smaller miss, in radians or typical translations, is none.
+TITLES = {"loops": "the loop closures", "odometry": "the steps of odometry"}  # The groups that any graph has.
 
 
 def _forest(problem: Problem, number: int) -> Tensor:
@@ -67,25 +70,36 @@ def _verdict(tally: Tensor) -> Tensor:
     return tally[:2] >= _LEAST_WINS + _LEAST_SHARE * tally[2] + _ODDS * tally[:2].flip(0)
 
 
-def _ask_cycles(problem: Problem, forest: Tensor) -> Tensor:
-    """(3, 2, G): the `_tally` of the cycles of a `forest` in rotation, and in position unless that has decided."""
+def _ask_cycles(problem: Problem, forest: Tensor, flipped: Tensor) -> Tensor:
+    """(3, 2, G): the `_tally` of the cycles of a `forest` in rotation, and in position unless that has decided.
+
+    The other reading inverts the edges in the mask `flipped`. Cycles without any of those say nothing.
+    """
     graph, group = problem.graph, problem.graph.group
-    closing = where(torch.ones_like(graph.edge_batch, dtype=torch.bool).index_fill_(0, forest, False))
-    readings = graph.rot, group.inv(graph.rot)
+    closing = torch.ones_like(graph.edge_batch, dtype=torch.bool).index_fill_(0, forest, False)
+    closing = where(closing if flipped.all() else closing & _passes(problem, forest, flipped))
+    readings = graph.rot, group.inv_where(flipped, graph.rot)
     chained = [chain_forest(group, take(graph.index, forest), take(x, forest), graph.num_nodes) for x in readings]
     misfits = [group.misfit(group.residual(nodes, graph.index, x)) for nodes, x in zip(chained, readings)]
     tally = _tally(graph, torch.stack(misfits).sqrt(), closing)
     if problem.translation is None or (decided := _verdict(tally).any(0)).all():
         return torch.stack([tally, 0 * tally], 1)
     stored = problem.translation.nan_to_num(0).T
-    shifts = stored, -group.rotate(readings[1], stored)
+    shifts = stored, torch.where(flipped, -group.rotate(readings[1], stored), stored)
     offsets = [group.rotate(take(nodes, graph.index[0]), x) for nodes, x in zip(chained, shifts)]
     return torch.stack([tally, _tally(graph, _position_misses(problem, forest, offsets), closing) * ~decided], 1)
 
 
+def _passes(problem: Problem, forest: Tensor, marked: Tensor) -> Tensor:
+    """(E): whether the cycle that an edge closes in the `forest` has a `marked` edge."""
+    index = problem.graph.index
+    part = components(take(index, forest[~marked[forest]]), problem.graph.num_nodes)[0]
+    return marked | (take(part, index[0]) != take(part, index[1]))
+
+
 @torch.no_grad()
-def looks_inverted(problem: Problem) -> Tensor:
-    """(G): whether cycles close far better with every edge inverted.
+def verdict_on_inversion(problem: Problem, flipped: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """(G) each: whether cycles close far better as stored; or with the `flipped` edges (E), by default all, inverted.
 
     That takes a few, and motion that does not commute. A graph gets no further trees once it is clearly right as it is
     stored, which is usually after the first.
@@ -93,10 +107,36 @@ def looks_inverted(problem: Problem) -> Tensor:
     graph, (nodes, edges) = problem.graph, problem.sizes
     trees = torch.minimum(_TREE_EDGES // (edges + 8 * nodes).clamp(min=1), edges // nodes.clamp(min=1)).clamp(1, _TREES)
     tally, asked = edges.new_zeros(3, 2, graph.num_graphs), edges > 0
-    for number in range(_TREES if graph.group.dof > 1 or problem.translation is not None else 0):
+    commutes = graph.group.dof == 1 and problem.translation is None and flipped is None
+    flipped = torch.ones_like(graph.edge_batch, dtype=torch.bool) if flipped is None else flipped
+    for number in range(0 if commutes else _TREES):
         if not (asked := asked & (number < trees) & ~_verdict(tally)[0].any(0)).any():
             break
-        part = problem if asked.all() else problem.select_graphs(asked)[0]
-        tally[..., asked] += _ask_cycles(part, _forest(part, number))
+        part, chosen = (problem, slice(None)) if asked.all() else problem.select_graphs(asked)
+        tally[..., asked] += _ask_cycles(part, _forest(part, number), flipped[chosen])
     right, inverted = _verdict(tally).any(1)
-    return inverted & ~right
+    return right, inverted & ~right
+
+
+def by_order(ends: Tensor) -> dict[str, Tensor]:
+    """The two groups (E) of the edges whose `ends` (2, E) have these places in the order of capture."""
+    consecutive = (ends[0] - ends[1]).abs() == 1
+    return dict(zip(TITLES, (~consecutive, consecutive)))
+
+
+def with_inverses(problem: Problem, flipped: Tensor) -> Problem:
+    """With the ends of the edges in a mask (E) swapped."""
+    index = problem.graph.index
+    return replace(problem, graph=replace(problem.graph, index=torch.where(flipped, index.flip(0), index)))
+
+
+def inverted_groups(problem: Problem, groups: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Those of the `groups`, which are masks (E), that fit far better inverted, each with (G) the graphs where.
+
+    Where rotations commute, a group and all other edges close the cycles alike. Both stay unless translations decide.
+    """
+    found = {}
+    for name, group in ((name, x) for name, x in groups.items() if x.any() and not x.all()):
+        if (inverted := verdict_on_inversion(problem, group)[1]).any():
+            found[name] = inverted & ~verdict_on_inversion(with_inverses(problem, group))[1]
+    return {name: inverted for name, inverted in found.items() if inverted.any()}

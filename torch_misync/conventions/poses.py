@@ -1,5 +1,6 @@
 """Poses from one convention to another, and the convention in which two sets of them agree."""
 
+from collections.abc import Iterable, Iterator
 from itertools import product
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from . import CHOICES, Convention
+from .mount import Motion, Mount, fit_mount
 
 _PAIRS = 200  # Of poses, at most.
 _NOISE = 0.01  # Added to each chordal miss, so that differences among smaller ones count for nothing.
@@ -59,18 +61,25 @@ class Side(NamedTuple):
         options = (dict.fromkeys([x, *CHOICES[name] * in_doubt[name]]) for name, x in self.read._asdict().items())
         return list(map(Convention._make, product(*options)))
 
-    def relative(self, pairs: np.ndarray, meant: Convention) -> tuple[np.ndarray, np.ndarray]:
-        """For `pairs` (2, K), if that is `meant`: the relative rotations, and the bearings or else NaN."""
+    def relative(self, pairs: np.ndarray, meant: Convention) -> Motion:
+        """For `pairs` (2, K), if that is `meant`."""
         rot = self.rot[pairs.ravel()]
         position = 0 * rot[..., 0] if self.position is None else self.position[pairs.ravel()]
         (first, second), (start, end) = (np.split(x, 2) for x in restated(rot, position, self.read or meant, meant))
-        offset = np.einsum("nab,na->nb", first, end - start)
-        with np.errstate(invalid="ignore"):
-            return first.mT @ second, offset / np.linalg.norm(offset, axis=1, keepdims=True)
+        return Motion(first.mT @ second, np.nan_to_num(np.einsum("nab,na->nb", first, end - start)))
 
 
-Change = tuple[list[str], list[str]]
-"""For each of two sides, the words that change its convention."""
+class Change(NamedTuple):
+    """For each of two sides, the words that change its convention; and the mount that the second then needs."""
+
+    first: list[str]
+    second: list[str]
+    mount: Mount | None = None
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The second side is the likelier at fault. A mount counts on both, as inverting both is one."""
+        return len(self.first + self.second) + 2 * bool(self.mount), len(self.first) + bool(self.mount)
 
 
 def _pairs(component: np.ndarray) -> np.ndarray:
@@ -80,13 +89,22 @@ def _pairs(component: np.ndarray) -> np.ndarray:
     return pairs[:, :: pairs.shape[1] // _PAIRS + 1]
 
 
-def _misses(first: Side, second: Side, pairs: np.ndarray) -> dict[tuple[Convention, Convention], np.ndarray]:
-    """(2, K), in rotation and in bearing, under each pair of conventions; first under those that were read."""
+def _readings(first: Side, second: Side, pairs: np.ndarray) -> Iterator[tuple[Change, np.ndarray]]:
+    """Each change with its misses (2, K), in rotation and in bearing. The first changes nothing."""
     mine, theirs = ({meant: side.relative(pairs, meant) for meant in side.conventions()} for side in (first, second))
-    return {
-        (a, b): np.nan_to_num([np.linalg.norm((x - y).reshape(len(x), -1), axis=1) for x, y in zip(mine[a], theirs[b])])
-        for a, b in product(mine, theirs)
-    }
+    read = next(iter(mine)), next(iter(theirs))
+    for a, b in product(mine, theirs):
+        change = Change(read[0].words_for(a), read[1].words_for(b))
+        yield change, mine[a].misses(theirs[b])
+        # A mount covers other axes, and cannot tell which side is inverted.
+        if a.direction == read[0].direction and (a.axes, b.axes) == (read[0].axes, read[1].axes):
+            mount = fit_mount(mine[a], theirs[b])
+            yield change._replace(mount=mount), mine[a].misses(mount.carried(theirs[b]))
+
+
+def _lead(miss: np.ndarray, stated: np.ndarray) -> int:
+    """The pairs that speak for a reading with these misses (K), less so many for each that speaks against it."""
+    return int((_BETTER * miss < stated).sum() - _ODDS * (_BETTER * stated < miss).sum())
 
 
 def better_conventions(first: Side, second: Side, component: np.ndarray) -> list[Change]:
@@ -94,26 +112,30 @@ def better_conventions(first: Side, second: Side, component: np.ndarray) -> list
 
     Each `component` (N) may have its own world, as only relative poses are compared. Rotations decide whether a change
     is better. In the plane of a car, inverting and flipping the axes do the same to them, and bearings break that tie.
+    A mount that only bearings show needs a further pair for each of its numbers.
     """
     pairs = _pairs(component)
     needed = _LEAST_WINS + _LEAST_SHARE * pairs.shape[1]
     if pairs.shape[1] < needed:
         return []
-    misses = {meant: miss + _NOISE for meant, miss in _misses(first, second, pairs).items()}
-    read, (stated, _) = next(iter(misses.items()))
-    better = {
-        meant: miss.mean()
-        for meant, miss in misses.items()
-        if (_BETTER * miss[0] < stated).sum() >= needed + _ODDS * (_BETTER * stated < miss[0]).sum()
-    }
-    close = (meant for meant, miss in better.items() if miss <= _AS_GOOD * min(better.values()))
-    changes = [(read[0].words_for(mine), read[1].words_for(theirs)) for mine, theirs in close]
-    sizes = [(len(mine + theirs), len(mine)) for mine, theirs in changes]  # The second side is the likelier at fault.
-    return [change for change, size in zip(changes, sizes) if size == min(sizes)][::-1]
+    (_, stated), *others = ((change, miss + _NOISE) for change, miss in _readings(first, second, pairs))
+    better = [(change, miss.mean()) for change, miss in others if _lead(miss[0], stated[0]) >= needed]
+    change, miss = others[0]  # A mount alone.
+    if not better and _lead(miss[1], stated[1]) >= needed + 6 and _lead(miss[0], stated[0]) >= 0:
+        return [change]
+    close = [change for change, miss in better if miss <= _AS_GOOD * min(x for _, x in better)]
+    return sorted((x for x in close[::-1] if x.size == min(x.size for x in close)), key=lambda x: not x.mount)
 
 
-def better_for_priors(rotations: np.ndarray, prior: Side, component: np.ndarray) -> list[list[str]]:
-    """The same for the side of a `prior`, which is NaN where unknown, against a solution's `rotations`."""
+def best_mount(first: Side, second: Side, component: np.ndarray) -> Mount | None:
+    """That of the first side on the second, as they were read; None without two pairs to show it."""
+    pairs = _pairs(component)
+    motions = (side.relative(pairs, side.conventions()[0]) for side in (first, second))
+    return fit_mount(*motions) if pairs.shape[1] > 1 else None
+
+
+def better_for_priors(answers: Iterable[np.ndarray], prior: Side, component: np.ndarray) -> list[Change]:
+    """`better_conventions` for a `prior`, which is NaN where unknown, against the first of `answers` that has any."""
     known = np.isfinite(prior.rot).all((1, 2))
-    changes = better_conventions(Side(rotations[known], None), Side(prior.rot[known], prior.read), component[known])
-    return [words for _, words in changes]
+    sides = ((Side(rotations[known], None), Side(prior.rot[known], prior.read)) for rotations in answers)
+    return next(filter(None, (better_conventions(*both, component[known]) for both in sides)), [])

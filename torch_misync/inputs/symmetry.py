@@ -16,19 +16,21 @@ _MOST_COPIES = 120  # The dihedral group of a 60-fold axis. More is better given
 # Two products of generators are one rotation within this many radians, or within this many times the generators' own
 # distance from a rotation, which shows how they were rounded.
 _SAME, _ROUNDINGS = 2e-3, 12
-_AXIS_TOLERANCE = 0.05  # How far a generator may move an axis of revolution from its own line.
+# Symmetries that were fitted to a mesh may each be a third of this off, in radians, and may move an axis of revolution
+# by as much as this. Unless all are listed they must be few, as any rotation is near one of a large group.
+_FITTED, _FEW_COPIES = 0.05, 12
 _AVERAGINGS = 4  # Each squares the error of a rounded group.
 
 
-def _closure(group: Group, generators: Tensor, tolerance: float) -> Tensor | None:
-    """Spinors (C, S) of all products of the `generators` (C, G), from the identity on; None if they are too many."""
+def _closure(group: Group, generators: Tensor, tolerance: float, most: int) -> Tensor | None:
+    """Spinors (C, S) of all products of the `generators` (C, G), from the identity on; None beyond the `most`."""
     found, done = group.identity(1, generators), 0
-    while done < found.shape[1] <= _MOST_COPIES:
+    while done < found.shape[1] <= most:
         for product in multiply(group, found[:, done, None], generators).T:
             if 2 * (product @ found).abs().max().clamp(max=1).acos() > tolerance:
                 found = torch.cat([found, product[:, None]], 1)
         done += 1
-    return found if found.shape[1] <= _MOST_COPIES else None
+    return found if found.shape[1] <= most else None
 
 
 def _exact(group: Group, copies: Tensor) -> Tensor:
@@ -41,10 +43,19 @@ def _exact(group: Group, copies: Tensor) -> Tensor:
     return copies
 
 
+def _fitted_group(group: Group, generators: Tensor) -> Tensor | None:
+    """Spinors (C, S) of the exact group that the `generators` (C, G) were fitted to; None if they are near none."""
+    copies = _closure(group, generators, _FITTED, min(max(generators.shape[1] + 1, _FEW_COPIES), _MOST_COPIES))
+    if copies is None:
+        return None
+    copies = _exact(group, copies)
+    return copies if 2 * (generators.T @ copies).abs().amax(1).min().clamp(max=1).acos() < _FITTED / 3 else None
+
+
 def _with_axis(group: Group, generators: Tensor, axis: Tensor, node: int) -> Tensor:
     """Spinors of the copies that spins about `axis` do not give: the identity, and perhaps one end-over-end turn."""
     moved = group.rotate(generators, axis[:, None].expand(-1, generators.shape[1]))
-    if (torch.linalg.cross(moved.T, axis[None]).norm(dim=1) > _AXIS_TOLERANCE).any():
+    if (torch.linalg.cross(moved.T, axis[None]).norm(dim=1) > _FITTED).any():
         raise InputError(f"node_symmetry of node {node} turns its node_axis aside, so all its rotations look alike")
     across = torch.linalg.cross(axis, torch.eye(3, dtype=axis.dtype, device=axis.device)[axis.abs().argmin()])
     flip = group.normalize(torch.cat([across.new_zeros(1), across])[:, None])
@@ -57,7 +68,9 @@ def _node_group(group: Group, matrices: Tensor, axis: Tensor, node: int) -> Tens
     if axis.any():
         return _with_axis(group, generators, axis, node)
     rounding = float((group.to_matrix(generators) - matrices).abs().max())
-    if (copies := _closure(group, generators, max(_SAME, _ROUNDINGS * rounding))) is None:
+    if (copies := _fitted_group(group, generators)) is not None:
+        return copies
+    if (copies := _closure(group, generators, max(_SAME, _ROUNDINGS * rounding), _MOST_COPIES)) is None:
         raise InputError(
             f"node_symmetry of node {node} generates no finite group of up to {_MOST_COPIES} rotations; "
             "give a body of revolution as node_axis, and check the angles and axes of the others"

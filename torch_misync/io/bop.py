@@ -35,8 +35,8 @@ def _model(info: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         axis = axis / np.linalg.norm(axis)
         rows.append(np.eye(3) - np.outer(axis, axis))
         targets.append(rows[-1] @ np.array(spin.get("offset", [0, 0, 0]), float))
-    # Directions that only rounding constrains, such as that along a common axis, are left at zero.
-    centre = np.linalg.lstsq(np.concatenate(rows), np.concatenate(targets), rcond=0.01)[0] if rows else np.zeros(3)
+    # Directions that only the errors of a fit constrain, such as that along a common axis, are left at zero.
+    centre = np.linalg.lstsq(np.concatenate(rows), np.concatenate(targets), rcond=0.05)[0] if rows else np.zeros(3)
     return motions[:, :3, :3], axis, centre
 
 

@@ -11,7 +11,7 @@ import torch
 from ..conventions import Convention
 from ..conventions.poses import restated
 from ..inputs.ambiguous import chosen_rows
-from .files.convert import check_homogeneous, check_matrices, error_at, id_array, number_names
+from .files.convert import check_homogeneous, check_matrices, check_poses, error_at, id_array, number_names
 from .files.source import Source
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ class Poses:
     component: np.ndarray | None = None  # Where each part has its own gauge.
     time: np.ndarray | None = None
     by_row: bool = False  # The file has no ids, and these count its rows.
+    lost: list[int] = field(default_factory=list)  # The ids of the frames that are listed without a pose.
     # That in which the file was read. The arrays above are in ours.
     convention: Convention = field(default_factory=Convention)
 
@@ -41,14 +42,22 @@ class Poses:
     @staticmethod
     def of_matrices(source: Source, pose: np.ndarray, lines: Sequence[int] | None, kind: str = "pose") -> "Poses":
         """From (N, 3, 3), (N, 3, 4) or (N, 4, 4), checked, and without ids. Messages call each a `kind`."""
-        for k in np.flatnonzero(~np.isfinite(pose).all((1, 2)))[:1]:
-            raise error_at(source, "the matrix is not finite; correct it or remove it", k, lines, kind)
+        pose = np.where(np.isinf(pose), np.nan, pose)
+        pose[np.isnan(pose[:, :3, :3]).any((1, 2))] = np.nan
         if pose.shape[1] == 4:
             check_homogeneous(source, pose, lines, kind)
-        check_matrices(source, pose[:, :3, :3], lines, kind)
+        check_poses(source, pose[:, :3, :3], lines, kind)
         return Poses(
             list(range(len(pose))), pose[:, :3, :3], pose[:, :3, 3] if pose.shape[2] == 4 else None, by_row=True
         )
+
+    def without(self, lost: np.ndarray) -> "Poses":
+        """With the rows in a mask as lost frames. The others keep their ids."""
+        if not lost.any():
+            return self
+        ids, arrays = np.array(self.ids, object), {k: x for k, x in vars(self).items() if isinstance(x, np.ndarray)}
+        kept: dict[str, Any] = {name: x[~lost] for name, x in arrays.items()}
+        return replace(self, **kept, ids=ids[~lost].tolist(), lost=self.lost + ids[lost].tolist())
 
     def read_as(self, meant: Convention) -> "Poses":
         """As they are if the file has that convention."""
@@ -59,6 +68,13 @@ class Poses:
         return replace(self, rot=rot, position=None if self.position is None else position, convention=meant)
 
 
+def tell_lost(source: Source, lost: int, known: int) -> None:
+    if lost and not known:
+        raise source.error(f"all {lost} of its poses are NaN or infinite, which marks lost frames")
+    if lost:
+        source.notices.append(f"{lost} of its {lost + known} poses are NaN or infinite, and are unknown (lost frames)")
+
+
 CLASH_ADVICE = " ({} such repeats); each id is one node, so if these are different robots, give each its own ids"
 
 
@@ -67,7 +83,7 @@ def clashing_poses(poses: Poses) -> list[tuple[int, int]]:
     first: dict[int, int] = {}
     repeats = [(first[node], k) for k, node in enumerate(poses.ids) if first.setdefault(node, k) != k]
     tables = [x for x in (poses.rot, poses.position) if x is not None]
-    return [(a, b) for a, b in repeats if not all(np.allclose(x[a], x[b], 1e-4, 1e-4) for x in tables)]
+    return [(a, b) for a, b in repeats if not all(np.allclose(x[a], x[b], 1e-4, 1e-4, True) for x in tables)]
 
 
 def chosen_arrays(hypotheses: dict[str, np.ndarray], choice: torch.Tensor | None = None) -> dict[str, np.ndarray]:
@@ -124,6 +140,7 @@ class Document:
     rewrite: Rewrite
     """For `misync denoise`: the same file with other rotations (None: as they are), and only the edges in a mask."""
     lines: Sequence[int] | None = None  # Where each edge stands, from 0, for messages.
+    kinds: np.ndarray | None = None  # The tag of each edge's record.
     kappa: np.ndarray | None = None
     weight: np.ndarray | None = None
     translation: np.ndarray | None = None  # In the frame of the first end; NaN where unknown.
@@ -149,6 +166,7 @@ class Document:
 
     def __post_init__(self) -> None:
         check_matrices(self.source, self.rot, self.lines)
+        self.poses, self.truth = (x and x.without(~np.isfinite(x.rot).all((1, 2))) for x in (self.poses, self.truth))
         if self.translation is not None and np.isnan(self.translation).all():
             self.translation = None
         for k in np.flatnonzero(np.isinf(self.translation).any(1))[:1] if self.translation is not None else ():

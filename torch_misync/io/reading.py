@@ -13,16 +13,13 @@ import torch
 from torch import Tensor
 
 from ..conventions import Convention
-from ..conventions.edges import looks_inverted
 from ..conventions.solved import are_unit_vectors
 from ..errors import InputError, check_choice
-from ..graph import Graph
-from ..groups import group_of
-from ..linalg.compiled import compiled_kernels
-from ..model import Problem
+from .assemble.inversion import groups_of, notices_of_inversion, with_inverted
 from .assemble.joining import join
 from .assemble.matching import with_priors
-from .document import Document, Poses
+from .assemble.mounting import with_mounted_priors
+from .document import Document, Poses, tell_lost
 from .files.convert import id_array
 from .files.source import MAX_BYTES, Source, Wanted
 from .formats.table.columns import NAMES_HINT
@@ -47,6 +44,8 @@ class Reading:
     edge_attr: bool = False
     priors_convention: str = field(default="", repr=False)  # Preprocessed graphs are known by the rest's text.
     directions: bool = field(default=False, repr=False)
+    invert_only: tuple[str, ...] = field(default=(), repr=False)
+    priors_mount: str = field(default="", repr=False)
 
 
 def load(path: PathLike, max_bytes: int = MAX_BYTES, name: str | None = None, wanted: Wanted = "edges") -> Document:
@@ -62,17 +61,6 @@ def load(path: PathLike, max_bytes: int = MAX_BYTES, name: str | None = None, wa
         f"has no {'pose edges' if wanted == 'edges' else wanted} in a known format",
         f"edges are read from {EDGE_TITLES}",
     )
-
-
-@torch.no_grad()
-def _looks_inverted(document: Document) -> bool:
-    (ids, index), translation = document.numbering, document.measured_translation()
-    used, group = (index[0] != index[1]) & np.isfinite(document.rot).all((1, 2)), group_of(document.rot.shape[1])
-    ends, rot = torch.from_numpy(index[:, used]), group.from_matrix(torch.from_numpy(document.rot[used]).double())
-    graph = Graph(group, ends, rot, torch.ones_like(rot[0]), None, ends.new_zeros(len(ids)), 1)
-    shift = None if translation is None else torch.from_numpy(translation[used]).double()
-    with compiled_kernels("auto", rot.device):
-        return bool(looks_inverted(Problem(graph, translation=shift)))
 
 
 def _as_meant(document: Document, reading: Reading) -> Document:
@@ -91,9 +79,6 @@ def _as_meant(document: Document, reading: Reading) -> Document:
         document = replace(document, direction=offset, translation=None)
     if reading.invert:
         document = replace(document, ends=document.ends[::-1], robust_records={})
-    if len(document.rot) and _looks_inverted(document):
-        remedy = "leave out" if reading.invert else "if they were stored as T_j⁻¹ T_i, read them with"
-        document.source.notices.append(f"the edges fit far better inverted; {remedy} invert=True (--invert)")
     return document
 
 
@@ -132,17 +117,22 @@ def _inverses(pose: np.ndarray) -> np.ndarray:
 def read_document(paths: Sequence[PathLike], reading: Reading, name: str | None = None) -> Document:
     """The files as one graph, with their priors. What was skipped or assumed is in the notices of its source."""
     check_choice("information", reading.information, ("g2o", "gtsam"))
-    if reading.priors_convention and not reading.priors:
-        raise InputError("priors_convention (--priors-convention) needs a file of priors")
+    for name in (x for x in ("priors_convention", "priors_mount") if getattr(reading, x) and not reading.priors):
+        raise InputError(f"{name} (--{name.replace('_', '-')}) needs a file of priors")
+    if reading.invert and reading.invert_only:
+        raise InputError("invert (--invert) inverts all edges; leave it out beside invert_only (--invert-only)")
     if not paths:
         raise InputError("no file was given")
-    document = join([_as_meant(load(path, reading.max_bytes, name), reading) for path in paths])
+    document = join(files := [_as_meant(load(path, reading.max_bytes, name), reading) for path in paths])
+    document = with_inverted(document, groups := groups_of(document, files), reading.invert_only)
+    document.source.notices += notices_of_inversion(document, groups, reading.invert, reading.invert_only)
     if reading.invert and document.windows is not None:
         document.windows = document.windows._replace(pose=_inverses(document.windows.pose))
     for path in reading.priors if document.has_measurements else ():
-        document = with_priors(
-            document, _priors_as_meant(load(path, reading.max_bytes, wanted="priors"), reading.priors_convention)
-        )
+        priors = _priors_as_meant(load(path, reading.max_bytes, wanted="priors"), reading.priors_convention)
+        document = with_priors(document, priors)
+    if reading.priors_mount and document.has_measurements:
+        document = with_mounted_priors(document, reading.priors_mount)
     choose_axes(document, reading.anisotropic)
     return document
 
@@ -162,6 +152,8 @@ def read_graph(
     edge_attr: bool = False,
     priors_convention: str = "",
     directions: bool = False,
+    invert_only: str | Sequence[str] = (),
+    priors_mount: str = "",
 ) -> "Data":
     """Read a graph in any format of docs/formats.md, such as g2o, CSV or a COLMAP database, gzipped or not.
 
@@ -180,9 +172,14 @@ def read_graph(
         edge_attr: Also give the array of that name in an `.npz`, as (E, C).
         priors_convention: That of the rotations in `priors`, as for `read_rotations`.
         directions: Also give those of a COLMAP database, or of a file of 1DSfM or GLOMAP, as `edge_direction`.
+        invert_only: As `invert`, for some groups of edges: "loops", "odometry", a file's name, or a g2o tag.
+        priors_mount: The priors are those of a body that carries the camera. Give the camera's rotation in that body,
+            as "qx,qy,qz,qw" or a matrix by rows, or "fit" to find it from the edges.
     """
     reading = Reading(max_bytes, anisotropic, information, invert, _several(priors or ()), edge_attr, priors_convention)
-    document = read_document(_several(path), replace(reading, directions=directions))
+    only = tuple(map(str, _several(invert_only or ())))
+    reading = replace(reading, directions=directions, invert_only=only, priors_mount=priors_mount)
+    document = read_document(_several(path), reading)
     data = document.to_data()
     _warn_of_notices(document.source)
     return data
@@ -203,6 +200,7 @@ def read_poses(path: PathLike, max_bytes: int, convention: str) -> tuple[Documen
         raise document.source.error("lists a node twice; remove the repeat")
     if len(document.rot):  # They concern its edges.
         document.source.notices.clear()
+    tell_lost(document.source, len(poses.lost), len(poses.ids))
     return document, _poses_as_meant(document.source, poses, convention)
 
 

@@ -48,6 +48,7 @@ FORMATS = (
         is_folder=True,
         needs_positions=True,
     ),
+    Format("folder", "a folder of matrices", "poses.folder", has_edges=False),
     Format("colmap", "COLMAP databases", "colmap.database", has_poses=False, endings=("db",), is_binary=True),
     Format(
         "npz",

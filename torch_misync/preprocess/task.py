@@ -33,6 +33,7 @@ class Recipe:
         """Changes with the file, its name, and the settings."""
         conventions = replace(self.reading, max_bytes=Reading.max_bytes)
         settings = [VERSION, repr(self.transform), name, *([] if conventions == Reading() else [repr(conventions)])]
+        settings += [[x] for x in (conventions.invert_only, conventions.priors_mount) if x]
         return hashlib.sha256(json.dumps(settings).encode() + content + (self.model or b"")).hexdigest()[:32]
 
 

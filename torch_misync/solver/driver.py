@@ -28,6 +28,8 @@ from .positions.links import Judged
 from .positions.locate import Located, locate
 from .positions.placement import Placement, check_translations
 from .priors.calibration import calibrate
+from .priors.mount import without_mount
+from .priors.overruling import only_levelling
 from .priors.revision import revised, weighed_by_nodes
 from .report import Found, judge_edges, report, with_positions
 from .search.failed_windows import without_failed_windows
@@ -67,6 +69,13 @@ def solve_problem(
 def _solve(listing: Listing, problem: Problem, knowledge: Knowledge, plan: Plan) -> Answer:
     """Only the final fits are differentiated."""
     loss, device, (tracked, merged, found) = plan.loss, problem.graph.rot.device, _find(problem, knowledge, plan)
+    for correct in (without_mount, only_levelling) if loss != "quadratic" and knowledge.gravity is not None else ():
+        assert knowledge.gravity is not None
+        with compiled_kernels(problem.backend, device):
+            gravity = correct(merged, found.candidate.estimate, found.fit, knowledge.gravity)
+        if gravity is not None:
+            knowledge = replace(knowledge, gravity=gravity)
+            tracked, merged, found = _find(problem, knowledge, plan)
     if loss != "quadratic" and (again := without_failed_windows(problem, merged, found.fit.rotations)) is not None:
         problem, (tracked, merged, found) = again, _find(again, knowledge, plan)
     tolerance = plan.tolerance_for(tracked.problem)

@@ -2,14 +2,21 @@
 
 import re
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from ...errors import InputError
-from ..document import Document, NodeValues, Poses
+from ..document import Document, NodeValues, Poses, tell_lost
 
 _SAME_TIME = 0.01  # Seconds, as in evo.
 _NANOSECONDS = 1e15  # A larger time counts them.
+_FOLDERS = (r"^\./", "^.*/")  # What may be left out of a name: its "./", or all its folders;
+_ENDINGS = (
+    "$",
+    r"\.(?i:png|jpe?g|tiff?|bmp|exr|p[gp]m|webp|heic|txt|npy)$",
+    r"(\.[^\W\d]\w*)+$",
+)  # and none, one or all.
 
 
 def _pairs(first: list, second: list) -> list[tuple[int, int]]:
@@ -22,10 +29,19 @@ def _distinct(names: list[str | None]) -> bool:
     return len(set(given)) == len(given)
 
 
+def _bare(name: str, left_out: str, any_case: bool) -> str:
+    return re.sub(left_out, "", (name.casefold() if any_case else name).replace("\\", "/"))
+
+
 def _by_name(first: list[str | None], second: list[str | None]) -> list[tuple[int, int]]:
-    """If no names agree, they are tried without their folders, as long as that leaves them distinct."""
-    bare = [[name and re.split(r"[/\\]", name)[-1] for name in names] for names in (first, second)]
-    return _pairs(first, second) or (_pairs(*bare) if all(map(_distinct, bare)) else [])
+    """If no names agree, they are tried without their folders, endings and case, while that leaves them distinct."""
+    if pairs := _pairs(first, second):
+        return pairs
+    for any_case, ending, folder in product((False, True), _ENDINGS, _FOLDERS):
+        bare = [[x and _bare(x, f"{folder}|{ending}", any_case) for x in names] for names in (first, second)]
+        if all(map(_distinct, bare)) and (pairs := _pairs(*bare)):
+            return pairs
+    return []
 
 
 def _by_time(first: np.ndarray, second: np.ndarray) -> list[tuple[int, int]]:
@@ -36,9 +52,10 @@ def _by_time(first: np.ndarray, second: np.ndarray) -> list[tuple[int, int]]:
     return [(k, int(nearest[k])) for k in np.flatnonzero(abs(second[nearest] - first) <= _SAME_TIME).tolist()]
 
 
-def _in_order(first: list[int], second: list[int]) -> list[tuple[int, int]]:
-    mine, theirs = (sorted(range(len(ids)), key=ids.__getitem__) for ids in (first, second))
-    return list(zip(mine, theirs))
+def _ranks(poses: Poses) -> list[int]:
+    """Each row's place in the order of the ids. Lost frames keep theirs."""
+    place = {node: k for k, node in enumerate(sorted(poses.ids + poses.lost))}
+    return [place[node] for node in poses.ids]
 
 
 def match(first: Document, mine: Poses, second: Document, theirs: Poses) -> tuple[list[tuple[int, int]], str]:
@@ -47,16 +64,18 @@ def match(first: Document, mine: Poses, second: Document, theirs: Poses) -> tupl
         names = [first.names.get(n) for n in mine.ids], [second.names.get(n) for n in theirs.ids]
         pairs = _by_name(*names) if all(map(_distinct, names)) else []
         # Beside its ids, a table's names may be mere labels.
-        if pairs or not all(x.format in ("csv", "npz") and not x.only_names for x in (first, second)):
+        if pairs or not all(x.format in ("csv", "npz", "folder") and not x.only_names for x in (first, second)):
             return pairs, "name"
     by_id, timed = _pairs(mine.ids, theirs.ids), [x for x in (mine, theirs) if x.time is not None]
-    ids_agree = not (mine.by_row or theirs.by_row) and len(by_id) == min(len(mine.ids), len(theirs.ids))
+    listed = [{*x.ids, *x.lost} for x in (mine, theirs)]
+    ids_agree = not (mine.by_row or theirs.by_row) and (listed[0] <= listed[1] or listed[1] <= listed[0])
+    equally_long = len(listed[0]) == len(listed[1])
     if mine.time is not None and theirs.time is not None and not ids_agree:
         pairs = _by_time(mine.time, theirs.time)
-        if pairs or mine.by_row == theirs.by_row or len(mine.ids) != len(theirs.ids):
+        if pairs or mine.by_row == theirs.by_row or not equally_long:
             return pairs, "time"
-    if len(mine.ids) == len(theirs.ids) and (mine.by_row or theirs.by_row or (timed and not by_id)):
-        return _in_order(mine.ids, theirs.ids), "order"
+    if equally_long and (mine.by_row or theirs.by_row or (timed and not by_id)):
+        return _pairs(_ranks(mine), _ranks(theirs)), "order"
     if any(x.by_row for x in timed):
         raise InputError(
             f"{first.source.name} and {second.source.name} differ in length, and only one has times; give the graph "
@@ -70,6 +89,7 @@ def with_priors(graph: Document, priors: Document) -> Document:
     given, poses = dict(priors.node_values), priors.poses or priors.truth
     if poses is not None and "node_prior" not in given:
         given["node_prior"] = NodeValues(poses.ids, poses.rot)
+        tell_lost(priors.source, len(poses.lost), len(poses.ids))
     if not given:
         raise priors.source.error("has no rotations, gravity, rigs or times of nodes")
     if priors.only_names and not graph.names:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...conventions.poses import to_homogeneous
-from ..document import Document, NodeValues, WindowRows
+from ..document import Document, NodeValues, WindowRows, tell_lost
 
 
 def are_windows(documents: Sequence[Document]) -> bool:
@@ -39,6 +39,8 @@ def _as_window(document: Document) -> Document:
     if len(set(poses.ids)) < len(poses.ids):
         twice = next(node for k, node in enumerate(poses.ids) if node in poses.ids[:k])
         raise source.error(f"lists view {document.names.get(twice, twice)} twice; remove the repeat")
+    poses = poses.without(np.isnan(poses.position).any(1))
+    tell_lost(source, len(poses.lost), len(poses.ids))
     dim, count = poses.rot.shape[1], len(poses.ids)
     keep = [*range(dim), 3]
     pose = to_homogeneous(poses.rot, poses.position)[:, keep][:, :, keep]

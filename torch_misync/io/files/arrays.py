@@ -24,14 +24,20 @@ def read_array(file: IO[bytes], size: int, name: str = "the array") -> np.ndarra
     return np.lib.format.read_array(file, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
 
 
-def json_numbers(source: Source, items: list[Any], kind: str, key: str, size: int, default: Any = None) -> np.ndarray:
-    """(items, size): the finite numbers under each object's `key`, however they are nested. `kind` is for messages."""
+def json_numbers(
+    source: Source, items: list[Any], kind: str, key: str, size: int, default: Any = None, lost: bool = False
+) -> np.ndarray:
+    """(items, size): the numbers under each object's `key`, however they are nested. `kind` is for messages.
+
+    They must be finite, unless they are poses, which may be `lost`. Then those that are not come as NaN.
+    """
     values = np.empty((len(items), size))
     for k, item in enumerate(items):
         try:
             values[k] = np.array(item.get(key, default), float).reshape(size)
+            sound = lost or np.isfinite(values[k]).all()
         except (AttributeError, TypeError, ValueError, OverflowError):
-            values[k] = np.nan
-        if not np.isfinite(values[k]).all():
+            sound = False
+        if not sound:
             raise source.error(f'{kind} {k}: "{key}" must be a list of {size} finite numbers')
-    return values
+    return np.where(np.isinf(values), np.nan, values)

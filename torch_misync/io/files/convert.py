@@ -1,7 +1,7 @@
 """Between the numbers in a file and arrays of ids and rotations."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
@@ -34,11 +34,25 @@ def check_matrices(source: Source, rot: np.ndarray, lines: Sequence[int] | None,
         raise error_at(source, f"the matrix {explain_non_rotation(matrix[k])}", k, lines, kind)
 
 
+def check_poses(source: Source, rot: np.ndarray, lines: Sequence[int] | None, kind: str = "pose") -> None:
+    """`check_matrices` on all but the lost frames, which are not finite."""
+    known = np.isfinite(rot).all((1, 2), keepdims=True)
+    check_matrices(source, np.where(known, rot, np.eye(rot.shape[1])), lines, kind)
+
+
+def _matrices(convert: Callable[[np.ndarray], Rotation], values: np.ndarray) -> np.ndarray:
+    """(K, 3, 3), with NaN where `values` (K, ·) have it."""
+    rot, known = np.full((len(values), 3, 3), np.nan), ~np.isnan(values).any(1)
+    if known.any():
+        rot[known] = convert(values[known]).as_matrix()
+    return rot
+
+
 def from_quaternions(source: Source, xyzw: np.ndarray, lines: Sequence[int] | None) -> np.ndarray:
     length = np.linalg.norm(xyzw.clip(-1e9, 1e9), axis=1)
     for k in np.flatnonzero(abs(length - 1) > 0.02)[:1]:
         raise error_at(source, f"the quaternion has length {length[k]:.3g}, not 1; check the columns", k, lines)
-    return Rotation.from_quat(xyzw).as_matrix() if len(xyzw) else np.empty((0, 3, 3))
+    return _matrices(Rotation.from_quat, xyzw)
 
 
 def to_quaternions(rot: np.ndarray) -> np.ndarray:
@@ -53,7 +67,7 @@ def from_rotation_vectors(source: Source, vector: np.ndarray, lines: Sequence[in
             f"the rotation vector has length {length[k]:.3g}; if it is in degrees, name the columns rx_deg and so on"
         )
         raise error_at(source, cause, k, lines)
-    return Rotation.from_rotvec(vector).as_matrix() if len(vector) else np.empty((0, 3, 3))
+    return _matrices(Rotation.from_rotvec, vector)
 
 
 def to_rotation_vectors(rot: np.ndarray) -> np.ndarray:

@@ -30,10 +30,10 @@ def find_shape(source: Source, shapes: Sequence[Shape]) -> Shape | None:
 
 
 def named_rows(source: Source, shape: Shape) -> tuple[list[int], list[list[str]], np.ndarray]:
-    """The line numbers, the names on each, and the numbers. Titles stand before them."""
+    """The line numbers, the names on each, and the numbers: NaN for a single image that is lost. Titles come first."""
     start = next(number for number, line in enumerate(source.lines) if _fits(line, shape))
     source.refuse_damaged([_split(line, shape[0])[1].split() for line in source.lines[:start]], shape[1])
     rows = {number: _split(line, shape[0]) for number, line in enumerate(source.lines[start:], start)}
     rows = {number: row for number, row in rows.items() if any(row[0])}
-    values = source.numbers([rest for _, rest in rows.values()], list(rows), shape[1])
+    values = source.numbers([rest for _, rest in rows.values()], list(rows), shape[1], lost=shape[0] == 1)
     return list(rows), [names for names, _ in rows.values()], values

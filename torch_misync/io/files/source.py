@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import os
+import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,9 @@ from .sqlite import MAGIC as SQLITE
 
 MAX_BYTES = 1 << 30
 Wanted = Literal["edges", "poses", "priors"]
+_NOT_FINITE = re.compile(
+    r"[-+]?(inf(inity)?|nan(\(\w*\))?|1[.,]#(inf|ind|qnan|snan)0*)", re.IGNORECASE
+)  # Also as Windows prints it.
 
 
 @dataclass
@@ -127,8 +131,11 @@ class Source:
         found = {number: text for number, text in enumerate(texts, self.first_row[0]) if text}
         return list(found), list(found.values())
 
-    def numbers(self, rows: Sequence[str], lines: Sequence[int], width: int) -> np.ndarray:
-        """(rows, width) finite floats, from rows of blank-separated numbers that stand on `lines`."""
+    def numbers(self, rows: Sequence[str], lines: Sequence[int], width: int, lost: bool = False) -> np.ndarray:
+        """(rows, width) floats, from rows of blank-separated numbers that stand on `lines`.
+
+        They must be finite, unless they are poses, which may be `lost`. Then those that are not come as NaN.
+        """
         try:
             values = np.loadtxt(rows, comments=None, ndmin=2) if len(rows) else np.empty((0, width))
             if values.shape == (len(rows), width) and np.isfinite(values).all():
@@ -140,7 +147,7 @@ class Source:
             words = row.split()
             if len(words) != width:
                 raise self.error(f"has {len(words)} values where {width} belong; is the line cut off?", line)
-            parsed.append([self.number(word, line) for word in words])
+            parsed.append([np.nan if lost and is_not_finite(word) else self.number(word, line) for word in words])
         return np.array(parsed)
 
     def number(self, word: str, line: int, convert: Callable[[str], float] = float) -> float:
@@ -187,11 +194,19 @@ def strip_comment(line: str) -> str:
 
 def blank_separated(line: str) -> str:
     """A record with its comment gone, blanks between its fields and points in its numbers."""
-    line = strip_comment(line)
+    line = strip_comment(_NOT_FINITE.sub(_plain_nan, line) if "#" in line or "(" in line else line)
     if "," in line:
         decimal = "." not in line and (";" in line or len(line.replace(", ", ",").split()) > 1)
         line = line.replace(",", "." if decimal else " ")
     return line.replace(";", " ") if ";" in line else line
+
+
+def _plain_nan(found: re.Match[str]) -> str:
+    return found[0] if is_number(found[0]) else "nan"
+
+
+def is_not_finite(word: str) -> bool:
+    return _NOT_FINITE.fullmatch(word.strip()) is not None
 
 
 def is_number(word: str) -> bool:

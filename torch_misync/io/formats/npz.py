@@ -19,9 +19,9 @@ from ...inputs.ambiguous import per_hypothesis_of
 from ...inputs.pyg import THROUGH_THE_LAYER
 from ...solver import Solution
 from ...solver.solution import tensors_in
-from ..document import Document, NodeValues, Poses, WindowRows, chosen_arrays
+from ..document import Document, NodeValues, Poses, WindowRows, chosen_arrays, tell_lost
 from ..files.arrays import read_array
-from ..files.convert import check_matrices
+from ..files.convert import check_poses
 from ..files.source import MAX_BYTES, Source
 from ..output import Output
 
@@ -89,6 +89,8 @@ def _attribute(source: Source, arrays: dict[str, np.ndarray], name: str, count: 
 def _node_values(source: Source, arrays: dict[str, np.ndarray], ids: list[int], dim: int) -> dict[str, NodeValues]:
     arrays = _with_plain_times(arrays)
     tables = {name: _attribute(source, arrays, name, len(ids), dim) for name in NODE_ATTRIBUTES}
+    if (prior := tables["node_prior"]) is not None:
+        prior[np.isinf(prior).any((1, 2))] = np.nan  # A lost frame.
     return {name: NodeValues(ids, table) for name, table in tables.items() if table is not None}
 
 
@@ -107,10 +109,11 @@ def _windows(source: Source, arrays: dict[str, np.ndarray], ids: list[int], dim:
     for k in np.flatnonzero((view < 0) | (view >= len(ids)))[:1] if ids else ():
         raise source.error(f"in window {window[k]}, view {view[k]} is out of range for {len(ids)} nodes")
     weight, views = _get(source, arrays, "pose_weight", "fiub", len(pose)), view.tolist()
-    number = np.unique(window, return_inverse=True)[1]
-    return WindowRows(
-        [ids[k] for k in views] if ids else views, pose, number, np.ones(len(pose)) if weight is None else weight
-    )
+    number, weight = np.unique(window, return_inverse=True)[1], np.ones(len(pose)) if weight is None else weight
+    lost = ~np.isfinite(pose).all((1, 2)) & (weight != 0)
+    tell_lost(source, int(lost.sum()), int((~lost).sum()))
+    pose[lost], weight[lost] = np.eye(dim + 1), 0
+    return WindowRows([ids[k] for k in views] if ids else views, pose, number, weight)
 
 
 def has_magic(source: Source) -> bool:
@@ -217,19 +220,15 @@ def _with_plain_times(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def _poses(
     source: Source, arrays: dict[str, np.ndarray], ids: list[int], dim: int, name: str, position_name: str
 ) -> Poses | None:
-    """Those of the nodes whose rotation in the array `name` is not NaN."""
     table = _get(source, arrays, name, "fiu", len(ids), dim, dim)
     if table is None:
         return None
-    known = np.flatnonzero(~np.isnan(table).any((1, 2)))
-    check_matrices(source, table[known], None, "rotation")
+    check_poses(source, table, None, "rotation")
     position = arrays.get(position_name, np.empty(0))
+    placed = position.shape == (len(ids), dim) and position.dtype.kind == "f"
     component = _get(source, arrays, "component", "iu", len(ids)) if name == "rotations" else None
     return Poses(
-        [ids[k] for k in known],
-        table[known],
-        position[known].astype(float) if position.shape == (len(ids), dim) and position.dtype.kind == "f" else None,
-        None if component is None else component[known],
+        ids, table, np.where(np.isinf(position), np.nan, position).astype(float) if placed else None, component
     )
 
 

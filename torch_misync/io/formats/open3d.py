@@ -33,7 +33,7 @@ def _parse(source: Source) -> dict[str, Any]:
 
 
 def _matrices(source: Source, items: list[dict], kind: str, key: str, size: int, default: Any = None) -> np.ndarray:
-    return json_numbers(source, items, kind, key, size * size, default).reshape(-1, size, size).mT
+    return json_numbers(source, items, kind, key, size * size, default, lost=kind == "node").reshape(-1, size, size).mT
 
 
 def _ends(source: Source, edges: list[dict], key: str) -> list[int]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...conventions.poses import to_homogeneous
 from ..document import Document, Poses
-from ..files.convert import check_homogeneous, check_matrices, encode, replace_lines, words
+from ..files.convert import check_homogeneous, check_poses, encode, replace_lines, words
 from ..files.source import Source
 from ..output import Output
 
@@ -25,11 +25,11 @@ def read(source: Source) -> Document:
     places = np.array([number for number, _ in found]).reshape(-1, 5)
     at, heads = places[:, 0].tolist(), [text.split() for _, text in found[::5]]
     body = [text for k, (_, text) in enumerate(found) if k % 5]
-    pose = source.numbers(body, places[:, 1:].ravel().tolist(), 4).reshape(-1, 4, 4)
-    check_homogeneous(source, pose, places[:, 4].tolist())
     ends = source.ids([head[0] for head in heads], at), source.ids([head[1] for head in heads], at)
+    pose = source.numbers(body, places[:, 1:].ravel().tolist(), 4, lost=ends[0] == ends[1]).reshape(-1, 4, 4)
+    check_homogeneous(source, pose, places[:, 4].tolist())
     if ends[0] == ends[1]:
-        check_matrices(source, pose[:, :3, :3], at)
+        check_poses(source, pose[:, :3, :3], at)
         by_row = len(set(ends[0])) < len(at)  # Some writers put the same header on every pose.
         ids = list(range(len(at))) if by_row else ends[0]
         return Document.of_poses(source, "redwood", Poses(ids, pose[:, :3, :3], pose[:, :3, 3], by_row=by_row))

@@ -1,4 +1,4 @@
-"""Where a node's edges and its gravity disagree: gravity wins if the fault shows in the edges.
+"""Where edges and gravity disagree: gravity wins if the fault shows in a node's edges, and loses if it strains all.
 
 A photograph with a wrong focal length tilts all its edges alike, so they agree with each other against a right gravity.
 But they agree more loosely than other edges do, and they miss it by a moderate angle. A failed sensor would miss by any
@@ -11,11 +11,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...fit import Fit
+from ...errors import of_graph, warn
+from ...fit import Estimate, Fit
 from ...fit.cluster_moves import FAR
-from ...linalg.segments import arange, segment_any, segment_max, take, weighted_mean
-from ...model import GRAVITY, MEASURED
-from ...model.noise import on_grid
+from ...fit.normal import factor
+from ...groups import upright
+from ...linalg.segments import arange, segment_any, segment_max, take, weighted_mean, where
+from ...model import GRAVITY, MEASURED, Known, Merged
+from ...model.noise import SMALLEST_SIGMA, on_grid
 from .upright import turn_upright
 
 _NEAR_TILT = math.radians(45)  # One uniform direction in seven is as near.
@@ -79,3 +82,47 @@ def overrule_edges(fit: Fit) -> Fit:
         rotations=torch.where(nodes & take(loose, graph.batch), upright, fit.rotations),
         looseness=_looseness(fit, right),
     )
+
+
+@torch.no_grad()
+def _strained(estimate: Estimate, fit: Fit) -> Tensor:
+    """(G): whether the edges look clearly noisier in `fit` than their cycles show in `estimate`, which has no gravity.
+
+    Both count each edge by its redundancy among the cycles, so that they agree even where the noise is uneven.
+    """
+    problem, graph = estimate.problem, estimate.problem.graph
+    assert fit.redundancy is not None
+    kept = estimate.inlier & problem.is_kind(MEASURED) & fit.inlier[: graph.num_edges]
+    if fit.looseness is not None:  # Those that gravity has overruled were at fault themselves.
+        kept = kept & (fit.looseness[: len(kept)] == 1)
+    weight = estimate.inlier / problem.relative_variance
+    shown = factor(problem, weight).redundancy() * kept
+    bent = graph.group.misfit(graph.residual(fit.rotations)) * shown / fit.redundancy[: len(kept)].clamp(min=1e-6)
+    free, bent, cycles = problem.per_graph(torch.stack([estimate.misfit * weight * kept, bent * weight, shown]))
+    margin = _LOOSER + _LOOSER_SIGMAS * (graph.group.dof * cycles / 2).rsqrt()
+    return (cycles > 1) & (bent > margin**2 * (free + cycles * SMALLEST_SIGMA**2))
+
+
+def only_levelling(merged: Merged, estimate: Estimate, fit: Fit, gravity: Known) -> Known | None:
+    """Where `gravity` strains the edges: one direction in its place for each component, which only turns that upright.
+
+    Errors that neighbours share, as from a car's acceleration, would pass for drift. None if no graph is strained.
+    """
+    if not (strained := _strained(estimate, fit)).any():
+        return None
+    warn(
+        f"gravity{of_graph(int(where(strained)[0]), len(strained))} would bend the answer further than the cycles of "
+        "its edges allow, and so only sets its upright; is it disturbed by acceleration, or late? "
+        "A mount that was fitted to it is then doubtful too",
+        UserWarning,
+    )
+    apart, group = estimate.problem.graph, upright.SO3
+    rotations = turn_upright(merged.problem, estimate.rotations, apart.component, apart.num_components)
+    rotations, part = (
+        take(merged.expand(rotations), gravity.nodes),
+        apart.component[merged.representative[gravity.nodes]],
+    )
+    level = group.rotate(group.inv(rotations), upright.down(len(part), rotations))
+    replaced, place = strained[merged.original.graph.batch[gravity.nodes]], arange(len(part), part)
+    kept = ~replaced | (place == take(segment_max(place, part, apart.num_components), part))
+    return Known(gravity.nodes[kept], torch.where(replaced, level, gravity.value)[:, kept])

@@ -14,7 +14,7 @@ from ...files.convert import encode, from_quaternions, to_quaternions, words
 from ...files.source import Source, is_number
 from ...output import Output
 
-_IMAGE = re.compile(r"\s*(\d+)\s+((?:[-+.,\deE]+\s+){7})\d+\s+(\S.*?)\s*")
+_IMAGE = re.compile(r"\s*(\d+)\s+((?:(?:[-+.,\deE]+|[-+]?(?i:nan|inf))\s+){7})\d+\s+(\S.*?)\s*")
 _FILES = {f"{name}.{kind}" for name in ("cameras", "images", "points3D", "rigs", "frames") for kind in ("txt", "bin")}
 _UNKNOWN_CAMERA = "1 SIMPLE_PINHOLE 2 2 1 1 1"
 
@@ -53,7 +53,7 @@ def _read_text(source: Source) -> Document:
             at.append(number)
         elif at and not (len(line.split()) % 3 == 0 and line.split()[2].lstrip("-").isdigit()):
             raise source.error("is not an image of a COLMAP model; is the line cut off?", number)
-    values = source.numbers(rows, at, 7)
+    values = source.numbers(rows, at, 7, lost=True)
     return _document(source, names, from_quaternions(source, np.roll(values[:, :4], -1, 1), at), values[:, 4:])
 
 

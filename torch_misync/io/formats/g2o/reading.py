@@ -49,11 +49,16 @@ def _ids(source: Source, group: Group, column: int) -> np.ndarray:
 def _read_vertices(source: Source, groups: dict[Layout, Group]) -> Poses:
     parts = []
     for layout, group in groups.items():
-        values = source.numbers([f"{a} {b}" for a, b in zip(group.ids[1], group.rest)], group.lines, layout.size)
+        values = source.numbers(
+            [f"{a} {b}" for a, b in zip(group.ids[1], group.rest)], group.lines, layout.size, lost=True
+        )
         turns = values[:, layout.dim :].copy()
         if layout.width == 4:
             turns[~turns.any(1), 3] = 1  # An all-zero quaternion stands for no guess.
-        parts.append((_ids(source, group, 0), layout.read(source, turns, group.lines), values[:, : layout.dim]))
+        lost = np.isnan(turns).any(1)
+        turns[lost] = layout.write(np.eye(layout.dim)[None])
+        rot = np.where(lost[:, None, None], np.nan, layout.read(source, turns, group.lines))
+        parts.append((_ids(source, group, 0), rot, values[:, : layout.dim]))
     lines, ids, rot, position = _in_file_order(groups, parts)
     quaternions = all(layout.width == 4 for layout in groups)
     poses = Poses(ids.tolist(), rot, position, convention=Convention(order="xyzw" if quaternions else None))
@@ -129,6 +134,7 @@ def read(source: Source) -> Document:
         rot,
         lambda new, keep: _rewrite(source, records, at, new, keep),
         lines=at,
+        kinds=np.array(records.edge_tags),
         kappa=edge_kappa(source, information, any_given),
         translation=translation,
         information=information,

@@ -30,6 +30,7 @@ class Records:
     robust: list[int] = field(default_factory=list)  # Switchable and mixture edges.
     switches: set[int] = field(default_factory=set)
     fixed: list[int] = field(default_factory=list)  # Ids.
+    edge_tags: list[str] = field(default_factory=list)  # In the order of the lines.
     others: dict[int, str] = field(default_factory=dict)  # The tags of all further records.
     extras: list[int] = field(default_factory=list)  # All that is neither a pose nor a pose edge, comments too.
 
@@ -109,6 +110,7 @@ def scan(source: Source) -> Records:
         tag = parts[0].upper() if parts else ""
         if tag in _POSE_TAGS and (tag != "ODOMETRY" or "".join(parts[1:3]).isdigit()):
             group = _add_pose_record(source, records, parts, line)
+            records.edge_tags += [] if tag in tags.VERTICES else [tag]
             open_edge = group if tag in tags.EDGES else None
         elif open_edge and tag and is_number(tag):
             open_edge.rest[-1] += " " + " ".join(parts)

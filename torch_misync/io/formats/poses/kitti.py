@@ -15,7 +15,7 @@ def matches(source: Source) -> bool:
 
 def read(source: Source) -> Document:
     at, rows = source.rows()
-    pose = source.numbers(rows, at, len(source.first_row[1])).reshape(len(at), -1, 4)
+    pose = source.numbers(rows, at, len(source.first_row[1]), lost=True).reshape(len(at), -1, 4)
     return Document.of_poses(source, "kitti", Poses.of_matrices(source, pose, at))
 
 

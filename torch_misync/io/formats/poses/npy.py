@@ -15,11 +15,21 @@ def has_magic(source: Source) -> bool:
     return source.content.startswith(np.lib.format.MAGIC_PREFIX)
 
 
-def read(source: Source) -> Document:
+def _array(source: Source) -> np.ndarray:
     try:
-        array = read_array(io.BytesIO(source.content), len(source.content))
+        return read_array(io.BytesIO(source.content), len(source.content))
     except (EOFError, ValueError) as error:
         raise source.error(f"is not a readable .npy file: {error}; save a plain array with numpy.save") from None
+
+
+def read_numbers(source: Source) -> np.ndarray:
+    """Of any shape; none if it holds something else."""
+    array = _array(source)
+    return array.astype(float) if array.dtype.kind in "fiu" else np.empty(0)
+
+
+def read(source: Source) -> Document:
+    array = _array(source)
     while array.ndim > 3 and len(array) == 1:  # A batch of one scene.
         array = array[0]
     if array.shape[1:] not in _SHAPES or array.dtype.kind not in "fiu" or not len(array):

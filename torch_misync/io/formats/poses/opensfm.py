@@ -22,6 +22,8 @@ def read(source: Source) -> Document:
     if len(parts) > 1:
         source.notices.append(f"it has {len(parts)} reconstructions, each in its own frame; only the largest is read")
     shots = max(parts, key=len)
-    turn, shift = (json_numbers(source, list(shots.values()), "shot", key, 3) for key in ("rotation", "translation"))
+    turn, shift = (
+        json_numbers(source, list(shots.values()), "shot", key, 3, lost=True) for key in ("rotation", "translation")
+    )
     poses = Poses.stored_as(Convention("world-to-camera"), [], from_rotation_vectors(source, turn, None), shift)
     return Document.of_named_poses(source, "opensfm", list(shots), poses)

@@ -22,8 +22,10 @@ def _columns(source: Source) -> PoseColumns:
 
 
 def resembles(source: Source) -> bool:
-    row = source.first_row[1]
-    return len(row) == _WIDTH and abs(math.hypot(*(float(row[1 + k]) for k in _columns(source).xyzw)) - 1) < 0.05
+    if len(row := source.first_row[1]) != _WIDTH:
+        return False
+    length = math.hypot(*(float(row[1 + k]) for k in _columns(source).xyzw))
+    return abs(length - 1) < 0.05 or not math.isfinite(length)  # The first frame may be lost.
 
 
 def timed_poses(
@@ -37,7 +39,9 @@ def timed_poses(
 
 def read(source: Source) -> Document:
     (at, rows), columns = source.rows(), _columns(source)
-    time, pose = np.split(source.numbers(rows, at, _WIDTH), [1], 1)
+    time, pose = np.split(source.numbers(rows, at, _WIDTH, lost=True), [1], 1)
+    for k in np.flatnonzero(np.isnan(time))[:1]:
+        raise source.error("the time is not a finite number; correct it or remove the line", at[k])
     rot, stamps = from_quaternions(source, pose[:, columns.xyzw], at), [row.split()[0] for row in rows]
     poses = timed_poses(stamps, time[:, 0], rot, pose[:, columns.position], Convention(order=columns.order))
     return Document.of_poses(source, "tum", poses)

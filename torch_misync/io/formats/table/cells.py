@@ -12,7 +12,7 @@ import numpy as np
 
 from ....conventions import Convention
 from ...files.convert import number_names
-from ...files.source import Source, is_number
+from ...files.source import Source, blank_separated, is_not_finite, is_number
 from ..poses import tum
 from . import columns
 
@@ -54,9 +54,11 @@ def _id_columns(names: list[str]) -> list[int] | None:
 
 
 def _is_tum_title(source: Source, names: list[str]) -> bool:
-    """That reader goes by the names too, and is more lenient with them."""
+    """That reader goes by the names too, and is more lenient with them. It takes no rows of empty cells."""
     has_more = _id_columns(names[:8]) or columns.find(names, columns.GRAVITY)  # Prose may follow the eight names.
-    return bool(columns.find_clock(names[:1])) and not has_more and tum.resembles(source)
+    if not columns.find_clock(names[:1]) or has_more or not tum.resembles(source):
+        return False
+    return not any(line.rstrip().endswith((",,", ";;")) and is_number(blank_separated(line)) for line in source.lines)
 
 
 def _trajectory(source: Source, line: int, delimiter: str, names: list[str]) -> Header | None:
@@ -149,7 +151,7 @@ class Table:
         return float(word.replace(",", "."))
 
     def _cell(self, word: str, line: int, optional: bool) -> float:
-        if optional and word.strip().lower() in _UNKNOWN:
+        if optional and (word.strip().lower() in _UNKNOWN or (len(self.header.ids) == 1 and is_not_finite(word))):
             return np.nan
         return self.source.number(word, line, self._convert)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...document import Document, NodeValues, Poses
-from ...files.convert import check_matrices
+from ...files.convert import check_poses
 from ...files.source import Source
 from ..poses.tum import timed_poses
 from . import columns
@@ -23,21 +23,30 @@ def _rotations(table: Table, find_shift: Callable[..., list[int] | None]) -> tup
     """Each row's rotation, and its translation or position if `find_shift` finds the columns."""
     header, rotation = table.header, table.header.rotation
     assert rotation is not None
-    rot = rotation.read(table.source, table.numbers(rotation.columns), table.at)
+    rot = rotation.read(table.source, table.numbers(rotation.columns, optional=len(header.ids) == 1), table.at)
     found = find_shift(header.names, rot.shape[1], rotation.columns)
     return rot, table.numbers(found, optional=True) if found else None
 
 
+def _absolute(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
+    rot, position = _rotations(table, columns.find_position)
+    check_poses(table.source, rot, table.at)
+    return rot, position
+
+
+def _trajectory(table: Table) -> Poses:
+    clock = columns.find_clock(table.header.names)
+    time = table.numbers(list(clock)) @ list(clock.values())
+    texts = table.texts(table.header.ids[0]) if [*clock.values()] == [1] else [""] * len(time)
+    return timed_poses([text.strip() for text in texts], time, *_absolute(table), table.header.convention)
+
+
 def _read_poses(table: Table) -> Document:
-    source, header, (rot, position) = table.source, table.header, _rotations(table, columns.find_position)
-    check_matrices(source, rot, table.at)
+    source, header = table.source, table.header
     if header.is_trajectory:
-        clock = columns.find_clock(header.names)
-        time = table.numbers(list(clock)) @ list(clock.values())
-        stamps = [text.strip() for text in table.texts(header.ids[0])] if [*clock.values()] == [1] else [""] * len(time)
-        return Document.of_poses(source, "csv", timed_poses(stamps, time, rot, position, header.convention))
+        return Document.of_poses(source, "csv", _trajectory(table))
     (ids,), names, only_names = table.nodes()
-    poses = Poses(ids, rot, position, _column(table, (("component",),)), convention=header.convention)
+    poses = Poses(ids, *_absolute(table), _column(table, (("component",),)), convention=header.convention)
     return Document.of_poses(source, "csv", poses, names=names, only_names=only_names)
 
 
@@ -59,13 +68,8 @@ def _read_edges(table: Table) -> Document:
 
 
 def _optional_rotations(table: Table, rotation: columns.RotationColumns) -> np.ndarray:
-    values = table.numbers(rotation.columns, optional=True)
-    given = np.flatnonzero(~np.isnan(values[:, 0]))
-    lines = [table.at[k] for k in given]
-    known = rotation.read(table.source, values[given], lines)
-    check_matrices(table.source, known, lines)
-    rot = np.full((len(values), *known.shape[1:]), np.nan)
-    rot[given] = known
+    rot = rotation.read(table.source, table.numbers(rotation.columns, optional=True), table.at)
+    check_poses(table.source, rot, table.at)
     return rot
 
 
@@ -97,7 +101,7 @@ def _read_priors(source: Source, header: Header) -> Document:
     if len(header.ids) > 1:
         raise source.error("is a table of edges; priors need one column of ids or names", header.line)
     table, values = Table(source, header), dict[str, np.ndarray | None]()
-    timed = _read_poses(table).poses if header.is_trajectory else None  # Its times say which nodes are meant.
+    timed = _trajectory(table) if header.is_trajectory else None  # Its times say which nodes are meant.
     (ids,), names, only_names = table.nodes() if timed is None else ([timed.ids], {}, False)
     if header.rotation is not None:
         values |= {"node_prior": _optional_rotations(table, header.rotation), "node_prior_kappa": _prior_kappa(table)}
@@ -107,9 +111,10 @@ def _read_priors(source: Source, header: Header) -> Document:
             raise source.error("gravity is zero, which is no direction; leave it empty where unknown", table.at[k])
     values |= {"node_time": None if timed else _column(table, columns.TIME, True), **_rigs(table)}
     given = {name: NodeValues(ids, x) for name, x in values.items() if x is not None and not np.isnan(x).all()}
-    return Document.of_poses(
-        source, "csv", timed, names=names, only_names=only_names, node_values=given, prior_convention=header.convention
-    )
+    more = {"names": names, "only_names": only_names, "node_values": given, "prior_convention": header.convention}
+    document = Document.of_poses(source, "csv", None, **more)
+    document.poses = timed  # With its lost frames, as they may have gravity.
+    return document
 
 
 def matches(source: Source) -> bool:
