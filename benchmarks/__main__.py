@@ -12,6 +12,7 @@ _SUITES = {
     "device": "every path on --device beside the CPU: its time, and whether they agree",
     "scale": "graphs of up to a million edges",
     "paper": "the paper's experiments, beside the baselines; driven by --config",
+    "held_out": "real pose graphs that no constant was tuned on, beside COLMAP; needs --data",
     "real": "public graphs, beside the peers; needs --data",
     "scans": "collections of real scans, beside COLMAP and Open3D; needs --data",
     "pairs": "a pose network's pairs along real routes, beside COLMAP; needs --data",
@@ -45,7 +46,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--checkpoint", type=Path, nargs="+", help="for `learned` and `ambiguous`")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
-    if args.suite in ("real", "scans", "pairs", "objects", "learned") and args.data is None:
+    if args.suite in ("held_out", "real", "scans", "pairs", "objects", "learned") and args.data is None:
         parser.error(f"{args.suite} needs --data")
     if args.suite in ("learned", "ambiguous") and args.checkpoint is None:
         parser.error(f"{args.suite} needs --checkpoint")

@@ -20,13 +20,13 @@ from ..linalg.segments import (
 from ..linalg.sparse import difference
 from ..linalg.topology import components, hops, spanning_forest
 from ..model import Problem
+from ..model.noise import NO_MISS
 
 _TREES, _TREE_EDGES = 12, 60_000  # The most trees that are tried on a graph, and edges walked for them in all.
 _BEST_SHARE, _BEST_COUNT = 0.2, 20  # Only the cycles that close best either way count. The others hold wrong edges.
 _BETTER = 2  # A cycle speaks for the reading under which it closes this many times better.
 # A reading needs this many such cycles, this share of those that count, and so many for each that speaks against it.
 _LEAST_WINS, _LEAST_SHARE, _ODDS = 5, 0.02, 2
-_ROUNDING = 1e-4  # A smaller miss, in radians or typical translations, is none.
 TITLES = {"loops": "the loop closures", "odometry": "the steps of odometry"}  # The groups that any graph has.
 
 
@@ -44,7 +44,7 @@ def _position_misses(problem: Problem, forest: Tensor, offsets: list[Tensor]) ->
     tree = Laplacian(index, graph.component, graph.num_components, problem.backend).factor(
         torch.ones_like(offset[0, forest])
     )
-    miss = offset + difference(graph.index, tree.integrate(take(offset, forest), _ROUNDING))
+    miss = offset + difference(graph.index, tree.integrate(take(offset, forest), NO_MISS))
     unit = segment_mean(offsets[0].norm(dim=0), graph.edge_batch, graph.num_graphs).clamp(min=1e-30)
     return miss.unflatten(0, (2, -1)).square().sum(1).sqrt() / take(unit, graph.edge_batch)
 
@@ -54,7 +54,7 @@ def _tally(graph: Graph, misses: Tensor, closing: Tensor) -> Tensor:
 
     `misses` (2, E) are those of either reading, and the edges at the positions `closing` close the cycles.
     """
-    misses, label = take(misses, closing) + _ROUNDING, take(graph.edge_batch, closing)
+    misses, label = take(misses, closing) + NO_MISS, take(graph.edge_batch, closing)
     best = misses.amin(0)
     few = torch.bincount(label, minlength=graph.num_graphs) * _BEST_SHARE < _BEST_COUNT
     counts = best <= take(segment_quantile(best, label, graph.num_graphs, _BEST_SHARE), label)

@@ -10,10 +10,9 @@ from torch import Tensor
 from ..graph import Graph
 from ..linalg.segments import arange, per_item, segment_max, segment_mean, segment_sum, take, where
 from ..model import Noise, Problem, fit_noise
-from ..model.noise import SHARP_PEAK_LEAD
+from ..model.noise import ELSEWHERE, SHARP_PEAK_LEAD, SMALLEST_SIGMA
 from .cycles import Cycles, find_cycles
 from .triangles import (
-    COPIED_CLOSURE,
     NOISE_FREE,
     TRIANGLE_BUDGET,
     Triangles,
@@ -29,8 +28,7 @@ MOST_CYCLE_EVIDENCE = 12  # The log-likelihood ratio that one cycle may give.
 MOST_PRIOR_ODDS = 2  # A high share of closed cycles does not vouch for an edge that lies on none.
 # An edge is well supported if it closes this many triangles, beyond chance and this many of its standard deviations.
 _SUPPORT_COUNT, _SUPPORT_SIGMAS = 1.5, 4
-_CLOSED_ANGLE = math.radians(10)  # For this test a cycle closes within the noise or this: mistakes repeat loosely.
-_OPEN_REACHES = 6  # It is open beyond this many times that misfit.
+_OPEN_REACHES = 6  # A cycle is open beyond this many times the misfit at which it closes.
 _PRIOR_CLOSED = 20  # Closed cycles that every graph is credited with, so that a few open ones prove little.
 _GENUINE_SIGMA = (math.radians(0.06), math.radians(3))  # Other cycles with such noise show exact ones as copies.
 _TELLING_TRIANGLES = 30  # Closed ones that a barely solvable graph must expect, for their absence to end all hope.
@@ -107,7 +105,7 @@ def closure_noise(problem: Problem, closures: Closures) -> tuple[Noise, Tensor, 
     noise, log_factor = _fit_closures(problem, closures, torch.ones_like(closures.misfit))
     copied = noise.variance < NOISE_FREE**2
     if copied.any():
-        inexact = closures.misfit > COPIED_CLOSURE**2
+        inexact = closures.misfit > SMALLEST_SIGMA**2
         other, other_log_factor = _fit_closures(problem, closures, inexact.to(closures.misfit.dtype))
         low, high = _GENUINE_SIGMA
         copied &= (other_log_factor > SHARP_PEAK_LEAD) & (other.variance > low**2) & (other.variance < high**2)
@@ -137,7 +135,7 @@ def _contradiction(problem: Problem, cycles: Cycles, closures: Closures, noise: 
     It is about 0 if outliers are independent, since an edge that closes several triangles is then an inlier.
     """
     graph, label = problem.graph, closures.label
-    threshold = noise.at(label, closures.variance).reach.clamp(min=_CLOSED_ANGLE**2)
+    threshold = noise.at(label, closures.variance).reach.clamp(min=ELSEWHERE**2)  # Mistakes repeat loosely.
     unsupported = cycles.total((~_well_supported(graph, cycles, threshold)).long())
     tested = (unsupported == 0).to(threshold.dtype)
     is_open = cycles.misfit > _OPEN_REACHES * threshold

@@ -8,7 +8,6 @@ from ..linalg.segments import segment_sum, take, where
 from ..model import Known, Problem, fit_noise
 from .consistency import BELIEF_ROUNDS, INFORMATIVE_LEAD, MOST_CYCLE_EVIDENCE, MOST_PRIOR_ODDS
 
-_GRAVITY_ODDS = 2  # The log-odds that a node's gravity is right, before its edges are heard.
 _MOST_GRAVITY_BELIEF = 0.999  # So that an edge which gravity condemns can still win with many cycles behind it.
 
 
@@ -24,7 +23,7 @@ def _edge_odds(index: Tensor, surplus: Tensor, prior: Tensor, num_nodes: int) ->
     """
     ends, message = index.reshape(-1), torch.zeros_like(surplus).expand(2, -1)
     for _ in range(BELIEF_ROUNDS):
-        total = _GRAVITY_ODDS + segment_sum(message.reshape(-1), ends, num_nodes)
+        total = MOST_PRIOR_ODDS + segment_sum(message.reshape(-1), ends, num_nodes)  # As sure as an unchecked edge.
         belief = (take(total, ends).view(2, -1) - message).sigmoid().clamp(max=_MOST_GRAVITY_BELIEF)
         message = (prior.sigmoid() * belief.flip(0) * surplus).log1p()
     return prior + (belief.prod(0) * surplus).log1p()

@@ -14,12 +14,11 @@ from torch import Tensor
 from ..graph import Graph
 from ..linalg.segments import per_item, segment_max, take, weighted_mean
 from ..model import Noise, Problem
-from ..model.noise import on_grid
+from ..model.noise import SMALLEST_SIGMA, on_grid
 from ..model.problem import LEAST_SHARE
 from .capture import with_capture_order
 from .consistency import Closures, CycleEvidence, closure_noise
 from .triangles import (
-    COPIED_CLOSURE,
     NOISE_FREE,
     TRIANGLE_BUDGET,
     Triangles,
@@ -111,7 +110,7 @@ def _closures(problem: Problem, triangles: Triangles, misfit: Tensor, variance: 
     peak = _PEAK_WIDTH * graph.group.dof * per_item(variance, label)
     scaled = misfit / (peak * triangles.total(problem.relative_variance))
     # Matchers that fail often return the identity, and three such edges close exactly.
-    genuine = (misfit > COPIED_CLOSURE**2) | (peak < NOISE_FREE**2)
+    genuine = (misfit > SMALLEST_SIGMA**2) | (peak < NOISE_FREE**2)
     if problem.translation is None:
         return graded_closeness(scaled) * genuine, torch.zeros_like(variance, dtype=torch.bool)
 

@@ -26,7 +26,6 @@ from ..linalg.segments import (
 from ..linalg.sparse import degrees
 
 TRIANGLE_BUDGET = 2e6  # Wedges per graph, beyond which they are sampled.
-COPIED_CLOSURE = math.radians(0.003)  # A tighter triangle is taken for copied edges, unless the graph is noise-free.
 _CLOSURE_WIDTHS = (1, 3, 9)  # Right cycles close more tightly than those that repeat a mistake.
 NOISE_FREE = math.radians(0.03)  # A graph whose closures peak more narrowly may be noise-free.
 

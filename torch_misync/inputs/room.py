@@ -18,7 +18,7 @@ from .dense import Dense
 from .listing import Measurements, count_nodes
 from .tensors import group_of_series
 
-_EDGE_BYTES, _NODE_BYTES = {2: 800, 3: 1200}, 1000  # Of the solver, by dimension, on a graph with many outliers.
+_EDGE_BYTES, NODE_BYTES = {2: 800, 3: 1200}, 1000  # Of the solver, by dimension, on a graph with many outliers.
 _TRANSLATION_BYTES = 500  # More for each edge.
 _MATRIX_BYTES = 1900  # The same, where the final fit has a matrix on each edge.
 _WITH_MATRICES = ("node_gravity", "edge_information", "edge_direction")
@@ -29,7 +29,7 @@ def solver_bytes(dim: int, nodes: int, edges: int, given: Given) -> int:
     """`given` has the further attributes, or None for each."""
     per_edge = _EDGE_BYTES[dim] + _TRANSLATION_BYTES * (given.get("edge_translation") is not None)
     per_edge += _MATRIX_BYTES * any(given.get(name) is not None for name in _WITH_MATRICES)
-    return per_edge * edges + _NODE_BYTES * nodes
+    return per_edge * edges + NODE_BYTES * nodes
 
 
 def _rows(values: Any, axes: int) -> int:

@@ -19,7 +19,6 @@ _SAME, _ROUNDINGS = 2e-3, 12
 # Symmetries that were fitted to a mesh may each be a third of this off, in radians, and may move an axis of revolution
 # by as much as this. Unless all are listed they must be few, as any rotation is near one of a large group.
 _FITTED, _FEW_COPIES = 0.05, 12
-_AVERAGINGS = 4  # Each squares the error of a rounded group.
 
 
 def _closure(group: Group, generators: Tensor, tolerance: float, most: int) -> Tensor | None:
@@ -35,7 +34,8 @@ def _closure(group: Group, generators: Tensor, tolerance: float, most: int) -> T
 
 def _exact(group: Group, copies: Tensor) -> Tensor:
     """The exact group next to `copies` (C, S): each a becomes the mean of (a b) b⁻¹, with a b read from the list."""
-    for _ in range(_AVERAGINGS):
+    error = _FITTED
+    while (error := error**2) > torch.finfo(copies.dtype).eps ** 2:  # Each averaging squares it.
         overlap = torch.einsum("cab,cs->abs", multiply(group, copies[..., None], copies[:, None]), copies)
         product = overlap.abs().argmax(2, keepdim=True)
         listed = copies[:, product[..., 0]] * overlap.gather(2, product)[..., 0].sign()

@@ -17,6 +17,7 @@ from .files.source import Source
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
+MATRIX_SHAPES = {16: (4, 4), 12: (3, 4), 9: (3, 3)}  # Of a pose, by the count of its numbers.
 Rewrite = Callable[[np.ndarray | None, np.ndarray], bytes]
 
 

@@ -34,7 +34,8 @@ from .teaching import Pairs, Teacher
 
 T = TypeVar("T")
 
-NEAR = math.radians(15)  # Where no noise was fitted, a hypothesis this near the answer is taken to be right.
+# Until a noise is fitted, an edge this near the answer is taken to be right. That covers the error of a grid point.
+NEAR = math.radians(15)
 NEEDS_REFINE = "only refine=True gives positions; set that"
 
 

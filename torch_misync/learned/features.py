@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..evidence.triangles import (
-    COPIED_CLOSURE,
     Triangles,
     closeness,
     find_triangles,
@@ -19,6 +18,7 @@ from ..evidence.triangles import (
 from ..linalg.compiled import compiled_kernels
 from ..linalg.segments import segment_mean, segment_quantile, segment_sum, take, where
 from ..model import Problem
+from ..model.noise import SMALLEST_SIGMA
 
 _ANGLES = tuple(map(math.radians, (1, 3, 8)))  # A triangle closes tightly, fairly or loosely,
 _DISTANCES = (0.03, 0.1, 0.3)  # and likewise in position, in units of the graph's median translation.
@@ -94,7 +94,7 @@ def describe(problem: Problem) -> Features:
         every = find_triangles(graph, find_wedges(graph, problem.degree), budget)
         misfit = rotation_closure(graph.group, graph.rot, every.arcs)
         # A matcher that gives up returns the identity, and three such edges close exactly.
-        exact = misfit < COPIED_CLOSURE**2
+        exact = misfit < SMALLEST_SIGMA**2
         near = where((closeness(misfit, _ANGLES[-1]) > _OPEN) & ~exact)
         closing = Triangles(take(every.arcs, near), take(every.edges, near), every.sampled)
         closure = _closures(problem, closing, misfit[near])

@@ -20,7 +20,7 @@ from ..linalg.segments import chunks, constant, join, segment_sum, take, where
 
 _LARGEST_SIGMA = math.radians(40)  # Wider noise cannot be told from uniform rotations.
 _SIGMA_STEPS = 56  # Of 2^¼ each, down to 0.003°.
-SMALLEST_SIGMA = _LARGEST_SIGMA / 2 ** ((_SIGMA_STEPS - 1) / 4)
+SMALLEST_SIGMA = _LARGEST_SIGMA / 2 ** ((_SIGMA_STEPS - 1) / 4)  # Cycles that close tighter may be of copied edges.
 _TAILS = (1.0, 2.0, 4.0, 8.0, 32.0)  # Student's ν, from Cauchy to nearly Gaussian.
 _LOG_ODDS = tuple(range(-9, 7))  # Of right over wrong. A cycle is right far less often than an edge.
 _NEAR_MISS_SHARES = (0.0, 0.3, 0.8)  # Of the wrong edges, those that crowd near the truth.
@@ -40,6 +40,8 @@ _PRIOR_OF_NEAR_MISSES = -4.0
 _WIDENING, _MOST_WIDENING = 4, 3
 # An edge is no inlier if it is this far off, and also this many ν σ² out, where a heavy tail all but ignores it.
 _IGNORED_ANGLE, _IGNORED_VARIANCES = math.radians(5), 300
+ELSEWHERE = math.radians(10)  # Rotations closer than this count as the same answer, whatever the noise.
+OWN_NOISE = 4  # Priors, or a window, with this many times the usual variance need a noise of their own.
 MEDIAN_SQUARES = (0.455, 1.386, 2.366)  # The medians of χ² with 1, 2 and 3 degrees of freedom.
 _NOISE_REACH = 6  # An edge is half satisfied at about (dof + this) σ².
 
@@ -47,7 +49,7 @@ _NOISE_REACH = 6  # An edge is half satisfied at about (dof + this) σ².
 # small changes of the input, so the solution's gradient need not pass through the fit.
 _RATIO = 2**0.25  # Between neighbouring values of σ, and between the bins of the chord √misfit.
 _BINS = 64
-_SMALLEST_BIN = 1e-4  # Holds every smaller angle too.
+NO_MISS = 1e-4  # A smaller miss, in radians or typical lengths, is as good as none. The first bin holds them all.
 
 
 def on_grid(value: Tensor) -> Tensor:
@@ -165,7 +167,7 @@ def _near_miss_total(space: Space) -> float:
 
 def _chords(first_bin: int) -> Tensor:
     """(bins, 1): the middles of the histogram's bins of √misfit, from `first_bin` on."""
-    return _SMALLEST_BIN * _RATIO ** (torch.arange(first_bin, _BINS, dtype=torch.float64)[:, None] - 0.5)
+    return NO_MISS * _RATIO ** (torch.arange(first_bin, _BINS, dtype=torch.float64)[:, None] - 0.5)
 
 
 def _right_bins(space: Space, sigma: Tensor, tail: Tensor) -> Tensor:
@@ -258,7 +260,7 @@ def fit_noise(
     # Misfits beyond 60° are those of wrong edges, whose law has no scale.
     misfit = torch.where(misfit < 1, misfit / relative_variance, misfit)
     models = _models(space, misfit.dtype, misfit.device)
-    place = misfit.clamp_(min=1e-3 * _SMALLEST_BIN**2).log_().sub_(2 * math.log(_SMALLEST_BIN))
+    place = misfit.clamp_(min=1e-3 * NO_MISS**2).log_().sub_(2 * math.log(NO_MISS))
     place = place.div_(2 * math.log(_RATIO)).ceil_().clamp_(0, _BINS - 1).long().add_(label, alpha=_BINS)
     histogram = segment_sum(count, place, num_graphs * _BINS).view(num_graphs, _BINS)
     log_factor, best = best_column(histogram, models.log_ratio, models.log_prior)
@@ -266,3 +268,8 @@ def fit_noise(
     for part in wide.split(128) if len(wide) else ():
         best[part] = _sharper_peak(models, histogram[part], best[part])
     return Noise(space, *take(models.parameters, best)), log_factor
+
+
+def rounded(values: Tensor) -> Tensor:
+    """Positive `values`, with their logarithms `on_grid`."""
+    return on_grid(values.log2()).exp2()

@@ -13,7 +13,7 @@ from ..linalg.segments import segment_max, segment_mean, segment_sum, take
 from ..losses import resolve_loss
 from .settings import Settings
 
-LEAST_ORDER_WEIGHT = 1e-11  # Of the largest. Less is the rounding of an order at which the loss vanishes.
+NEGLIGIBLE = 1e-11  # Of the largest weight. Less is rounding, as of an order at which the loss vanishes.
 
 
 class Weights(NamedTuple):
@@ -78,7 +78,7 @@ def _loss_weights(graph: Graph, settings: Settings) -> Weights:
     fourier = resolve_loss(settings.loss).fourier_weights(graph.group, loss_scale(graph, settings), settings.lmax)
     fourier = fourier.expand(-1, graph.num_edges)
     level = segment_mean(fourier, graph.edge_component, graph.num_components)
-    active = level > LEAST_ORDER_WEIGHT * level.amax(0)
+    active = level > NEGLIGIBLE * level.amax(0)
     if not take(active.any(0), graph.edge_component).all():
         raise InputError(f"the loss has no positive Fourier weight up to order {settings.lmax}; it must grow with x")
     weights = fourier / take(torch.where(active, level, 1), graph.edge_component)

@@ -18,7 +18,7 @@ from ..graph import Graph
 from ..groups.symmetry import Symmetry
 from ..linalg.segments import segment_sum, take, weighted_mean
 from ..model import Problem
-from ..model.noise import on_grid
+from ..model.noise import rounded
 from ..model.problem import beaten
 
 # The widths of the kernels before any noise is known, and the widest: in rotation, and across and along the ray over
@@ -121,4 +121,4 @@ def refit_widths(scene: Scene, poses: Arrangement) -> Arrangement:
     redundancy = (1 - (nodes - 1) / segment_sum(turned, label, count)).clamp(min=0.2)
     first = means.new_tensor(FIRST_WIDTHS)[:, None]
     share = (means.new_tensor(_WIDTH_OVER_MISS)[:, None] * means / redundancy).sqrt() / first
-    return poses._replace(widths=first * on_grid(share.nan_to_num(1).clamp(_LEAST_WIDTH, 1).log2()).exp2())
+    return poses._replace(widths=first * rounded(share.nan_to_num(1).clamp(_LEAST_WIDTH, 1)))

@@ -17,6 +17,7 @@ from ...groups import GROUPS
 from ...inputs import ATTRIBUTES, NODE_ATTRIBUTES
 from ...inputs.ambiguous import per_hypothesis_of
 from ...inputs.pyg import THROUGH_THE_LAYER
+from ...inputs.room import NODE_BYTES
 from ...solver import Solution
 from ...solver.solution import tensors_in
 from ..document import Document, NodeValues, Poses, WindowRows, chosen_arrays, tell_lost
@@ -28,7 +29,6 @@ from ..output import Output
 VERSION = 2  # It adds windows and directions. A file without them is still written as version 1.
 _WINDOWS = {"pose": "pose_matrix", "view": "pose_index", "window": "pose_window", "pose_weight": "pose_weight"}
 _GRAPH, _SOLUTION = "torch_misync.graph", "torch_misync.solution"
-_IDLE_NODE_BYTES = 2048  # The memory that solving takes for a node, even if the file spends nothing on it.
 
 
 def _arrays(source: Source) -> dict[str, np.ndarray]:
@@ -72,7 +72,7 @@ def _node_count(source: Source, arrays: dict[str, np.ndarray]) -> int:
     count = [*tables, *([] if stated is None else [int(stated)]), *others, -1][0]
     edges = arrays["edge_index"].size // 2 if "edge_index" in arrays else 0
     idle = 0 if "rotations" in arrays else count - 2 * edges - np.size(arrays.get("view", ()))
-    if idle * _IDLE_NODE_BYTES > max(source.max_bytes, MAX_BYTES):
+    if idle * NODE_BYTES > max(source.max_bytes, MAX_BYTES):
         raise source.error(
             f"claims {count:,} nodes for {edges:,} edges; correct num_nodes, or raise the limit with max_bytes "
             "(--max-bytes)"

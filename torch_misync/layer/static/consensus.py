@@ -13,6 +13,7 @@ from ...groups.series import cosine, split
 from ...groups.static import StaticGroup, Tables
 from ...inputs.tensors import check_queries, group_of_series
 from ...linalg.precision import without_autocast
+from ...spectral.weights import NEGLIGIBLE
 from ...status import FIXED_STEPS
 from ..consensus import NEAR, NEEDS_REFINE, Consensus
 from ..density import logit_scale, quadrature, series_at
@@ -26,7 +27,6 @@ from .start import RATING_POWER, rated_start
 from .tables import StaticTables
 
 _CONVERGED = 1e-2  # A residual that leaves an error under typical noise: about half a degree.
-_LEAST_BOUND = 1e-10  # Of a scene's largest: keeps the pairs that say nothing from dividing by zero.
 
 
 def _relative(weight: Tensor) -> Tensor:
@@ -111,7 +111,7 @@ class StaticConsensus(Consensus):
         rot, votes = (x.detach() if detach else x for x in (self._rot, self._votes))
         if votes.shape[3] == 1:
             return [(blocks, weight) for blocks in self._group.irreps(rot[..., 0])]
-        part = (votes / votes.sum(3, keepdim=True).clamp(min=_LEAST_BOUND))[..., None, None]
+        part = (votes / votes.sum(3, keepdim=True).clamp(min=NEGLIGIBLE))[..., None, None]
         return [((blocks * part).sum(3), weight) for blocks in self._group.irreps(rot)]
 
     def _synchronize(self, rough: bool = False) -> tuple[list[Tensor], Tensor]:
@@ -143,7 +143,7 @@ class StaticConsensus(Consensus):
             lifted, sharpness = self._lifted(detach=False), zip(group.sizes, group.stiffness)
             bound = torch.stack([x * (m * stiffness) for (_, x), (m, stiffness) in zip(lifted, sharpness)]).sum(0)
             series = [block * x[..., None, None] for block, x in lifted]
-            self._polished, self.residual = ascend(group, series, bound.clamp(min=_LEAST_BOUND), start)
+            self._polished, self.residual = ascend(group, series, bound.clamp(min=NEGLIGIBLE), start)
         return group.between(self._polished)
 
     def _rated_start(self) -> Tensor:

@@ -9,10 +9,10 @@ from ...evidence.triangles import closeness
 from ...groups.base import flatten
 from ...groups.series import majorant
 from ...groups.static import StaticGroup
-from ...model.noise import on_grid
+from ...model.noise import rounded
+from ..consensus import NEAR
 from .products import TINY, solve_definite, solve_laplacian
 
-_FIRST_WIDTH = math.radians(15)  # Of the robust loss. It covers the error of a grid point, and is the widest.
 _LEAST_WIDTH = math.radians(0.1)  # Well above what float32 resolves.
 _WIDTH_OVER_MISFIT = 8  # Its square over the inliers' mean misfit. Less costs accuracy on Gaussian noise.
 _LEAST_REDUNDANCY = 0.2  # Of the inliers, when the width is estimated. A tree has none.
@@ -22,7 +22,7 @@ _UNRATED_MOVES = 3  # The start from hypotheses or distributions is not rated, a
 
 def polish(group: StaticGroup, rot: Tensor, weight: Tensor, rotations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Spinors `rotations` (C, B, N) after robust least squares; (B) the last step's largest turn, and its weights."""
-    width = torch.full_like(weight[:, :1, :1, :1], _FIRST_WIDTH)
+    width = torch.full_like(weight[:, :1, :1, :1], NEAR)
     for _ in range(1 if weight.shape[3] == 1 else _UNRATED_MOVES):
         rotations = _fit(group, rot, weight, rotations, width, steps=1, narrowings=0)[0]
         rotations = _move(group, rot, weight, rotations, width)
@@ -71,7 +71,7 @@ def _width(misfit: Tensor, weight: Tensor, width: Tensor) -> Tensor:
     views = ((weight + weight.transpose(1, 2)).sum((2, 3), True) > 0).sum(1, True)
     redundancy = 1 - (views - 1) / count.clamp(min=TINY)  # The fit shrinks misfits by it.
     square = _WIDTH_OVER_MISFIT * squares / (total * redundancy.clamp(min=_LEAST_REDUNDANCY)).clamp(min=TINY)
-    return on_grid(square.clamp(_LEAST_WIDTH**2, _FIRST_WIDTH**2).log2()).exp2().sqrt()
+    return rounded(square.clamp(_LEAST_WIDTH**2, NEAR**2)).sqrt()
 
 
 def _least_squares_step(error: Tensor, weight: Tensor) -> Tensor:

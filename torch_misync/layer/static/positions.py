@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...evidence.triangles import closeness
 from ...fit.residuals import MISS_FLOORS, across
-from ...model.noise import on_grid
+from ...model.noise import rounded
 from .products import best_paths, identity, solve_definite
 
 _STEPS, _WIDEST, _NARROWEST = 6, 0.3, 0.003  # Of the robust loss, and its range of widths in those or in radians.
@@ -68,7 +68,7 @@ def _convex(pairs: Pairs, rays: bool) -> Tensor:
 def _robust(misfit: Tensor, weight: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     """The weights of a Geman-McClure loss, and its `width` (B, 1, 1) anew. That is rounded, and passes no gradient."""
     square = _WIDTH_OVER_MISFIT * _mean(misfit, weight * closeness(misfit, width)).detach()
-    width = on_grid(square.clamp(_NARROWEST**2, _WIDEST**2).log2()).exp2().sqrt()
+    width = rounded(square.clamp(_NARROWEST**2, _WIDEST**2)).sqrt()
     return weight * closeness(misfit, width) / width.square(), width
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...groups.base import flatten
 from ...groups.static import StaticGroup
-from ...model.noise import on_grid
+from ...model.noise import rounded
 from .forest import Forest
 from .products import identity
 from .rating import among_neighbours, rate
@@ -35,7 +35,7 @@ def rated_start(group: StaticGroup, rot: Tensor, weight: Tensor) -> tuple[Tensor
     trusted = forest.along(forest.from_parents(vouched | (identity(closed) > 0)), torch.logical_and)
 
     found, beaten = _spectral(group, rot.detach(), weight * rating.square(), chained.detach(), trusted)
-    return torch.where(trusted | beaten, chained, found), on_grid(rating.log2()).exp2(), forest
+    return torch.where(trusted | beaten, chained, found), rounded(rating), forest
 
 
 def _spectral(

@@ -8,7 +8,7 @@ from ...groups import GROUPS
 from ...groups.static import StaticGroup, Tables
 from ...losses import fourier_weights
 from ...spectral import Settings
-from ...spectral.weights import LEAST_ORDER_WEIGHT, order_shares
+from ...spectral.weights import NEGLIGIBLE, order_shares
 from ..density import quadrature
 
 
@@ -28,7 +28,7 @@ class StaticTables(torch.nn.Module):
         for dim, group in GROUPS.items():
             self.quadratures[f"SO{dim}"] = Tables(**quadrature(group, self.lmax, 1, exact)._asdict())
             weights = fourier_weights(settings.loss, self.lmax, scale=settings.scale, dim=dim)  # type: ignore[arg-type]
-            active = weights > LEAST_ORDER_WEIGHT * weights.max()
+            active = weights > NEGLIGIBLE * weights.max()
             shares[f"SO{dim}"] = order_shares(group, settings, active[:, None], exact)[:, 0]
         self.shares = Tables(**shares)
 

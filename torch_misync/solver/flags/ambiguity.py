@@ -1,6 +1,5 @@
 """Ambiguity: the other places that a node could have. They come from the proposals of the cluster move."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,8 +9,7 @@ from torch import Tensor
 from ...fit import Estimate
 from ...fit.cluster_moves import CLOSE_SHARE, DISPUTE_SHARE, FAR, Scale
 from ...linalg.segments import segment_max, take
-
-ELSEWHERE = math.radians(10)  # Answers closer than this count as the same.
+from ...model.noise import ELSEWHERE
 
 
 class Ambiguity(NamedTuple):

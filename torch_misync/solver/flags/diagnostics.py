@@ -13,7 +13,8 @@ from ...fit.reweighting import noise_scale
 from ...linalg.segments import segment_argmax, segment_mean, take
 from ...linalg.topology import components
 from ...model import Noise, Problem
-from .ambiguity import ELSEWHERE, Ambiguity
+from ...model.noise import ELSEWHERE
+from .ambiguity import Ambiguity
 
 _ELSEWHERE_VARIANCES = 25  # Answers within this many σ² count as the same, however far apart.
 _CLEAN_SIGMA = math.radians(20.1)  # A graph without rejected edges passes up to this noise.

@@ -12,8 +12,8 @@ from ...graph import Listing
 from ...linalg.segments import arange, segment_any, segment_argmax, segment_max, take, where
 from ...linalg.topology import components, first_nodes
 from ...model import MEASURED, Merged
+from ...model.noise import ELSEWHERE
 from ..solution import Solution
-from .ambiguity import ELSEWHERE
 
 _DECIDES = 0.3  # An edge speaks for a rival, or against it, if its score would change by this much.
 

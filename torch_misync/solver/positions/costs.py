@@ -10,16 +10,13 @@ from ...fit import Cost, Poses, Term
 from ...fit.residuals import direction_error, length_error, scale_error, translation_error, window_error
 from ...linalg.segments import segment_quantile, take
 from ...linalg.sparse import degrees, difference
-from ...model.noise import MEDIAN_SQUARES, on_grid
+from ...model.noise import MEDIAN_SQUARES, OWN_NOISE, on_grid, rounded
 from ...model.problem import TRUSTED
 from .links import DIRECTION, FIXED, METRIC, WINDOW, Judged, Links
 from .offsets import LEAST_LENGTH
 
 WIDTH_SIGMAS = 4  # The scale of each robust loss.
 _PRIOR_SIGMA = 3  # Of a weak prior that holds a log-length or a log-scale at its start, where nothing else does.
-# A window whose misfits are this many times the typical ones has a noise of its own. Held as firmly as the rest, loop
-# windows bend the scales along a long chain, and may pinch it to a point.
-_NOISIER_WINDOW = 4
 
 
 class Model(NamedTuple):
@@ -39,7 +36,7 @@ def _misfits(links: Links, poses: Poses) -> dict[int, Tensor]:
 def _median(squares: Tensor, label: Tensor, used: Tensor, count: int) -> Tensor:
     """(L): that of the `used` `squares` (L) with the same `label` (L), rounded."""
     median = segment_quantile(squares[used], label[used], count, 0.5).nan_to_num(0)
-    return take(on_grid(median.clamp(min=LEAST_LENGTH**2).log2()).exp2(), label)
+    return take(rounded(median.clamp(min=LEAST_LENGTH**2)), label)
 
 
 def fit_model(links: Links, judged: Judged, start: Poses, poses: Poses) -> Model:
@@ -54,7 +51,8 @@ def fit_model(links: Links, judged: Judged, start: Poses, poses: Poses) -> Model
         squares = misfit * links.precision / redundancy / MEDIAN_SQUARES[dof - 1]
         fitted = _median(squares, graph.edge_batch, used, graph.num_graphs)
         if kind == WINDOW:
-            fitted = torch.maximum(fitted, _median(squares, graph.index[0], used, graph.num_nodes) / _NOISIER_WINDOW)
+            # Held as firmly as the rest, loop windows bend the scales along a long chain, and may pinch it to a point.
+            fitted = torch.maximum(fitted, _median(squares, graph.index[0], used, graph.num_nodes) / OWN_NOISE)
         variance = torch.where(links.kind == kind, fitted, variance)
     convex = take(judged.few_cycles, graph.edge_batch)  # Another loss would break a long cycle open.
     power = torch.where(links.kind == DIRECTION, 2, torch.where(convex | (links.kind == WINDOW), 0.5, 1))

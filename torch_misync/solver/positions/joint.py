@@ -15,7 +15,7 @@ from ...linalg.direct import NARROW, band_widths
 from ...linalg.segments import segment_mean, segment_quantile, take
 from ...linalg.sparse import Pattern
 from ...model import Problem
-from ...model.noise import MEDIAN_SQUARES, SMALLEST_SIGMA, on_grid
+from ...model.noise import MEDIAN_SQUARES, SMALLEST_SIGMA, rounded
 from .offsets import Offsets
 
 
@@ -51,7 +51,7 @@ def _start(offsets: Offsets, whole: Problem) -> tuple[Tensor, _Noise]:
     medians = torch.stack(
         [segment_quantile(x[checked], graph.edge_batch[checked], graph.num_graphs, 0.5) for x in squares]
     )
-    across, along = on_grid(medians.nan_to_num(1).clamp(min=SMALLEST_SIGMA**2).log2()).exp2()
+    across, along = rounded(medians.nan_to_num(1).clamp(min=SMALLEST_SIGMA**2))
     variance = torch.full_like(whole.graph.weight, torch.inf).index_copy(
         0, offsets.edges, take(across, graph.edge_batch)
     )

@@ -10,7 +10,7 @@ from ...graph import Graph
 from ...linalg.segments import segment_max, segment_quantile, take, weighted_mean, where
 from ...linalg.topology import components
 from ...model import Known, Problem
-from ...model.noise import on_grid
+from ...model.noise import rounded
 from .offsets import TRACE, Offsets
 
 METRIC, WINDOW, DIRECTION, FIXED = range(4)
@@ -77,7 +77,7 @@ def _turned(problem: Problem, judged: Judged, values: Tensor, kind: int) -> _Par
     label, inlier = take(graph.edge_batch, edges), take(judged.inlier, edges)
     precision = take(judged.precision / problem.relative_weight.detach(), edges)
     typical = segment_quantile(precision[inlier], label[inlier], graph.num_graphs, 0.5).nan_to_num(1)
-    precision = on_grid((precision / take(typical, label)).log2()).exp2()
+    precision = rounded(precision / take(typical, label))
     return _Part(torch.full_like(edges, kind), edges, vector, precision.nan_to_num(0) * inlier + TRACE)
 
 

@@ -20,7 +20,7 @@ from ...linalg.blocks import CoupledSystem
 from ...linalg.segments import take
 from ...linalg.topology import components
 from ...model import GRAVITY, KINDS, MEASURED, Noise, Problem, fit_noise
-from ...model.noise import SMALLEST_SIGMA, on_grid
+from ...model.noise import SMALLEST_SIGMA, rounded
 from .overruling import overrule_edges
 from .upright import turn_upright
 
@@ -125,7 +125,7 @@ def calibrate(full: Problem, estimate: Estimate, robust: bool) -> Fit:
     if robust and GRAVITY in fit.noise:
         fit = overrule_edges(fit)
 
-    noise = {kind: replace(x, variance=on_grid(x.variance.log2()).exp2()) for kind, x in fit.noise.items()}
+    noise = {kind: replace(x, variance=rounded(x.variance)) for kind, x in fit.noise.items()}
     noise[MEASURED] = noise[MEASURED].where(needed, estimate.noise)
     rotations = torch.where(take(needed, graph.batch), fit.rotations, estimate.rotations)
     return replace(fit, rotations=rotations, noise=noise, calibrated=needed)

@@ -18,7 +18,7 @@ from ...fit.normal import factor
 from ...groups import upright
 from ...linalg.segments import arange, segment_any, segment_max, take, weighted_mean, where
 from ...model import GRAVITY, MEASURED, Known, Merged
-from ...model.noise import SMALLEST_SIGMA, on_grid
+from ...model.noise import SMALLEST_SIGMA, rounded
 from .upright import turn_upright
 
 _NEAR_TILT = math.radians(45)  # One uniform direction in seven is as near.
@@ -52,7 +52,7 @@ def _looseness(fit: Fit, right: Tensor) -> Tensor:
     graph, measured = fit.problem.graph, fit.problem.is_kind(MEASURED)
     miss = segment_max(fit.at.misfit * right, graph.index[0], graph.num_nodes)[graph.index].amax(0)
     ratio = miss / take(fit.noise[MEASURED].widened().variance, graph.edge_batch)
-    return on_grid((ratio * measured).clamp(min=1).log2()).exp2()
+    return rounded((ratio * measured).clamp(min=1))
 
 
 def left_without_edges(fit: Fit) -> Tensor:

@@ -10,9 +10,8 @@ from ...fit import Fit
 from ...groups import upright
 from ...linalg.segments import segment_any, take, where
 from ...model import MEASURED, PRIOR, Known, Merged, Problem
+from ...model.noise import OWN_NOISE
 from ..flags.diagnostics import Diagnostics
-
-_NOISIER_PRIORS = 2  # The search runs again if the priors prove this many times as noisy as the edges.
 
 
 def weighed_by_nodes(merged: Merged, gravity: Known | None, prior_variance: Tensor | None = None) -> Problem:
@@ -28,7 +27,7 @@ def _noisier_priors(fit: Fit) -> Tensor | None:
     if PRIOR not in fit.noise:
         return None
     ratio = fit.noise[PRIOR].variance / fit.noise[MEASURED].variance
-    noisier = (ratio > _NOISIER_PRIORS**2) & fit.problem.any_edge(fit.problem.is_kind(PRIOR))
+    noisier = (ratio > OWN_NOISE) & fit.problem.any_edge(fit.problem.is_kind(PRIOR))
     return torch.where(noisier, ratio, 1) if noisier.any() else None
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...linalg.segments import segment_quantile, segment_sum, take, where
 from ...model import Merged, Problem
-from ...model.noise import SMALLEST_SIGMA, on_grid
+from ...model.noise import SMALLEST_SIGMA, rounded
 
 _MAJORITY = 3  # Of edges at a view. Of two that disagree, either may be the wrong one.
 _FAILED_MISS = 3  # A window has failed if it misses by so many times the angle of a typical one.
@@ -26,5 +26,5 @@ def without_failed_windows(problem: Problem, merged: Merged, rotations: Tensor) 
     ratio = miss / take(segment_quantile(miss[known], graph.batch[known], graph.num_graphs, 0.5), graph.batch)
     if not (failed := known & (ratio > _FAILED_MISS)).any():
         return None
-    factor = torch.where(failed, on_grid(-2 * ratio.log2()).exp2(), 1)  # It is rounded, and so passes no gradient.
+    factor = torch.where(failed, rounded(ratio**-2), 1)  # It is rounded, and so passes no gradient.
     return replace(problem, graph=replace(graph, weight=graph.weight * take(factor, window)))

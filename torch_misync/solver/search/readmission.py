@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...fit import Estimate, least_squares_step, refit_noise
 from ...linalg.segments import take, weighted_mean
-from ...model.noise import SMALLEST_SIGMA, on_grid
+from ...model.noise import SMALLEST_SIGMA, rounded
 from ..flags.ambiguity import Ambiguity
 from ..flags.diagnostics import Candidate, Diagnostics, diagnose
 
@@ -58,7 +58,7 @@ def _diagnosed_anew(estimate: Estimate, old: Diagnostics) -> Candidate:
     weight = (estimate.inlier & (redundancy > 1e-6)) * problem.sample_weight
     variance = estimate.misfit / (problem.relative_variance * redundancy.clamp(min=1e-6) * estimate.group.dof)
     variance = weighted_mean(variance, weight, problem.graph.edge_batch, problem.graph.num_graphs)
-    noise = estimate.noise.nearly_gaussian(on_grid(variance.nan_to_num(0).clamp(min=SMALLEST_SIGMA**2).log2()).exp2())
+    noise = estimate.noise.nearly_gaussian(rounded(variance.nan_to_num(0).clamp(min=SMALLEST_SIGMA**2)))
     diagnostics = replace(new, sigma=variance.sqrt(), significant=new.significant | old.significant)
     return Candidate(replace(estimate, noise=noise.where(variance.isfinite(), estimate.noise)), diagnostics)
 

@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ....errors import InputError
-from ...document import Document, Poses
+from ...document import MATRIX_SHAPES, Document, Poses
 from ...files.source import Source
 from . import npy
 
 _ENDING = re.compile(r"\.(txt|csv|tsv|npy|pose)(\.gz)?$", re.IGNORECASE)
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
-_SHAPES = {16: (4, 4), 12: (3, 4), 9: (3, 3)}  # By the count of numbers.
 
 
 def has_magic(source: Source) -> bool:
@@ -29,9 +28,11 @@ def _poses(folder: Source, path: Path) -> Poses:
     else:
         at, rows = source.rows()
         values = source.numbers(rows, at, len(source.first_row[1]), lost=True)
-    if values.size not in _SHAPES or (values.ndim == 2 and len(values) > 1 and values.shape != _SHAPES[values.size]):
+    if values.size not in MATRIX_SHAPES or (
+        values.ndim == 2 and len(values) > 1 and values.shape != MATRIX_SHAPES[values.size]
+    ):
         raise source.error(f"has {values.size} numbers; a frame's file must hold one 4 × 4 or 3 × 4 matrix")
-    return Poses.of_matrices(source, values.reshape(1, *_SHAPES[values.size]), None)
+    return Poses.of_matrices(source, values.reshape(1, *MATRIX_SHAPES[values.size]), None)
 
 
 def _holds_a_pose(folder: Source, path: Path) -> bool:

@@ -1,16 +1,14 @@
 """KITTI's trajectories, with a 3 × 4 matrix by rows on each line. A 4 × 4 one is read too."""
 
 from ....conventions.poses import to_homogeneous
-from ...document import Document, Poses
+from ...document import MATRIX_SHAPES, Document, Poses
 from ...files.convert import encode, words
 from ...files.source import Source
 from ...output import Output
 
-_WIDTH, _SQUARE = 12, 16
-
 
 def matches(source: Source) -> bool:
-    return len(source.first_row[1]) in (_WIDTH, _SQUARE)
+    return MATRIX_SHAPES.get(len(source.first_row[1]), ())[1:] == (4,)
 
 
 def read(source: Source) -> Document:
@@ -20,4 +18,6 @@ def read(source: Source) -> Document:
 
 
 def write_poses(output: Output) -> bytes:
-    return encode(words(to_homogeneous(output.poses.rot, output.poses.position)[:, :3].reshape(-1, _WIDTH)))
+    return encode(
+        words(to_homogeneous(output.poses.rot, output.poses.position)[:, :3].reshape(len(output.poses.ids), -1))
+    )

@@ -1,14 +1,13 @@
 """A NumPy array of poses, camera to world, as DUSt3R and its kin give them."""
 
 import io
+import math
 
 import numpy as np
 
-from ...document import Document, Poses
+from ...document import MATRIX_SHAPES, Document, Poses
 from ...files.arrays import read_array
 from ...files.source import Source
-
-_SHAPES = {(4, 4): (4, 4), (3, 4): (3, 4), (3, 3): (3, 3), (16,): (4, 4), (12,): (3, 4)}  # Of a row, and of its matrix.
 
 
 def has_magic(source: Source) -> bool:
@@ -32,9 +31,10 @@ def read(source: Source) -> Document:
     array = _array(source)
     while array.ndim > 3 and len(array) == 1:  # A batch of one scene.
         array = array[0]
-    if array.shape[1:] not in _SHAPES or array.dtype.kind not in "fiu" or not len(array):
+    shape = MATRIX_SHAPES.get(math.prod(array.shape[1:]), ())
+    if not shape or array.shape[1:] not in (shape, (4 * shape[0],)) or array.dtype.kind not in "fiu" or not len(array):
         raise source.error(
             f"is {array.dtype} of shape {array.shape}; poses are numbers of shape (N, 4, 4) or (N, 3, 4)"
         )
-    pose = array.astype(float).reshape(-1, *_SHAPES[array.shape[1:]])
+    pose = array.astype(float).reshape(-1, *shape)
     return Document.of_poses(source, "npy", Poses.of_matrices(source, pose, None))
