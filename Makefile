@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # CPU wheel index to avoid it. A CPU wheel that pip already finds is preferred without it.
 TORCH_INDEX ?=
 
-.PHONY: demo test test-lowest coverage lint bench gpu
+.PHONY: demo test test-lowest coverage lint docs dist bench gpu
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
@@ -30,6 +30,16 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build
+
+# Each archive is installed outside the checkout, beside the dependencies in .venv, and must solve a graph there.
+dist: .venv/.dev
+	rm -rf dist
+	$(BIN)/python -m build --no-isolation > /dev/null
+	$(BIN)/twine check --strict dist/*
+	$(BIN)/python tests/installed.py dist/*
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks speed

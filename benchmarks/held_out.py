@@ -1,10 +1,11 @@
-"""Real pose graphs that played no part in choosing a constant, with a share of their loop closures made wrong."""
+"""Real pose graphs that no constant was tuned on, with a share of their loop closures made wrong."""
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from statistics import mean
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
@@ -15,8 +16,9 @@ from .common import corrupt, errors_deg, table
 
 _FILES, _SHARES, _DRAWS = ("parking-garage", "cubicle", "intel"), (0.1, 0.4), 3
 _METHODS: dict[str, Callable[[Data], Tensor]] = {
-    "`solve`": lambda data: solve(data).rotations,
+    "plain layer": lambda data: MultiIrrepSync().consensus(data).rotations,
     "refined layer": lambda data: MultiIrrepSync(3, refine=True).consensus(data).rotations,
+    "`solve`": lambda data: solve(data).rotations,
     "COLMAP": peers.colmap,
 }
 
@@ -44,5 +46,6 @@ def _rows(args: Namespace) -> Iterator[list[str]]:
             yield [name, f"{share:.0%}", *(_cell(method, draws) for method in _METHODS.values())]
 
 
+@torch.no_grad()
 def run(args: Namespace) -> None:
     table("Mean error / nodes over 10° off", ["graph", "wrong loop closures", *_METHODS], _rows(args))

@@ -1,4 +1,4 @@
-"""The pictures in the docs, from generated data; with --data also that of a real run."""
+"""The pictures in the docs, from generated data; with --data also that of a real run. The tutorial draws its own."""
 
 from argparse import Namespace
 from pathlib import Path

@@ -1,7 +1,9 @@
 """The code in the README and the manual runs, and their links lead somewhere."""
 
+import dataclasses
 import doctest
 import importlib.util
+import inspect
 import re
 import shlex
 import subprocess
@@ -13,7 +15,8 @@ import pytest
 import torch
 from helpers import ROOT, changed, corridors, posed
 
-from torch_misync import losses, solve, windows
+import torch_misync
+from torch_misync import solve
 from torch_misync.cli import main
 from torch_misync.inputs.attributes import ATTRIBUTES, PLAIN, SERIES, SOLVER, STATIC
 from torch_misync.io import write_graph, write_solution
@@ -36,6 +39,7 @@ def write_the_users_files():
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     names = {}
     if page.name == "walkthroughs.md":
         write_the_users_files()
@@ -77,7 +81,39 @@ def test_the_manual_has_the_table_of_the_attributes():
         assert x.readers[0] == SOLVER and " | ".join(cells).replace("|  ", "| ").strip() + " |" in text
 
 
-@pytest.mark.parametrize("module", [losses, windows])
-def test_docstrings(module):
-    result = doctest.testmod(module)
-    assert result.attempted and not result.failed
+def public_objects():
+    for module in map(importlib.import_module, ["torch_misync", *(f"torch_misync.{x}" for x in torch_misync._MODULES)]):
+        yield from ((f"{module.__name__}.{name}", getattr(module, name)) for name in module.__all__)
+
+
+def public_calls():
+    for name, value in public_objects():
+        if not inspect.isclass(value) or not (dataclasses.is_dataclass(value) or issubclass(value, Exception)):
+            yield name, value
+        for method in ("forward", "consensus", "log_prob", "self_supervised_loss", "radius", "save", "load", "to"):
+            member = getattr(value, method, None)
+            if getattr(member, "__module__", "").startswith("torch_misync") and "transforms" not in name:
+                yield f"{name}.{method}", member
+
+
+def test_the_reference_has_every_public_name():
+    names = re.findall(r"^::: (.*)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    objects = dict(public_objects())
+    assert {objects[name] for name in names} == set(objects.values())
+
+
+@pytest.mark.parametrize(("name", "call"), public_calls(), ids=lambda x: x if isinstance(x, str) else "")
+def test_a_public_call_gives_its_arguments_and_result(name, call):
+    text, signature = call.__doc__, inspect.signature(call)
+    unnamed = [x for x in signature.parameters if x != "self" and not re.search(rf"\b{x}[:`]", text)]
+    assert not unnamed or re.search(r"arguments\s+are\s+those\s+of", text)
+    assert "Returns:" in text or signature.return_annotation in (None, signature.empty)
+
+
+@pytest.mark.parametrize(
+    "call", {x: name for name, x in public_calls() if ">>>" in x.__doc__}, ids=lambda x: x.__name__
+)
+def test_the_examples_in_the_docstrings(call, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(call.__doc__, {call.__name__: call}, call.__name__, None, 0)
+    assert not doctest.DocTestRunner().run(example).failed

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .solver import Solution
     from .windows import from_windows
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Consensus", "InputError", "MultiIrrepSync", "Solution", "from_windows", "read_graph", "solve"]
 
 # Loaded on first use, so that `misync --help` does not wait for torch.

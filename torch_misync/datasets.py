@@ -43,9 +43,10 @@ def synthetic(
             often. "identity": the identity, as a matcher that gives up returns. "symmetric": the nodes pass by
             number through four look-alike places a quarter turn apart, and the edges between the nodes furthest
             apart in that order confuse those places. They then agree with each other.
+        dtype: That of the result.
 
     Returns:
-        `Data` with `edge_index`, `edge_rot`, the true rotations `truth`, and the mask `edge_outlier`.
+        `Data` with `edge_index` (2, E), `edge_rot` (E, d, d), `truth` (N, d, d), and the mask `edge_outlier` (E).
     """
     group, device = group_of(dim), generator.device
     if isinstance(graph, Tensor):

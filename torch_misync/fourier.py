@@ -43,6 +43,9 @@ def from_samples(rot: Tensor, weight: Tensor | None = None, *, lmax: int = 5) ->
             unless they are shared.
         weight: (..., K), not negative; 1/K by default. Their sum says how much the edge counts.
         lmax: The highest order. Peaks closer than about 180° / `lmax` merge.
+
+    Returns:
+        (..., Σ m²), for `edge_fourier`.
     """
     check_count("lmax", lmax)
     check_tensor(rot, "rot")
@@ -70,6 +73,14 @@ def from_logits(logits: Tensor, grid: Tensor, *, lmax: int = 5) -> Tensor:
 
     It is `from_samples` with those weights, so a peak that is sharper than `lmax` resolves keeps its place and mass.
     The grid should cover the group evenly.
+
+    Args:
+        logits: (..., K).
+        grid: (K, d, d).
+        lmax: The highest order.
+
+    Returns:
+        (..., Σ m²), for `edge_fourier`.
     """
     check_tensor(logits, "logits")
     if not logits.is_floating_point():
@@ -87,6 +98,9 @@ def from_e3nn(signal: Tensor, *, as_grid: bool = False) -> Tensor:
     Args:
         signal: (..., width).
         as_grid: Take the values of e3nn's `SO3Grid.to_grid` instead, which divides that sum by √width.
+
+    Returns:
+        (..., Σ m²), for `edge_fourier`.
     """
     check_tensor(signal, "signal")
     group, width = group_of(3), signal.shape[-1] if signal.dim() else 0
@@ -97,7 +111,15 @@ def from_e3nn(signal: Tensor, *, as_grid: bool = False) -> Tensor:
 
 
 def log_likelihood(edge_fourier: Tensor, rot: Tensor) -> Tensor:
-    """(..., K): Σ_ℓ ⟨F^ℓ, D^ℓ(g)⟩, not normalised, at rotations `rot` (..., K, d, d), or (K, d, d) for all edges."""
+    """The values Σ_ℓ ⟨F^ℓ, D^ℓ(g)⟩ of distributions, not normalised.
+
+    Args:
+        edge_fourier: (..., Σ m²).
+        rot: The rotations g: (..., K, d, d), or (K, d, d) for all edges.
+
+    Returns:
+        (..., K).
+    """
     group, orders = group_of_series(edge_fourier)
     check_tensor(rot, "rot", edge_fourier)
     if rot.shape[-2:] != (group.dim, group.dim) or rot.shape[:-3] not in ((), edge_fourier.shape[:-1]):

@@ -56,10 +56,20 @@ def multi_irrep_sync(
     batch: Tensor | None = None,
     **keywords: Unpack[_LayerKeywords],
 ) -> Tensor:
-    """Denoised rotations (E, d, d) from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
+    """The layer as a function.
 
-    The `keywords` are the attributes and the options of `MultiIrrepSync`. In place of learned parameters, `scale` may
-    be a tensor, and `order_weight` (lmax) gives factors on the orders in the consensus.
+    Args:
+        edge_index: (2, E): edge e goes from node i to node j.
+        edge_rot: (E, d, d), with d = 2 or 3: measurements of R_iᵀ R_j. For K hypotheses on each edge, (E, K, d, d).
+        edge_weight: (E), or (E, K): the trust in each. An edge of weight 0 may hold anything in `edge_rot`.
+        edge_fourier: (E, Σ m²): distributions in place of `edge_rot`; see `torch_misync.fourier`.
+        num_nodes: N, if the last nodes have no edge.
+        batch: (N): the graph of each node.
+        **keywords: The attributes and the options of `MultiIrrepSync`. In place of learned parameters, `scale` may be
+            a tensor, and `order_weight` (lmax) gives factors on the orders in the consensus.
+
+    Returns:
+        The denoised rotations (E, d, d).
     """
     problem = Measurements(edge_index, edge_rot, edge_weight, edge_fourier, num_nodes, batch)
     return _run_layer(problem, dict(keywords), details=False).edge_rot
@@ -76,7 +86,14 @@ def consensus(
     num_graphs: int | None = None,
     **keywords: Unpack[_LayerKeywords],
 ) -> Consensus:
-    """Like `multi_irrep_sync`, with node rotations, confidence, features and gaps."""
+    """The layer's `consensus` as a function. The other arguments are those of `multi_irrep_sync`.
+
+    Args:
+        num_graphs: G, if the last graphs of the `batch` are empty.
+
+    Returns:
+        The edges (E, d, d), with node rotations (N, d, d), poses, confidence, features and losses.
+    """
     problem = Measurements(edge_index, edge_rot, edge_weight, edge_fourier, num_nodes, batch, num_graphs)
     return _run_layer(problem, dict(keywords), details=True)
 
@@ -90,9 +107,17 @@ def cycle_features(
     num_nodes: int | None = None,
     batch: Tensor | None = None,
 ) -> Tensor:
-    """(E, 2, A): how many triangles, and how many squares, through each edge close to within each of `angles`.
+    """How many triangles, and how many squares, through each edge close. Frame-invariant, and without a gradient.
 
-    Angles are in radians; π counts all cycles. Dense graphs are sampled. Frame-invariant, without gradient.
+    Args:
+        edge_index: (2, E).
+        edge_rot: (E, d, d).
+        angles: A limits in radians within which a cycle closes; π counts all cycles. Dense graphs are sampled.
+        num_nodes: N, if the last nodes have no edge.
+        batch: (N): the graph of each node.
+
+    Returns:
+        (E, 2, A).
     """
     listing = check_graph(edge_index, edge_rot, num_nodes=num_nodes, batch=batch)
     with torch.autocast(edge_rot.device.type, enabled=False):
@@ -123,10 +148,15 @@ def solve(
     windows: Windows | None = None,
     **attributes: Unpack[Attributes],
 ) -> Solution:
-    """Absolute rotations from measurements `edge_rot` (E, d, d) of R_iᵀ R_j on `edge_index` (2, E).
+    """`torch_misync.solve` on tensors. The other arguments are those of that, and of `consensus`.
 
-    The options are those of `torch_misync.solve`, and the `attributes` those that it reads from a `Data`. `windows`
-    is how that hands on the rows of `from_windows`.
+    Args:
+        edge_fourier: It is refused, as only the layers take distributions.
+        windows: How `torch_misync.solve` hands on the rows of `from_windows`.
+        **attributes: Those that it reads from a `Data`.
+
+    Returns:
+        `rotations` (N, d, d), `poses` (N, d + 1, d + 1), `edge_inlier` (E), the flags, and more.
     """
     if edge_fourier is not None:
         raise InputError(THROUGH_THE_LAYER)

@@ -92,12 +92,20 @@ def _quadrature(group: Group, lmax: int, device: torch.device) -> tuple[Tensor, 
 
 
 def fourier_weights(loss: LossLike, lmax: int, *, scale: float | None = None, dim: int = 3) -> Tensor:
-    """The weights w¹..w^lmax of a loss on SO(`dim`): its negated Fourier coefficients, clamped at zero.
+    """The weights w¹..w^lmax of a loss: its negated Fourier coefficients, clamped at zero.
 
-    `scale` is λ: by default 0.5 for a named loss and 1 for a callable. The result is float64, on the CPU.
+    Args:
+        loss: A name, or a function of a tensor of chordal distances.
+        lmax: The highest order.
+        scale: λ: by default 0.5 for a named loss and 1 for a function.
+        dim: 2 or 3.
 
-    >>> [round(w, 4) for w in fourier_weights("quadratic", 3).tolist()]
-    [0.6667, 0.0, 0.0]
+    Returns:
+        (lmax), in float64 on the CPU.
+
+    Examples:
+        >>> [round(w, 4) for w in fourier_weights("quadratic", 3).tolist()]
+        [0.6667, 0.0, 0.0]
     """
     check_count("lmax", lmax)
     resolved = resolve_loss(loss)

@@ -113,19 +113,10 @@ class MultiIrrepSync(_Layer):
         R̂_ij = argmax_g Σ_ℓ m_ℓ ⟨D^ℓ(g), Φ_i^ℓ (Φ_j^ℓ)ᵀ⟩.
 
     Call it as `layer(edge_index, edge_rot, edge_weight)`, or as `layer(data)` on a PyG `Data` or `Batch`
-    with those attributes.
-
-    Shapes:
-        input: `edge_index` (2, E), `edge_rot` (E, d, d) with d = 2 or 3, and optionally `edge_weight` (E)
-            and `edge_kappa` (E). Edges of weight 0 may hold anything in `edge_rot`, NaN included. For K
-            hypotheses on each edge, `edge_rot` is (E, K, d, d) and `edge_weight` (E, K). For distributions,
-            `edge_fourier` (E, Σ m²) takes the place of `edge_rot`: see `torch_misync.fourier`. For symmetric
-            nodes there are `node_symmetry` (N, G, d, d) and `node_axis` (N, 3). With `refine` it takes all the
-            attributes of `solve`.
-        output: the denoised rotations (E, d, d), in the order, dtype and device of `edge_rot`.
+    with those attributes. By default it is the paper's method. Real data needs `refine=True`.
 
     Args:
-        lmax: The highest order ℓ.
+        lmax: The highest order ℓ. With `refine` 3 is enough; without it, 5 and above are far more robust.
         loss: "cauchy", "geman_mcclure", "huber", "quadratic", or a function of a tensor of chordal
             distances. With equal κ and one iteration it only decides which orders take part.
         eigensolver: "eigh" is dense, and "iterative" is block LOBPCG. "auto" chooses by size, and changes
@@ -137,11 +128,25 @@ class MultiIrrepSync(_Layer):
         learn_orders: Learn each order's weight in the consensus (the parameter `log_order_weight`).
         learn_scale: Learn `scale` (the parameter `log_scale`).
         backend: "torch" avoids the CPU-only sparse factorisation, as tensors on a GPU do.
-        tolerance: The iterative eigensolver's residual over the spectral gap. The default suits the dtype.
+        tolerance: The iterative eigensolver's residual over the spectral gap. The default suits the dtype and size.
         project: Take `edge_rot` as a network's raw output. Any finite matrices are projected onto rotations,
             and an edge may carry the same matrix as its reverse.
         refine: Rate the edges by their cycles first, and polish the answer by a robust fit. That is far more accurate
             on real graphs, and faster. The options above then concern its start and the eigenvectors.
+
+    Examples:
+        >>> import networkx as nx, torch
+        >>> from torch_misync.datasets import synthetic
+        >>> data = synthetic(nx.complete_graph(12), generator=torch.Generator().manual_seed(0), outliers=0.2)
+        >>> from torch_misync import MultiIrrepSync
+        >>> layer = MultiIrrepSync(lmax=3, refine=True)
+        >>> layer(data).shape
+        torch.Size([66, 3, 3])
+        >>> weight = torch.ones(66, requires_grad=True)
+        >>> found = layer.consensus(data.edge_index, data.edge_rot, weight)
+        >>> (-found.log_prob(data.truth[data.edge_index[0]].mT @ data.truth[data.edge_index[1]]).mean()).backward()
+        >>> bool(weight.grad[data.edge_outlier].mean() > 0)  # Descent lowers the weights of the wrong edges.
+        True
     """
 
     def forward(
@@ -156,7 +161,22 @@ class MultiIrrepSync(_Layer):
         data: "Data | None" = None,
         **attributes: Unpack[Attributes],
     ) -> Tensor:
-        """The denoised rotations (E, d, d)."""
+        """Denoise the edges. If the solver stops short, that is a `RuntimeWarning`.
+
+        Args:
+            edge_index: (2, E): edge e goes from node i to node j. Or, alone, a PyG `Data` or `Batch`.
+            edge_rot: (E, d, d), with d = 2 or 3: measurements of R_iᵀ R_j. For K hypotheses on each edge, (E, K, d, d).
+            edge_weight: (E), or (E, K): the trust in each. An edge of weight 0 may hold anything in `edge_rot`.
+            edge_fourier: (E, Σ m²): distributions in place of `edge_rot`; see `torch_misync.fourier`.
+            num_nodes: N, if the last nodes have no edge.
+            batch: (N): the graph of each node.
+            data: A `Data` or `Batch`, in place of all the tensors.
+            **attributes: Those of docs/conventions.md, such as `edge_kappa` (E) or `node_symmetry` (N, G, d, d). With
+                `refine` they are all that `solve` reads.
+
+        Returns:
+            (E, d, d), in the order, dtype and device of `edge_rot`.
+        """
         given = Measurements(edge_index, edge_rot, edge_weight, edge_fourier, num_nodes, batch, None, attributes)
         return self._run(_measurements(given, data, self.refine), details=False).edge_rot
 
@@ -172,7 +192,11 @@ class MultiIrrepSync(_Layer):
         data: "Data | None" = None,
         **attributes: Unpack[Attributes],
     ) -> Consensus:
-        """The denoised rotations with node rotations, confidence, features and spectral gaps."""
+        """Denoise the edges, and keep all results. The arguments are those of `forward`.
+
+        Returns:
+            The edges (E, d, d), with node rotations (N, d, d), poses, confidence, features and losses.
+        """
         given = Measurements(edge_index, edge_rot, edge_weight, edge_fourier, num_nodes, batch, None, attributes)
         return self._run(_measurements(given, data, self.refine), details=True)
 
@@ -191,20 +215,21 @@ def _measurements(given: Measurements, data: "Data | None", refine: bool) -> Mea
 class DenseMultiIrrepSync(_Layer):
     """`MultiIrrepSync` on a prediction for every ordered pair of nodes, with the same options.
 
-    Shapes:
-        input: `rot` (B, N, N, d, d), where `rot[b, i, j]` ≈ R_iᵀ R_j; optionally `weight` (B, N, N) and a boolean
-            `mask` (B, N) of the nodes that exist. Entries (i, j) and (j, i) are two measurements. The diagonal,
-            the pairs of weight 0 and those of masked nodes are ignored, and may hold anything. The further
-            attributes are keywords, with (B, N, N) in place of (E) and (B, N) in place of (N). Hypotheses are `rot`
-            (B, N, N, K, d, d) with `weight` (B, N, N, K), and distributions `edge_fourier` (B, N, N, Σ m²).
-        output: (B, N, N, d, d), in which (j, i) is the transpose of (i, j) wherever edges connect the two. The
-            diagonal and the pairs of masked nodes are the identity.
-
     Args:
         static: Run a fixed sequence of tensor operations that never waits for the device. The layer then works under
             `torch.compile(fullgraph=True)`, `torch.export`, `vmap` and `torch.func`, and has second derivatives.
             It suits up to about 50 views. It cannot refuse values: a pair counts as missing if its rotation or weight
             is not finite, or its weight is negative. `Consensus.residual` tells whether its steps were enough.
+        lmax: As for `MultiIrrepSync`, like `loss`, `eigensolver` and the further `options`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_misync.nn import DenseMultiIrrepSync
+        >>> raw, weight = torch.randn(2, 6, 6, 3, 3), torch.rand(2, 6, 6)  # A network's output for six views.
+        >>> mask = torch.arange(6) < torch.tensor([[6], [4]])  # The second scene has four.
+        >>> layer = DenseMultiIrrepSync(lmax=3, refine=True, project=True, static=True)
+        >>> layer(raw, weight, mask).shape, layer.consensus(raw, weight, mask).rotations.shape
+        (torch.Size([2, 6, 6, 3, 3]), torch.Size([2, 6, 3, 3]))
     """
 
     def __init__(
@@ -237,7 +262,23 @@ class DenseMultiIrrepSync(_Layer):
         edge_fourier: Tensor | None = None,
         **attributes: Unpack[Attributes],
     ) -> Tensor:
-        """The denoised rotations (B, N, N, d, d)."""
+        """Denoise the pairs of B scenes of N views.
+
+        The diagonal, the pairs of weight 0 and those of masked views are ignored, and may hold anything.
+
+        Args:
+            rot: (B, N, N, d, d), where `rot[b, i, j]` ≈ R_iᵀ R_j; for hypotheses (B, N, N, K, d, d). Entries (i, j) and
+                (j, i) are two measurements, so give one triangle the weight 0 if only the other is predicted. With
+                `refine`, and unless `static`, exact transposes count once.
+            weight: (B, N, N), or (B, N, N, K): the trust in each.
+            mask: (B, N), boolean: the views that exist.
+            edge_fourier: (B, N, N, Σ m²): distributions in place of `rot`.
+            **attributes: As for `MultiIrrepSync`, with (B, N, N) in place of (E) and (B, N) in place of (N).
+
+        Returns:
+            (B, N, N, d, d), in which (j, i) is the transpose of (i, j) wherever edges connect the two. The diagonal and
+                the pairs of masked views are the identity.
+        """
         return self._run_dense(Dense(rot, weight, mask, edge_fourier, attributes), details=False).edge_rot
 
     def consensus(
@@ -249,7 +290,11 @@ class DenseMultiIrrepSync(_Layer):
         edge_fourier: Tensor | None = None,
         **attributes: Unpack[Attributes],
     ) -> Consensus:
-        """All results, with `rotations` of shape (B, N, d, d) and those per pair starting with (B, N, N)."""
+        """Denoise the pairs, and keep all results. The arguments are those of `forward`.
+
+        Returns:
+            The results, whose shapes start with (B, N, N) in place of (E), and (B, N) in place of (N).
+        """
         return self._run_dense(Dense(rot, weight, mask, edge_fourier, attributes), details=True)
 
     @never_compiled

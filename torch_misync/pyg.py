@@ -49,7 +49,8 @@ def solve(
     - `node_frame` (N), `node_mount` (N, d, d): the nodes of one frame turn together, R_i = R_frame · mount_i.
     - `edge_information` (E, 3, 3), or (E, 1, 1) in the plane: of the rotation vector of Z⁻¹ R_iᵀ R_j.
 
-    Keyword Args:
+    Args:
+        data: The graph, with N nodes and E edges, or a batch of G graphs.
         loss: "auto", the default, fits a noise model to each graph. "quadratic" is plain least squares, with no
             search for wrong edges. "cauchy", "geman_mcclure", "huber" or a callable replace the model in the
             final refinement, at a scale set from the noise.
@@ -69,6 +70,18 @@ def solve(
         tolerance: Stop when no node turns further than this many radians in a step. The default is
             1e-6, or 1e-12 when gradients are needed. Without either, a graph of thousands of edges
             may stop at a few percent of its noise.
+
+    Returns:
+        `rotations` (N, d, d), `poses` (N, d + 1, d + 1), `edge_inlier` (E), the flags, and more.
+
+    Examples:
+        >>> import networkx as nx, torch
+        >>> from torch_misync.datasets import synthetic
+        >>> data = synthetic(nx.complete_graph(12), generator=torch.Generator().manual_seed(0), outliers=0.2)
+        >>> from torch_misync import solve
+        >>> solution = solve(data)
+        >>> bool(solution.converged), torch.equal(solution.edge_inlier, ~data.edge_outlier)
+        (True, True)
     """
     tensors, plain = tensors_of(data), isinstance(loss, str) and loss.lower() == "quadratic"
     names = [name for name, x in KEYWORDS.items() if SOLVER in x.readers and not (plain and x.unasked)]

@@ -56,9 +56,9 @@ def _keep_raw(data: Data, choice: Tensor | None) -> None:
 
 
 class DenoiseRotations(_Configured):
-    """Replace `edge_rot` by the output of `MultiIrrepSync`, whose options these are.
+    """Replace `edge_rot` (E, d, d) by the output of the layer. The arguments are those of `MultiIrrepSync`.
 
-    The measurements are kept as `edge_rot_raw`, and the layer's `edge_confidence` is added.
+    The measurements are kept as `edge_rot_raw`, and the layer's `edge_confidence` (E) is added.
     """
 
     def __init__(
@@ -86,11 +86,23 @@ class DenoiseRotations(_Configured):
 
 
 class SolveRotations(_Configured):
-    """Add the results of `solve`, whose options these are, and replace `edge_rot` by the solved R_iᵀ R_j.
+    """Add the results of `solve`, and replace `edge_rot` by the solved R_iᵀ R_j. The arguments are those of `solve`.
 
     The measurements are kept as `edge_rot_raw`. Added are `rotations`, `component`, `node_doubtful`,
     `edge_inlier`, `edge_residual`, `converged`, `ambiguous` and `noise_scale`. A graph with translations,
     directions or windows gets `positions`, which are NaN where they are not determined.
+
+    A graph's own `positions` are never replaced. A data set that was processed without `positions` gets them once its
+    processed folder is deleted.
+
+    Examples:
+        >>> import networkx as nx, torch
+        >>> from torch_misync.datasets import synthetic
+        >>> data = synthetic(nx.complete_graph(12), generator=torch.Generator().manual_seed(0), outliers=0.2)
+        >>> from torch_misync.transforms import MirrorEdges, SolveRotations
+        >>> clean = MirrorEdges()(SolveRotations()(data))
+        >>> clean.rotations.shape, clean.edge_rot.shape
+        (torch.Size([12, 3, 3]), torch.Size([132, 3, 3]))
     """
 
     _PLACING = ("edge_translation", "edge_direction", "pose_matrix")

@@ -82,8 +82,15 @@ def _edge_classes(solution: Solution) -> list[tuple[np.ndarray, str, str, str]]:
 def plot_graph(data: Data, solution: Solution, positions: Tensor | None = None) -> "Figure":
     """The graph with its doubtful nodes marked, and its rejected edges coloured by why they were rejected.
 
-    The nodes are at `positions` (N, 2 or 3), or else at the solution's, or else laid out. Views that windows or
-    directions place are drawn as cameras.
+    Views that windows or directions place are drawn as cameras.
+
+    Args:
+        data: One graph.
+        solution: What `solve` gave for it.
+        positions: (N, 2) or (N, 3). By default they are the solution's, or else laid out.
+
+    Returns:
+        A Matplotlib figure.
     """
     figure = _figure(6.5, 6)
     lines, axes = import_extra("matplotlib.collections", "plot").LineCollection, figure.add_subplot()
@@ -112,7 +119,14 @@ def plot_graph(data: Data, solution: Solution, positions: Tensor | None = None) 
 
 
 def plot_residuals(solution: Solution) -> "Figure":
-    """A histogram of the angles between the measured and the solved edges."""
+    """A histogram of the angles between the measured and the solved edges.
+
+    Args:
+        solution: What `solve` gave.
+
+    Returns:
+        A Matplotlib figure.
+    """
     figure = _figure(6.5, 3.8)
     axes, kept = figure.add_subplot(), solution.edge_inlier.cpu().numpy()
     degrees = np.degrees(_numpy(solution.edge_residual))
@@ -127,7 +141,13 @@ def plot_residuals(solution: Solution) -> "Figure":
 
 
 def plot_loss(loss: LossLike = "cauchy", lmax: int = 8, *, scale: float | None = None, dim: int = 3) -> "Figure":
-    """A loss over the residual's angle, beside its Fourier weights."""
+    """A loss over the residual's angle, beside its Fourier weights.
+
+    The arguments are those of `losses.fourier_weights`.
+
+    Returns:
+        A Matplotlib figure.
+    """
     weights, resolved = _numpy(fourier_weights(loss, lmax, scale=scale, dim=dim)), resolve_loss(loss)
     scale, angle = scale or resolved.unit, torch.linspace(0, math.pi, 300, dtype=torch.float64, device="cpu")
     figure = _figure(8, 3.4)
@@ -146,7 +166,15 @@ def plot_consensus(data: Data, edge: int | None = None, layer: MultiIrrepSync | 
     """One edge's consensus density: the normalised square of its series' positive part.
 
     For SO(2) it is a curve. For SO(3) it is a Mollweide map of where the rotation takes the x axis, with
-    the turn about that axis integrated out. `edge` defaults to the one that the layer changes most.
+    the turn about that axis integrated out.
+
+    Args:
+        data: One graph.
+        edge: Its place in `edge_index`. By default it is the one that the layer changes most.
+        layer: By default `MultiIrrepSync()`.
+
+    Returns:
+        A Matplotlib figure.
     """
     consensus = (MultiIrrepSync() if layer is None else layer).consensus(data)
     if "edge_fourier" in data:

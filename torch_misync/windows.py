@@ -89,7 +89,7 @@ def from_windows(
         A PyG `Data` without edges. It has a row for each of the P poses in `pose_matrix`, `pose_index` (its view),
         `pose_window` and `pose_weight`.
 
-    Example:
+    Examples:
         >>> import torch, torch_misync
         >>> poses = torch.eye(4).repeat(4, 1, 1)
         >>> poses[:, 0, 3] = torch.tensor([0.0, 1, 3, 4])

@@ -35,11 +35,16 @@ def _connectivity(network: Network, nodes: Tensor) -> float:
 def spectral_error_bound(
     data: "Data", solution: Solution | None = None, *, level: float = 0.999, dim: int = 3
 ) -> Tensor:
-    """Per graph, a value that d_F of the κ-weighted spectral estimate stays under with probability `level`.
+    """A bound on d_F of the κ-weighted spectral estimate, under Langevin noise and without wrong edges.
 
-    It assumes Langevin noise and no wrong edges; with a `solution`, it is for the accepted edges and the
-    estimated noise. The arguments are those of `uncertainty`. 1 is the trivial bound: the noise is too
-    large for the graph's algebraic connectivity.
+    Args:
+        data: The graph, as for `uncertainty`.
+        solution: With one, the bound is for its accepted edges and estimated noise.
+        level: The probability with which it holds.
+        dim: 2 or 3, for a graph without `edge_rot`.
+
+    Returns:
+        (G). 1 is the trivial bound: the noise is too large for the graph's algebraic connectivity.
     """
     if not 0 < level < 1:
         raise InputError(f"level is a probability between 0 and 1, not {level}")

@@ -96,11 +96,18 @@ def _least_eigenvalue(graph: Graph, bucket: Bucket, residual: Tensor) -> tuple[T
 def certify(data: "Data", answer: Solution | Tensor, *, tolerance: float = 1e-4) -> Certificate:
     """Test whether rotations are the global minimum of Σ w ‖R_iᵀ R_j − R̃_ij‖².
 
-    For a `Solution`, w is its `edge_precision`, under which rejected edges weigh next to nothing. For
-    bare rotations (N, d, d), w is `edge_kappa` times `edge_weight`. `tolerance` is relative to the cost.
-    Translations may have pulled on a solution that has positions, so there the nearest stationary rotations are tested.
     This says nothing of whether the right edges were kept. It does not apply, and warns, if the solution also had to
-    fit priors, gravity, rigs, anisotropic information or several fixed nodes.
+    fit priors, gravity, rigs, anisotropic information or several fixed nodes. Translations may have pulled on a
+    solution that has positions, so there the nearest stationary rotations are tested.
+
+    Args:
+        data: The graph.
+        answer: A `Solution`, whose `edge_precision` is w, so that rejected edges weigh next to nothing; or rotations
+            (N, d, d), for which w is `edge_kappa` times `edge_weight`.
+        tolerance: Relative to the cost.
+
+    Returns:
+        The verdict and the bounds, (G) each.
     """
     check_positive("tolerance", tolerance)
     data, answer = as_solved(data, answer)

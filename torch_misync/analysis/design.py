@@ -59,11 +59,18 @@ def _lower_variance(network: Network, count: int, precision: Tensor) -> Tensor:
 
 @torch.no_grad()
 def suggest_edges(data: "Data", k: int, solution: Solution | None = None) -> Tensor:
-    """The `k` node pairs (2, k) whose measurement would most lower the mean variance of the nodes, best first.
+    """The node pairs whose measurement would most lower the mean variance of the nodes.
 
-    Pairs that join components come first. A new edge is taken to be as precise as the median one. Pairs
-    that were measured are proposed only when no others are left. With a `solution` only its accepted
-    edges count. `edge_rot` and `edge_kappa` may be absent.
+    Pairs that join components come first. A new edge is taken to be as precise as the median one. Pairs that were
+    measured are proposed only when no others are left.
+
+    Args:
+        data: The graph. `edge_rot` and `edge_kappa` may be absent.
+        k: How many pairs.
+        solution: With one, only its accepted edges count.
+
+    Returns:
+        (2, k), the best first.
     """
     check_count("k", k, 0)
     data, solution = as_solved(data, solution)

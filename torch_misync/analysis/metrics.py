@@ -18,9 +18,14 @@ _GAUGE_TRIALS = 16
 
 @dataclass(frozen=True, kw_only=True)
 class Metrics:
+    """What `evaluate` gives."""
+
     mean_deg: float
+    """The nodes' mean error in degrees."""
     median_deg: float
+    """Their median error."""
     max_deg: float
+    """The worst one."""
     d_f: float
     """The paper's Frobenius distance, scaled to [0, 1]."""
     d_inf: float
@@ -97,9 +102,17 @@ def node_errors(
     node_symmetry: Tensor | None = None,
     node_axis: Tensor | None = None,
 ) -> Tensor:
-    """Each node's error in radians, in the gauge (one per `component`, if given) that makes their sum least.
+    """Each node's error, in the gauge that makes their sum least.
 
-    Nodes whose `truth` is NaN are left out, and get NaN. A symmetric node's error is to its nearest copy.
+    Args:
+        estimate: (N, d, d).
+        truth: (N, d, d), NaN where unknown.
+        component: (N): each label has a gauge of its own.
+        node_symmetry: (N, G, d, d). A symmetric node's error is to its nearest copy.
+        node_axis: (N, 3), likewise.
+
+    Returns:
+        (N), in radians; NaN where the truth is.
     """
     truth = _nearest_truth(estimate, truth, component, node_symmetry, node_axis)
     group, wanted, label, count, known = _gauges(estimate, truth, component)
@@ -116,7 +129,19 @@ def evaluate(
     node_symmetry: Tensor | None = None,
     node_axis: Tensor | None = None,
 ) -> Metrics:
-    """Summaries of `node_errors`, and the paper's distances, which use the least-squares gauge."""
+    """Summaries of the errors. The arguments are those of `node_errors`.
+
+    Returns:
+        Their mean, median and maximum in degrees, and the paper's distances, which use the least-squares gauge.
+
+    Examples:
+        >>> import networkx as nx, torch
+        >>> from torch_misync.datasets import synthetic
+        >>> data = synthetic(nx.complete_graph(12), generator=torch.Generator().manual_seed(0), outliers=0.2)
+        >>> from torch_misync import analysis, solve
+        >>> analysis.evaluate(solve(data).rotations, data.truth).mean_deg < 2
+        True
+    """
     truth = _nearest_truth(estimate, truth, component, node_symmetry, node_axis)
     group, wanted, label, count, known = _gauges(estimate, truth, component)
     gauge = _mean(group, wanted, torch.ones_like(wanted[0]), label, count)

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Uncertainty:
+    """What `uncertainty` gives."""
+
     sigma: Tensor
     """(N): the standard deviation per axis, in radians; infinite for a node that nothing accepted ties down."""
     exact: bool
@@ -30,7 +32,14 @@ class Uncertainty:
     """The number of axes: 3 for SO(3), 1 for SO(2)."""
 
     def radius(self, level: float = 0.95) -> Tensor:
-        """(N): the angle, in radians, within which each node's truth lies with probability `level`."""
+        """The angle within which each node's truth lies.
+
+        Args:
+            level: The probability of that.
+
+        Returns:
+            (N), in radians.
+        """
         if not 0 < level < 1:
             raise InputError(f"level is a probability between 0 and 1, not {level}")
         return (self.sigma * math.sqrt(chi2.ppf(level, self.dof))).clamp(max=math.pi)
@@ -90,10 +99,15 @@ def uncertainty(
     That is against the world where fixed nodes, priors or gravity tie a node to it, and else in the least-squares
     gauge of its component. The nodes of a rig's frame share one error.
 
-    With a `solution` it uses the accepted edges and the estimated noise, and assumes that those edges
-    are right: see `node_doubtful` for where they may not be. Without one it uses `edge_kappa` as it
-    stands, and needs no `edge_rot`; `dim` then says which group is meant, `fixed` lists the numbers of the nodes
-    that will be known, priors count by `node_prior_kappa`, and gravity, whose noise is not stated, does not count.
+    Args:
+        data: The graph. Without a `solution` it needs no `edge_rot`, and `edge_kappa` is taken as it stands. Priors
+            then count by `node_prior_kappa`, and gravity, whose noise is not stated, does not count.
+        solution: Its accepted edges and estimated noise are used. They are assumed to be right: see `node_doubtful`.
+        dim: 2 or 3, for a graph without `edge_rot`.
+        fixed: (K): the numbers of the nodes that will be known.
+
+    Returns:
+        `sigma` (N), and `radius` for any probability.
     """
     data, solution = as_solved(data, solution)
     edges = Network.of(data, solution, dim)

@@ -52,14 +52,18 @@ def _whole_numbers(object_ids: Any) -> list[int]:
 def symmetries_from_bop(
     models_info: str | os.PathLike[str] | Mapping[Any, Any], object_ids: Sequence[int] | Tensor
 ) -> BopSymmetries:
-    """`node_symmetry` and `node_axis` in float64, from BOP's `models_info.json`, given as a path or as its content.
+    """`node_symmetry` and `node_axis` in float64, from BOP's `models_info.json`.
 
     The attributes are about a node's origin, and BOP's symmetries may have an offset from the model's. That plays no
     part in rotations. It is returned as `centre`: add `edge_rot @ centre` to each `edge_translation` that leads to the
     object. `Solution.positions` are then those of the centres.
 
     Args:
+        models_info: The file, or its content.
         object_ids: (N): each node's model, or −1 for a node without one, such as a camera.
+
+    Returns:
+        `node_symmetry` (N, G, 3, 3), `node_axis` (N, 3) and `centre` (N, 3).
     """
     if not isinstance(models_info, Mapping):
         try:

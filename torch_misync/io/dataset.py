@@ -72,6 +72,10 @@ class PreprocessedDataset(Dataset):
     """The graphs that `misync preprocess` wrote to `root`, in the order of their sources' names.
 
     Each has the attributes that `SolveRotations` or `DenoiseRotations` gives, and `source`, its file's name.
+
+    Args:
+        root: The folder.
+        transform: Applied to each graph as it is loaded.
     """
 
     def __init__(self, root: str | os.PathLike[str], transform: Callable[[Data], Data] | None = None) -> None:

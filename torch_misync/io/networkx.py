@@ -21,7 +21,15 @@ _ATTRIBUTES = "rot", "kappa", "weight", "translation", "direction"
 
 
 def to_networkx(data: "Data") -> "nx.MultiDiGraph":
-    """Nodes are named by `node_id`. Edges have `rot`, and `kappa`, `weight`, `translation` and `direction` if given."""
+    """A graph for NetworkX.
+
+    Args:
+        data: One graph.
+
+    Returns:
+        Nodes that are named by `node_id`, and edges with `rot` (d, d); and `kappa`, `weight`, `translation` and
+            `direction` if given.
+    """
     import networkx as nx
 
     document, graph = document_of(data), nx.MultiDiGraph()
@@ -35,7 +43,14 @@ def to_networkx(data: "Data") -> "nx.MultiDiGraph":
 
 
 def from_networkx(graph: "nx.DiGraph") -> "Data":
-    """The reverse of `to_networkx`. Nodes keep the graph's order; if all are integers they become `node_id`."""
+    """The reverse of `to_networkx`.
+
+    Args:
+        graph: A directed graph whose edges have `rot` (d, d).
+
+    Returns:
+        A `Data`. Nodes keep the graph's order; if all are integers they become `node_id`.
+    """
     from torch_geometric.data import Data
 
     if not graph.is_directed():

@@ -157,9 +157,7 @@ def read_graph(
 ) -> "Data":
     """Read a graph in any format of docs/formats.md, such as g2o, CSV or a COLMAP database, gzipped or not.
 
-    The result has `edge_index`, `edge_rot` (float64), `node_id` and `node_time`, with the nodes in ascending order of
-    id; and precisions, translations, priors, gravity, rigs, `node_name` and `truth` where the file has them. What was
-    skipped or assumed is told in one warning.
+    What was skipped or assumed is told in one warning.
 
     Args:
         path: A file, or several that make one graph. Several files of absolute poses are a window each.
@@ -175,6 +173,19 @@ def read_graph(
         invert_only: As `invert`, for some groups of edges: "loops", "odometry", a file's name, or a g2o tag.
         priors_mount: The priors are those of a body that carries the camera. Give the camera's rotation in that body,
             as "qx,qy,qz,qw" or a matrix by rows, or "fit" to find it from the edges.
+
+    Returns:
+        A `Data` with `edge_index` (2, E), `edge_rot` (E, d, d) in float64, `node_id` (N) and `node_time` (N), with the
+            nodes in ascending order of id; and precisions, translations, priors, gravity, rigs, `node_name` and `truth`
+            where the file has them.
+
+    Examples:
+        >>> import os, torch_misync
+        >>> with open("edges.csv", "w") as file:
+        ...     print("i,j,angle_deg", "7,8,10", "8,9,20", "7,9,30", sep=os.linesep, file=file)
+        >>> data = torch_misync.read_graph("edges.csv")
+        >>> data.node_id.tolist(), data.edge_rot.shape
+        ([7, 8, 9], torch.Size([3, 2, 2]))
     """
     reading = Reading(max_bytes, anisotropic, information, invert, _several(priors or ()), edge_attr, priors_convention)
     only = tuple(map(str, _several(invert_only or ())))
@@ -205,10 +216,16 @@ def read_poses(path: PathLike, max_bytes: int, convention: str) -> tuple[Documen
 
 
 def read_rotations(path: PathLike, *, max_bytes: int = MAX_BYTES, convention: str = "") -> tuple[Tensor, Tensor]:
-    """Ids (N) and rotations (N, d, d): from a solution, a trajectory, a model, vertices, or `truth` in `.npz`.
+    """Absolute rotations: from a solution, a trajectory, a model, a folder of frames, vertices, or `truth` in `.npz`.
 
-    `convention` says where the file departs from what is usual in its format, as in "world-to-camera,opengl". The words
-    are camera-to-world or world-to-camera, xyzw or wxyz, and opencv or opengl.
+    Args:
+        path: The file or folder.
+        max_bytes: The limit on its unpacked size.
+        convention: Where the file departs from what is usual in its format, as in "world-to-camera,opengl". The words
+            are camera-to-world or world-to-camera, xyzw or wxyz, and opencv or opengl.
+
+    Returns:
+        The ids (N) and the rotations (N, d, d), body to world. Lost frames are left out, and the others keep their ids.
     """
     document, poses = read_poses(path, max_bytes, convention)
     _warn_of_notices(document.source)

@@ -116,11 +116,15 @@ def write_solution(
     format: str | None = None,
     positions: bool = False,
 ) -> None:
-    """Write the solution of `data` by its `node_id` and `node_name`, atomically.
+    """Write a solution by its graph's `node_id` and `node_name`, atomically.
 
-    The name's ending is the `format`, unless that is given: csv, tsv, npz, g2o, json (Open3D), tum, kitti or log
-    (Redwood); add .gz to pack it. "glomap" writes GLOMAP's rotations, and "colmap" a text model into a folder.
-    `positions` adds the columns x, y and z to a table; the other formats have them anyway, if they can.
+    Args:
+        path: The file; .gz at its end packs it.
+        solution: What `solve` gave.
+        data: The graph that was solved.
+        format: csv, tsv, npz, g2o, json (Open3D), tum, kitti, log (Redwood) or glomap; or colmap, for a text model in
+            a folder. By default it is the name's ending.
+        positions: Add the columns x, y and z to a table. The other formats have them anyway, if they can.
     """
     kind = format_of(Path(path), POSE_WRITERS, format)
     document = document_of(with_chosen(data, solution.edge_choice))
@@ -154,7 +158,9 @@ def dump_rotations(kind: str, ids: Tensor, rotations: Tensor) -> Content:
 def write_graph(path: str | os.PathLike[str], data: "Data", *, format: str | None = None) -> None:
     """Write a graph's edges, atomically. Only .npz keeps `truth`, `node_time`, priors, gravity, rigs and windows.
 
-    The name's ending is the `format`, unless that is given: csv, tsv, npz, g2o or json (Open3D); add .gz to pack it.
-    "glomap" writes GLOMAP's relative poses.
+    Args:
+        path: The file; .gz at its end packs it.
+        data: One graph.
+        format: csv, tsv, npz, g2o, json (Open3D) or glomap. By default it is the name's ending.
     """
     save(Path(path), dump_graph(format_of(Path(path), GRAPH_WRITERS, format), data))

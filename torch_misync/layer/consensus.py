@@ -77,6 +77,8 @@ class Consensus(Container, Teacher):
     """(E, d, d): the denoised rotations."""
     edge_choice: Tensor | None = None
     """(E): the hypothesis that agrees with `edge_rot`, or −1 if none does. None unless there were hypotheses."""
+    residual: Tensor
+    """(B), from a static layer alone: the eigenvectors' residual; with `refine`, the last step's turn."""
 
     def _run(
         self,
@@ -239,6 +241,9 @@ class Consensus(Container, Teacher):
                 1 in place of E, the same K rotations serve every edge.
             temperature: It divides the series. At 1 and order 3, an ideal peak is about 10° wide on each axis. The
                 cost grows as `temperature`^−1.5.
+
+        Returns:
+            (E) or (E, K).
         """
         embedding, group, count = self._embedding, self._listing.graph.group, len(self._listing.source)
         check_tensor(rot, "rot", self._index)
@@ -274,7 +279,10 @@ class Consensus(Container, Teacher):
 
     @_lazy
     def edge_confidence(self) -> Tensor:
-        """(E), in [0, 1]: how well the orders agree on `edge_rot`. It falls to 0 as gaps close or maxima tie."""
+        """(E), in [0, 1]: how well the orders agree on `edge_rot`. It falls to 0 as gaps close or maxima tie.
+
+        A wrong edge that nothing contradicts, such as a bridge, has full confidence.
+        """
         component = take(self._listing.graph.component, self._index[0])
         agreement = self._embedding.agreement(self._index, self._solved)
         height = (agreement * take(self._embedding.share * self._embedding.relative_gap, component)).sum(0)

@@ -101,11 +101,6 @@ class EdgeTrustNet(torch.nn.Module):
     motions themselves, so train it on data whose node frames follow the same convention as yours. The result does
     not depend on the edges' directions or the nodes' numbers.
 
-    Shapes:
-        input: a PyG `Data` or `Batch`.
-        output: (E), in (0, 1]; 0 on self-loops and on edges whose `edge_weight` or `edge_kappa` is 0. It has
-            gradients for the parameters only.
-
     Args:
         width: The size of each edge's hidden state.
         depth: The rounds of messages before the inner layer, and again after it.
@@ -149,6 +144,15 @@ class EdgeTrustNet(torch.nn.Module):
 
     @torch.compiler.disable
     def forward(self, data: "Data") -> Tensor:
+        """Weigh the edges.
+
+        Args:
+            data: A PyG `Data` or `Batch` with E edges.
+
+        Returns:
+            (E), in (0, 1]; 0 on self-loops and on edges whose `edge_weight` or `edge_kappa` is 0. It has gradients for
+                the parameters only.
+        """
         with torch.no_grad():
             listing = check_graph(**tensors_of(data), dtype=torch.float64)
             problem = check_problem(listing, attributes_of(data, ["node_time", "edge_translation"])).detach()
@@ -173,12 +177,23 @@ class EdgeTrustNet(torch.nn.Module):
         return {"format": FORMAT, "format_version": VERSION, "config": dict(self.config), "state_dict": state}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings and the parameters, atomically."""
+        """Write the settings and the parameters, atomically.
+
+        Args:
+            path: The file.
+        """
         write_atomically(Path(path), as_bytes(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "EdgeTrustNet":
-        """From a file that `save` wrote, or a checkpoint of configs/scans.yaml. Nothing in it is run as code."""
+        """From a file that `save` wrote, or a checkpoint of configs/scans.yaml. Nothing in it is run as code.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The network.
+        """
         return from_bytes(Path(path).read_bytes(), os.fspath(path))
 
 

@@ -85,13 +85,18 @@ class Solution:
         return explain(self.status.tolist())
 
     def detach(self) -> "Solution":
-        """The same solution, cut from the autograd graph."""
+        """Cut the solution from the autograd graph.
+
+        Returns:
+            The same values.
+        """
         return replace(self, **{name: value.detach() for name, value in tensors_in(self).items()})
 
     def to(self, *args: Any, **kwargs: Any) -> "Solution":
-        """The solution on another device or in another floating-point dtype, given as to `Tensor.to`.
+        """The solution on another device or in another floating-point dtype. The arguments are those of `Tensor.to`.
 
-        Masks and integers keep their dtype, and precisions stay at least float32, whose range they need.
+        Returns:
+            A copy. Masks and integers keep their dtype, and precisions stay at least float32, whose range they need.
         """
         rotations = self.rotations.to(*args, **kwargs)
         if not rotations.is_floating_point():

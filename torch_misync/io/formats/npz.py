@@ -265,7 +265,15 @@ def write_poses(output: Output) -> bytes:
 
 
 def read_solution(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Solution:
-    """A `Solution` from the `.npz` file that `write_solution` or `misync solve` wrote."""
+    """A `Solution` from the `.npz` file that `write_solution` or `misync solve` wrote.
+
+    Args:
+        path: The file.
+        max_bytes: The limit on its unpacked size.
+
+    Returns:
+        The solution, on the CPU.
+    """
     source = Source(Path(path), os.fspath(path), max_bytes)
     arrays = _arrays(source)
     names = [field.name for field in fields(Solution) if field.default is not None or field.name in arrays]

@@ -37,8 +37,6 @@ def _relative(weight: Tensor) -> Tensor:
 class StaticConsensus(Consensus):
     """The result of a static layer, for B scenes of N views. All but `edge_rot` is computed when it is read."""
 
-    residual: Tensor
-    """(B): with `refine` the largest turn of the last step, in radians, and else that of the eigenvectors."""
     _is_static = True
 
     def _run_static(
