@@ -9,6 +9,7 @@ theme:
   name: material
   font: false  # Nothing is fetched, while building or while reading.
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+extra_css: [site.css]
 markdown_extensions:
   - admonition
   - pymdownx.arithmatex: {generic: true}
@@ -16,7 +17,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 plugins:
-  - search
+  - search: {separator: '[\s\-.,()=]+'}  # So that a method is found in code too.
   - mkdocstrings:
       handlers:
         python:

@@ -68,14 +68,8 @@ def solve_problem(
 
 def _solve(listing: Listing, problem: Problem, knowledge: Knowledge, plan: Plan) -> Answer:
     """Only the final fits are differentiated."""
-    loss, device, (tracked, merged, found) = plan.loss, problem.graph.rot.device, _find(problem, knowledge, plan)
-    for correct in (without_mount, only_levelling) if loss != "quadratic" and knowledge.gravity is not None else ():
-        assert knowledge.gravity is not None
-        with compiled_kernels(problem.backend, device):
-            gravity = correct(merged, found.candidate.estimate, found.fit, knowledge.gravity)
-        if gravity is not None:
-            knowledge = replace(knowledge, gravity=gravity)
-            tracked, merged, found = _find(problem, knowledge, plan)
+    loss, device = plan.loss, problem.graph.rot.device
+    knowledge, (tracked, merged, found) = _find_under_sound_gravity(problem, knowledge, plan)
     if loss != "quadratic" and (again := without_failed_windows(problem, merged, found.fit.rotations)) is not None:
         problem, (tracked, merged, found) = again, _find(again, knowledge, plan)
     tolerance = plan.tolerance_for(tracked.problem)
@@ -105,6 +99,22 @@ def _find(problem: Problem, knowledge: Knowledge, plan: Plan) -> tuple[Merged, M
     with torch.no_grad(), compiled_kernels(problem.backend, problem.graph.rot.device):
         merged = tracked.detach()
         return tracked, merged, _least_squares(merged) if plan.loss == "quadratic" else _find_basin(merged, plan)
+
+
+def _find_under_sound_gravity(
+    problem: Problem, knowledge: Knowledge, plan: Plan
+) -> tuple[Knowledge, tuple[Merged, Merged, Found]]:
+    """`_find`, again if gravity proves to have a mount, and again if it still strains the edges."""
+    _, merged, found = result = _find(problem, knowledge, plan)
+    if (gravity := knowledge.gravity) is None or plan.loss == "quadratic":
+        return knowledge, result
+    if (straight := without_mount(merged, found.candidate.estimate, found.fit, gravity)) is not None:
+        gravity, knowledge = straight, replace(knowledge, gravity=straight)
+        _, merged, found = result = _find(problem, knowledge, plan)
+    if (level := only_levelling(merged, found.candidate.estimate, found.fit, gravity, found.correlated)) is not None:
+        knowledge = replace(knowledge, gravity=level)
+        result = _find(problem, knowledge, plan)
+    return knowledge, result
 
 
 def _measures_positions(problem: Problem, found: Found, plan: Plan) -> bool:
@@ -179,7 +189,8 @@ def _search(merged: Merged, problem: Problem, plan: Plan) -> tuple[Found, Strate
     candidate, order = restart(candidate, strategy)  # 4
     candidate = _review(candidate, strategy)  # 5
     fit = calibrate(merged.problem, candidate.estimate, robust=True)
-    return Found(candidate, order, strategy.vote_weight, rating.spectral_weight, strategy.few_cycles, fit), strategy
+    kinds = strategy.few_cycles, rating.reliability.correlated
+    return Found(candidate, order, strategy.vote_weight, rating.spectral_weight, *kinds, fit), strategy
 
 
 def _review(candidate: Candidate, strategy: Strategy) -> Candidate:
@@ -215,4 +226,4 @@ def _least_squares(merged: Merged) -> Found:
     candidate = Candidate(estimate, diagnose(estimate, redundancy, Ambiguity.none(estimate)))
     order, weight = torch.ones_like(candidate.diagnostics.significant).long(), problem.graph.weight
     fit = calibrate(merged.problem, estimate, robust=False)
-    return Found(candidate, order, weight, torch.ones_like(weight), order == 0, fit)
+    return Found(candidate, order, weight, torch.ones_like(weight), order == 0, order == 0, fit)

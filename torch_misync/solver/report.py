@@ -32,6 +32,7 @@ class Found(NamedTuple):
     votes: Tensor  # (E): those of the search,
     rating: Tensor  # (E): and its `spectral_weight`.
     few_cycles: Tensor  # (G): see `Strategy`.
+    correlated: Tensor  # (G): whether the edges' errors agree with each other.
     fit: Fit
     placement: Placement | None = None  # On the whole problem, once its translations have been tested.
     settled: Tensor | None = None  # (G): whether the final fits converged, once they have been made.

@@ -17,6 +17,7 @@ from ...fit.normal import factor
 from ...groups import upright
 from ...groups.projection import nearest_rotations
 from ...groups.upright import SO3
+from ...linalg.compiled import compiled_kernels
 from ...linalg.segments import arange, segment_argmax, segment_quantile, segment_sum, take, where
 from ...linalg.sparse import difference
 from ...model import GRAVITY, Known, Merged, Problem
@@ -123,7 +124,7 @@ def without_mount(merged: Merged, estimate: Estimate, fit: Fit, gravity: Known) 
 
     `estimate` is the search's answer on `merged`, and `fit` its calibration. The mount passes no gradient.
     """
-    with torch.no_grad():
+    with torch.no_grad(), compiled_kernels(merged.problem.backend, gravity.value.device):
         mount, shown = _mounts(merged.problem, estimate, fit)
     if not shown.any():
         return None

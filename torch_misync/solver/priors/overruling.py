@@ -103,12 +103,13 @@ def _strained(estimate: Estimate, fit: Fit) -> Tensor:
     return (cycles > 1) & (bent > margin**2 * (free + cycles * SMALLEST_SIGMA**2))
 
 
-def only_levelling(merged: Merged, estimate: Estimate, fit: Fit, gravity: Known) -> Known | None:
+def only_levelling(merged: Merged, estimate: Estimate, fit: Fit, gravity: Known, correlated: Tensor) -> Known | None:
     """Where `gravity` strains the edges: one direction in its place for each component, which only turns that upright.
 
     Errors that neighbours share, as from a car's acceleration, would pass for drift. None if no graph is strained.
+    In a graph that is `correlated` (G), the edges do drift by more than their cycles show.
     """
-    if not (strained := _strained(estimate, fit)).any():
+    if not (strained := _strained(estimate, fit) & ~correlated).any():
         return None
     warn(
         f"gravity{of_graph(int(where(strained)[0]), len(strained))} would bend the answer further than the cycles of "
