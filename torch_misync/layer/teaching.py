@@ -72,7 +72,7 @@ class Teacher:
             A scalar of at least float32; 0 if no pair teaches.
 
         Examples:
-            >>> import roma
+            >>> import roma, torch
             >>> from torch_misync.nn import DenseMultiIrrepSync
             >>> views = roma.random_rotmat((1, 6))
             >>> rot = views[:, :, None].mT @ views[:, None]
