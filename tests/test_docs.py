@@ -102,7 +102,7 @@ def test_the_reference_has_every_public_name():
     assert {objects[name] for name in names} == set(objects.values())
 
 
-@pytest.mark.parametrize(("name", "call"), public_calls(), ids=lambda x: x if isinstance(x, str) else "")
+@pytest.mark.parametrize(("name", "call"), list(public_calls()), ids=lambda x: x if isinstance(x, str) else "")
 def test_a_public_call_gives_its_arguments_and_result(name, call):
     text, signature = call.__doc__, inspect.signature(call)
     unnamed = [x for x in signature.parameters if x != "self" and not re.search(rf"\b{x}[:`]", text)]

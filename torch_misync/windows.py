@@ -19,7 +19,7 @@ def _per_window(values: Sequence[Tensor] | Tensor, name: str, like: Tensor | Non
     try:
         return [torch.as_tensor(x, device=None if like is None else like.device) for x in values]
     except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{name} must be a list with a tensor for each window, or one tensor of them all") from None
+        raise InputError(f"{name} must be a list with a tensor of numbers for each window, or one tensor") from None
 
 
 def _as_matrices(poses: list[Tensor], views: list[Tensor]) -> Tensor:
@@ -80,7 +80,7 @@ def from_windows(
     Args:
         poses: For each window (K, 4, 4) or (K, 3, 4), as a list or as one tensor (W, K, ...). In the plane they are
             (K, 3, 3) or (K, 2, 3). A pose that is not finite is unknown.
-        views: For each window (K): the node of each pose, from 0.
+        views: For each window (K): the node of each pose, numbered from 0 without gaps.
         convention: "world-to-camera" for extrinsics, as VGGT returns; add ",opengl" for those axes.
         weight: For each window, one number or (K): the trust in its poses. 0 removes a pose.
         num_nodes: The number of views, if the last ones are in no window.

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import close, posed, windowed
-from trajectories import BACK, DATA, NAMES, OPENGL, PLACE, ROT, SHIFT, TIMES, matrices, quaternions, rows
+from helpers import changed, close, posed, windowed
+from trajectories import BACK, DATA, NAMES, NANOSECONDS, OPENGL, PLACE, ROT, SHIFT, TIMES, matrices, quaternions, rows
 
 from torch_misync import InputError, read_graph, solve
-from torch_misync.io import read_rotations, write_graph
+from torch_misync.io import read_rotations, write_graph, write_solution
 
 LOST, KEPT = [0, 7], [k for k in range(30) if k not in (0, 7)]
 
@@ -144,3 +144,30 @@ def test_names_match_without_their_endings(misync, mine, theirs):
     Path("b.csv").write_text(rows("name,qx,qy,qz,qw", map(theirs.format, order), quaternions()[order], separator=","))
     found = json.loads(misync("evaluate a.csv b.csv --json").out)
     assert (found["nodes"], found["matched_by"]) == (30, "name") and found["max_deg"] < 1e-4
+
+
+def test_a_folder_matches_by_order_despite_a_missing_file_and_by_the_number_in_a_name(misync):
+    Path("pose").mkdir()
+    for k in [0, *KEPT]:
+        Path(f"pose/{k + 1}.txt").write_text(text(matrices()[k]))
+    np.save("whole.npy", matrices())
+    names = [f"frame_{k + 1:05}.jpg" for k in range(30)]
+    Path("named.csv").write_text(rows("name,qx,qy,qz,qw", names, quaternions(), separator=","))
+    for file in ("whole.npy", "named.csv"):
+        found = json.loads(misync(f"evaluate {file} pose --json").out)
+        assert found["nodes"] == 29 and found["max_deg"] < 1e-4
+
+
+def test_a_folder_of_nanoseconds_matches_by_time(misync):
+    Path("pose").mkdir()
+    for stamp, pose in zip(NANOSECONDS[3:], matrices()[3:]):
+        Path(f"pose/{stamp}.txt").write_text(text(pose))
+    Path("run.tum").write_text(rows("", TIMES, PLACE, quaternions()))
+    assert json.loads(misync("evaluate run.tum pose --json").out)["max_deg"] < 1e-4
+
+
+def test_equal_times_keep_the_order_of_a_trajectory(misync):
+    data = changed(DATA, node_time=(1.3e9 + torch.arange(30)).float())
+    with pytest.warns(UserWarning, match="need float64"):
+        write_solution("run.tum", solution := solve(data), data)
+    close(torch.from_numpy(np.loadtxt("run.tum")[:, 1:4]), solution.positions, 1e-3)

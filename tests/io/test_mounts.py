@@ -1,11 +1,12 @@
 """References and priors that are of the body which carries the camera."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 import torch
-from helpers import changed, close, drive, jitter, turn_about
+from helpers import changed, close, drive, jitter, turn_about, turns
 from scipy.spatial.transform import Rotation
 
 from torch_misync import InputError, read_graph, solve
@@ -85,3 +86,17 @@ def test_priors_of_a_body(misync, degrees):
     numbers = ",".join(map(str, Rotation.from_matrix(mount.numpy()).as_quat()))
     assert "warning" not in misync(f"solve graph.npz --priors body.npy --priors-mount={numbers}").err
     assert "needs a file of priors" in misync("solve graph.npz --priors-mount fit", 1).err
+
+
+def test_on_a_circle_no_lever_arm_is_made_up(misync):
+    rot = turns(torch.arange(100) / 16)
+    np.save("camera.npy", as_poses(rot @ jitter(100, 0.1, 0), 30 * rot[:, :, 0] + 0.01 * jitter(100, 90, 1)[:, 0]))
+    np.save("body.npy", WORLD @ as_poses(rot @ turn_about((3, 0, 0)), 30 * rot[:, :, 0]))
+    found = figures(misync, "--reference-mount fit")
+    assert found["position_rmse"] < 0.02 and found["mount_deg"] == pytest.approx(3, abs=0.1)
+
+
+def test_on_level_ground_a_mount_is_named_beside_the_conventions_that_fit_as_well(misync):
+    write_graph("graph.npz", data := drive(sway=0))
+    np.save("body.npy", data.truth @ turn_about((0, 20, 0)))
+    assert re.search(r"mount of 20\.0 degrees, or as world-to-camera", misync("solve graph.npz --priors body.npy").err)

@@ -5,7 +5,7 @@ import re
 
 import pytest
 import torch
-from helpers import changed, close, drive, jitter, node_error, turn_about
+from helpers import between, changed, close, drive, jitter, node_error, turn_about, turns, uniform
 from torch_geometric.data import Batch
 
 from torch_misync import MultiIrrepSync, solve
@@ -82,3 +82,30 @@ def test_gravity_with_errors_that_neighbours_share_only_sets_the_upright():
         solution = solve(data)
     assert node_error(solution, data).mean() < 1.05 * node_error(solve(drive(noise=0.15)), data).mean()
     assert (solution.rotations[:, 2] - data.truth[:, 2]).norm(dim=1).mean() < 0.03
+
+
+@pytest.mark.filterwarnings("ignore:.*or as well if the odometry has a bias; it was not corrected")
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("turning", [0, 1])
+def test_right_gravity_still_takes_out_a_bias_of_the_odometry(turning):
+    data = with_gravity(changed(drive(), truth=drive().truth if turning else torch.eye(3).double().repeat(160, 1, 1)))
+    index = data.edge_index[:, :159]
+    rot = between(data.truth, index) @ turn_about((0, 0.08, 0)) @ jitter(159, 0.03, 0)
+    data = changed(data, edge_index=index, edge_rot=rot, edge_translation=None)
+    assert (solve(data).rotations[:, 2] - data.truth[:, 2]).norm(dim=1).mean() < 0.01
+
+
+def test_in_a_steady_turn_both_explanations_are_named():
+    truth, index = turns(torch.arange(160) * 0.02), drive().edge_index[:, :159]
+    rot = between(truth, index) @ jitter(159, 0.03, 0)
+    data = with_gravity(changed(drive(), truth=truth, edge_index=index, edge_rot=rot, edge_translation=None), (0, 5, 0))
+    with pytest.warns(UserWarning, match="or as well if the odometry has a bias; it was corrected"):
+        assert node_error(solve(data), data).mean() < 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_wrong_readings_do_not_turn_the_world_over(seed):
+    data = with_gravity(drive(sway=0), (3, 4, 0), seed)
+    data.node_gravity[::5] = uniform(32, seed=seed)[:, 0]
+    solution, angle = solved(data)
+    assert angle == pytest.approx(5, abs=0.4) and (solution.rotations[:, 2, 2] > 0.999).all()

@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 from ..errors import InputError
 
 FIT = "fit"
-_ROUNDS = 5  # Of fitting the rotation and the lever arm in turn, each under new weights.
+# Rounds of fitting the rotation and the lever arm in turn; and the least share of the turns that shows an arm.
+_ROUNDS, _LEAST_ARM = 5, 0.02
 
 
 class Motion(NamedTuple):
@@ -101,17 +102,21 @@ def _weights(miss: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def _lever(camera: Motion, body: Motion, rot: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Under the mount's `rot`. Along an axis that no turn moves it is zero.
+    """Under the mount's `rot`. It is zero along an axis that no turn moves, and where it only mimics something else.
 
-    The camera's scale is free, and so is a turn about the main axis, which would otherwise pass for a lever arm.
+    That is the camera's scale, which is free, or a turn about the main axis: on a circle it can mimic both.
     """
     if not weight.any():
         return np.zeros(len(rot))
-    seen, root = camera.offset @ rot.T, np.sqrt(weight)[:, None]
-    seen, axis = seen / np.sqrt(np.mean(seen**2)), np.linalg.eigh(body.axis.T @ body.axis)[1][:, -1]
-    swung = np.cross(axis, seen) if len(rot) == 3 else seen[:, ::-1] * [-1, 1]
-    columns = np.concatenate([seen[..., None], swung[..., None], np.eye(len(rot)) - body.rot], 2) * root[..., None]
-    return np.linalg.lstsq(np.concatenate(columns), (body.offset * root).ravel(), rcond=0.01)[0][2:]
+    offset, root, axis = body.offset, np.sqrt(weight)[:, None], np.linalg.eigh(body.axis.T @ body.axis)[1][:, -1]
+    swung = np.cross(axis, offset) if len(rot) == 3 else offset[:, ::-1] * [-1, 1]
+    free = np.concatenate(np.stack([offset, swung], 2) * root[..., None])
+    arms, seen = np.concatenate((body.rot - np.eye(len(rot))) * root[..., None]), (camera.offset @ rot.T * root).ravel()
+    left, size, right = np.linalg.svd(arms - free @ np.linalg.lstsq(free, arms)[0], full_matrices=False)
+    shown = size > _LEAST_ARM * np.linalg.norm(arms, 2)
+    lever = right[shown].T @ (seen @ left[:, shown] / size[shown])
+    scale = np.linalg.norm(np.linalg.lstsq(free, seen - arms @ lever)[0])
+    return lever / scale if scale else 0 * lever
 
 
 def fit_mount(camera: Motion, body: Motion) -> Mount:

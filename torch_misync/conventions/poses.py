@@ -112,7 +112,7 @@ def better_conventions(first: Side, second: Side, component: np.ndarray) -> list
 
     Each `component` (N) may have its own world, as only relative poses are compared. Rotations decide whether a change
     is better. In the plane of a car, inverting and flipping the axes do the same to them, and bearings break that tie.
-    A mount that only bearings show needs a further pair for each of its numbers.
+    A change that only bearings show needs a further pair for each of the six numbers that a mount has.
     """
     pairs = _pairs(component)
     needed = _LEAST_WINS + _LEAST_SHARE * pairs.shape[1]
@@ -120,11 +120,18 @@ def better_conventions(first: Side, second: Side, component: np.ndarray) -> list
         return []
     (_, stated), *others = ((change, miss + _NOISE) for change, miss in _readings(first, second, pairs))
     better = [(change, miss.mean()) for change, miss in others if _lead(miss[0], stated[0]) >= needed]
-    change, miss = others[0]  # A mount alone.
-    if not better and _lead(miss[1], stated[1]) >= needed + 6 and _lead(miss[0], stated[0]) >= 0:
-        return [change]
-    close = [change for change, miss in better if miss <= _AS_GOOD * min(x for _, x in better)]
-    return sorted((x for x in close[::-1] if x.size == min(x.size for x in close)), key=lambda x: not x.mount)
+    if not better:
+        level = ((change, miss) for change, miss in others if _lead(miss[0], stated[0]) >= 0)
+        better = [(change, miss.mean()) for change, miss in level if _lead(miss[1], stated[1]) >= needed + 6]
+    return _simplest([change for change, miss in better[::-1] if miss <= _AS_GOOD * min(x for _, x in better)])
+
+
+def _simplest(changes: list[Change]) -> list[Change]:
+    """Those of the least size; and a mount alone, unless it only flips the axes."""
+    least = [x for x in changes if x.size == min(x.size for x in changes)]
+    flips = any(x.first + x.second in ([axes] for axes in CHOICES["axes"]) for x in least)
+    mounts = [x for x in changes if not (x.first or x.second or flips or x.size == least[0].size)]
+    return sorted(least + mounts, key=lambda x: (x.size[0], not x.mount))
 
 
 def best_mount(first: Side, second: Side, component: np.ndarray) -> Mount | None:

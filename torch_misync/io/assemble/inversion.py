@@ -66,8 +66,15 @@ def _distinct(groups: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: mask for name, mask in groups.items() if name in first.values()}
 
 
-def _are_complements(groups: dict[str, np.ndarray], names: list[str]) -> bool:
-    return len(names) == 2 and bool((groups[names[0]] != groups[names[1]]).all())
+def _explanations(problem: Problem, masks: dict[str, torch.Tensor], names: list[str]) -> list[list[str]]:
+    """For each fault among the `names`, the groups that would each mend it. The loops, or the smallest, go first."""
+    names, faults = sorted(names, key=lambda name: (name != "loops", int(masks[name].sum()))), []
+    while names:
+        problem = with_inverses(problem, masks[names[0]])
+        left = inverted_groups(problem, {name: masks[name] for name in names[1:]})
+        faults.append([name for name in names if name not in left])
+        names = list(left)
+    return faults
 
 
 @torch.no_grad()
@@ -85,11 +92,13 @@ def notices_of_inversion(
         if inverted:  # Most of them are. A group is to blame only if another is right as it is.
             right = inverted_groups(with_inverses(problem, torch.ones_like(problem.graph.edge_batch).bool()), masks)
             names = [name for name in names if any(not (masks[name] & masks[x]).any() for x in right)]
-    if inverted and not names:
+        faults = _explanations(problem, masks, names)
+    if inverted and not faults:
         return [f"the edges fit far better inverted; {_REMEDIES[bool(invert)]} invert=True (--invert)"]
-    if _are_complements(groups, names):
-        return [f"{_notice(names[0], only)}, or else {_subject(names[1])} ({_option(names[1])}), which fit as well"]
-    return [_notice(name, only) for name in names]
+    return [
+        _notice(name, only) + "".join(f", or else {_subject(x)} ({_option(x)}), which fit as well" for x in others)
+        for name, *others in faults
+    ]
 
 
 def _subject(name: str) -> str:

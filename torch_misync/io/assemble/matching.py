@@ -44,6 +44,21 @@ def _by_name(first: list[str | None], second: list[str | None]) -> list[tuple[in
     return []
 
 
+def _by_number(first: list[str | None], second: list[str | None]) -> list[tuple[int, int]]:
+    """By the last number in each name, as frame_00012.jpg goes with 12.txt."""
+    found = ([re.search(r"0*(\d+)\D*$", x or "") for x in names] for names in (first, second))
+    numbers = [[x[1] if x else None for x in matches] for matches in found]
+    return _pairs(*numbers) if all(map(_distinct, numbers)) else []
+
+
+def _with_gaps_lost(document: Document, poses: Poses, other: Poses) -> Poses:
+    """A folder's missing files are lost frames, if that makes it as long as the `other`, which has no ids."""
+    listed = {*poses.ids, *poses.lost}
+    if document.format != "folder" or not other.by_row or max(listed) - min(listed) + 1 != len(other.ids + other.lost):
+        return poses
+    return replace(poses, lost=sorted(set(range(min(listed), max(listed) + 1)) - set(poses.ids)))
+
+
 def _by_time(first: np.ndarray, second: np.ndarray) -> list[tuple[int, int]]:
     first, second = (np.where(abs(x) > _NANOSECONDS, x / 1e9, x) for x in (first, second))
     order = np.flatnonzero(~np.isnan(second))
@@ -63,9 +78,12 @@ def match(first: Document, mine: Poses, second: Document, theirs: Poses) -> tupl
     if first.names and second.names:
         names = [first.names.get(n) for n in mine.ids], [second.names.get(n) for n in theirs.ids]
         pairs = _by_name(*names) if all(map(_distinct, names)) else []
+        if not pairs and "folder" in (first.format, second.format):
+            pairs = _by_number(*names)
         # Beside its ids, a table's names may be mere labels.
         if pairs or not all(x.format in ("csv", "npz", "folder") and not x.only_names for x in (first, second)):
             return pairs, "name"
+    mine, theirs = _with_gaps_lost(first, mine, theirs), _with_gaps_lost(second, theirs, mine)
     by_id, timed = _pairs(mine.ids, theirs.ids), [x for x in (mine, theirs) if x.time is not None]
     listed = [{*x.ids, *x.lost} for x in (mine, theirs)]
     ids_agree = not (mine.by_row or theirs.by_row) and (listed[0] <= listed[1] or listed[1] <= listed[0])

@@ -11,7 +11,6 @@ from ...errors import InputError
 
 MAGIC = b"SQLite format 3\0"
 _LOGS = ("-wal", "-journal")
-_BUSY_SECONDS = 5
 
 
 def logs_of(path: Path) -> list[Path]:
@@ -35,7 +34,7 @@ def refuse_under_log(path: Path) -> None:
 
 
 def _back_up(path: Path, query: str, copy: Path) -> None:
-    with closing(sqlite3.connect(f"{path.as_uri()}?{query}", timeout=_BUSY_SECONDS, uri=True)) as original:
+    with closing(sqlite3.connect(f"{path.as_uri()}?{query}", uri=True)) as original:
         original.execute("BEGIN")
         original.execute("SELECT count(*) FROM sqlite_master")  # Fails if it is locked; a backup would wait for ever.
         with closing(sqlite3.connect(copy)) as target:

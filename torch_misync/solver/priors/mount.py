@@ -1,31 +1,39 @@
 """Gravity from a sensor that sits askew.
 
 A common mount M gives R_i M g_i = down. It is one more unknown of the final fit, whose Gauss-Newton step is that of
-least squares once the nodes' turns are eliminated. So drift, which the edges allow, is not taken for a mount.
+least squares once the nodes' turns are eliminated. So random drift, which the edges allow, is not taken for a mount.
+In a steady turn, a bias of the odometry looks just like one. So the test of a mount has that bias as an unknown too.
 """
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from ...errors import of_graph, warn
 from ...fit import Estimate, Fit
 from ...fit.normal import factor
 from ...groups import upright
-from ...groups.projection import nearest_rotations
 from ...groups.upright import SO3
 from ...linalg.compiled import compiled_kernels
-from ...linalg.segments import arange, segment_argmax, segment_quantile, segment_sum, take, where
+from ...linalg.segments import take, where
 from ...linalg.sparse import difference
-from ...model import GRAVITY, Known, Merged, Problem
-from ...model.noise import SMALLEST_SIGMA
+from ...model import GRAVITY, MEASURED, Known, Merged, Problem
 from .calibration import calibrate
+from .rough_mount import ROUNDS, Readings
 
-# The most steps; the χ² that chance reaches once in a thousand; and by how much a rough mount must cut the misses.
-_ROUNDS, _SIGNIFICANT, _BETTER = 8, 14, 3
+# The χ² that chance reaches once in a thousand, and one that decides between two explanations.
+_SIGNIFICANT, _LIKELIER = 14, 4
+# The usual size of a mount, and of the bias of one step of odometry; and the most steps that such an edge spans.
+_USUAL_MOUNT, _BIAS, _BIASED_STEPS = math.radians(10), math.radians(0.1), 8
+
+
+class _Mounts(NamedTuple):
+    turn: Tensor  # Spinors (C, G).
+    taken: Tensor  # (G): gravity is to be corrected by it.
+    tied: Tensor  # (G): it fits, but so does a bias of the odometry.
 
 
 def _turned(problem: Problem, mount: Tensor) -> Problem:
@@ -35,88 +43,86 @@ def _turned(problem: Problem, mount: Tensor) -> Problem:
     return replace(problem, graph=replace(graph, rot=rot))
 
 
-def _step(fit: Fit) -> tuple[Tensor, Tensor]:
-    """The turn (3, G) of the mounts that the tilts of `fit` ask for, and its information (G, 3, 3)."""
+def _normal_equations(fit: Fit) -> Tensor:
+    """(G, 7, 7): on the tilts of `fit`, for the mount's turn, the odometry's bias and the error, without the nodes."""
     problem, graph = fit.problem, fit.problem.graph
     rotations, is_gravity = graph.fix_gauge(fit.rotations), problem.is_kind(GRAVITY)
     residual, down = graph.residual(rotations), upright.down(graph.num_edges, rotations)
     error = torch.where(is_gravity, down.cross(SO3.rotate(residual, down), 0), SO3.gradient(residual))
-    slope = SO3.to_matrix(take(rotations, graph.index[0])).permute(1, 2, 0) * is_gravity
-    columns = torch.cat([slope, error[:, None]], 1)[:2].flatten(0, 1)  # For each horizontal axis: 3 slopes, 1 error.
+    steps = (graph.index.T if problem.capture is None else problem.capture).diff()[:, 0]
+    steps = torch.where(problem.is_kind(MEASURED) & (steps.abs() <= _BIASED_STEPS), steps, 0)
+    body = SO3.to_matrix(take(rotations, graph.index[0])).permute(1, 2, 0)
+    columns = torch.cat([body * is_gravity, body * steps, error[:, None]], 1)[:2].flatten(0, 1)  # On two world axes.
     laplacian = factor(problem, fit.weigh("auto")(fit.at.misfit))
-    left = (columns + difference(graph.index, laplacian.integrate(columns, 1e-3))).unflatten(0, (2, 4))
-    normal = problem.per_graph((left[:, :, None] * left[:, None]).sum(0) * laplacian.weight).permute(2, 0, 1)
-    information = normal[:, :3, :3]
-    damped = information + _SIGNIFICANT * torch.eye(3, dtype=normal.dtype, device=normal.device)
-    return -torch.linalg.solve(damped, normal[:, :3, 3]).T, information
+    left = (columns + difference(graph.index, laplacian.integrate(columns, 1e-3))).unflatten(0, (2, -1))
+    rows = [problem.per_graph((left * left[:, k, None]).sum(0) * laplacian.weight) for k in range(left.shape[1])]
+    return torch.stack(rows).permute(2, 0, 1)
 
 
-def _is_significant(turn: Tensor, information: Tensor) -> Tensor:
+def _step(normal: Tensor, biased: bool) -> tuple[Tensor, Tensor]:
+    """The turn (3, G) of the mounts, and its information (G, 3, 3), if the odometry may be `biased` or not."""
+    eye = torch.eye(3, dtype=normal.dtype, device=normal.device)
+    if biased:
+        normal = normal - normal[:, :, 3:6] @ torch.linalg.solve(normal[:, 3:6, 3:6] + eye / _BIAS**2, normal[:, 3:6])
+    return -torch.linalg.solve(normal[:, :3, :3] + _SIGNIFICANT * eye, normal[:, :3, -1]).T, normal[:, :3, :3]
+
+
+def _chi_square(turn: Tensor, information: Tensor) -> Tensor:
     """(G), for spinors `turn` (C, G)."""
     vector = SO3.log(turn).T
-    return (vector[:, None] @ information @ vector[..., None]).flatten() > _SIGNIFICANT
+    return (vector[:, None] @ information @ vector[..., None]).flatten()
 
 
-def _swing(mount: Tensor, direction: Tensor) -> Tensor:
-    """The least turns that move each unit `direction` (3, K) as `mount` does. Level ground shows no more than that."""
-    moved = SO3.rotate(mount, direction)
-    return SO3.normalize(torch.cat([(1 + (direction * moved).sum(0)[None]).clamp(min=1e-9), direction.cross(moved, 0)]))
-
-
-def _gravity(problem: Problem) -> Tensor:
-    """(3, E): in the frame of its node; zero on other edges."""
-    graph = problem.graph
-    return SO3.rotate(graph.rot, upright.down(graph.num_edges, graph.rot)) * problem.is_kind(GRAVITY)
-
-
-def _best_turn(moment: Tensor, down: Tensor) -> Tensor:
-    """Spinors (C, K) of the M that maximise Σ dᵀ R_i M g_i, from d = `down` (K, 3). `moment` is Σ R_i ⊗ g_i."""
-    for _ in range(_ROUNDS):
-        mount = nearest_rotations(torch.einsum("ka,kabc->kbc", down, moment))
-        down = normalize(torch.einsum("kabc,kbc->ka", moment, mount), dim=1)
-    return SO3.from_matrix(mount)
-
-
-def _rough_mounts(problem: Problem, estimate: Estimate) -> Tensor:
-    """Spinors (C, G): from the search's rotations, a start for a mount too large for a step; or the identity."""
-    graph, apart, edges = problem.graph, estimate.problem.graph, where(problem.is_kind(GRAVITY))
-    nodes, gravity = graph.index[0, edges], take(_gravity(problem), edges)
-    label, count, body = apart.component[nodes], apart.num_components, take(estimate.rotations, nodes)
-
-    def miss(mount: Tensor) -> Tensor:
-        seen = SO3.rotate(SO3.mul(body, take(mount, label)), gravity)
-        centre = normalize(segment_sum(seen, label, count), dim=0)
-        return segment_quantile((seen - take(centre, label)).norm(dim=0), label, count, 0.5) + SMALLEST_SIGMA
-
-    moment = body.new_zeros(count, 3, 3, 3).index_add(
-        0, label, SO3.to_matrix(body)[..., None] * gravity.T[:, None, None]
-    )
-    axis, usual = torch.linalg.svd(moment.flatten(2)).U[..., 0], normalize(segment_sum(gravity, label, count), dim=0)
-    mounts = [_best_turn(moment, sign * axis) for sign in (1, -1)]  # On level ground the world could be upside down.
-    mounts += [_swing(x, usual) for x in mounts]
-    costs = [miss(x) * (1 + SO3.angle(x) / math.pi) for x in mounts]  # So of two that fit alike the smaller wins.
-    best, none = (
-        torch.stack(mounts, 2)[:, arange(count, label), torch.stack(costs).argmin(0)],
-        SO3.identity(count, body),
-    )
-    largest = segment_argmax(torch.bincount(label, minlength=count), apart.component_batch, graph.num_graphs)
-    return take(torch.where(_BETTER * miss(best) < miss(none), best, none), largest)
-
-
-def _mounts(problem: Problem, estimate: Estimate, fit: Fit) -> tuple[Tensor, Tensor]:
-    """Spinors (C, G); and (G) whether the motion shows them."""
-    mount = _rough_mounts(problem, estimate)
-    moving = mount[1:].any(0)
-    for _ in range(_ROUNDS):
-        fit = calibrate(_turned(problem, mount), estimate, robust=True) if moving.any() else fit
-        step, information = _step(fit)
+def _converged(problem: Problem, estimate: Estimate, fit: Fit, mount: Tensor) -> tuple[Tensor, Fit, Tensor]:
+    """From the spinors `mount` (C, G): those from which the next step is slight, their fit and its normal equations."""
+    if mount[1:].any():
+        fit = calibrate(_turned(problem, mount), estimate, robust=True)
+    normal = _normal_equations(fit)
+    for _ in range(ROUNDS):
+        step, information = _step(normal, biased=False)
         # A mount passes for noise of the edges, and so hides a part of itself until those are calibrated without it.
-        mount, moving = SO3.turn(step, mount), _is_significant(SO3.exp(step), 2 * information)
-        if not moving.any():
+        if not (moving := _chi_square(SO3.exp(step), information) > _SIGNIFICANT / 2).any():
             break
-    swing = _swing(mount, normalize(problem.per_graph(_gravity(problem)), dim=0))
-    mount = torch.where(_is_significant(SO3.mul(mount, SO3.inv(swing)), information), mount, swing)
-    return SO3.exp((SO3.log(mount) * 2**14).round() / 2**14), _is_significant(mount, information)  # It stays put.
+        mount = torch.where(moving, SO3.turn(step, mount), mount)
+        fit = calibrate(_turned(problem, mount), estimate, robust=True)
+        normal = _normal_equations(fit)
+    return mount, fit, normal
+
+
+def _mounts(problem: Problem, estimate: Estimate, fit: Fit) -> _Mounts:
+    readings = Readings.of(problem, estimate)
+    start, fit, normal = _converged(problem, estimate, fit, readings.rough_mount())
+    assert fit.redundancy is not None
+
+    # Noise in the odometry passes for turning, by about as much as gravity bears on the nodes.
+    spurious = 3 * problem.per_graph(problem.is_kind(GRAVITY) * (1 - fit.redundancy))
+
+    def lead(turn: Tensor, information: Tensor) -> Tensor:
+        return _chi_square(turn, information) - spurious * SO3.angle(turn).square()
+
+    def fitted(biased: bool) -> tuple[Tensor, Tensor]:
+        step, information = _step(normal, biased)
+        swing = readings.swing(mount := SO3.turn(step, start))
+        return torch.where(lead(SO3.mul(mount, SO3.inv(swing)), information) > _SIGNIFICANT, mount, swing), information
+
+    (plain, sharp), (wary, blunt) = fitted(biased=False), fitted(biased=True)
+    unbiased = _chi_square(SO3.mul(plain, SO3.inv(wary)), blunt) < _LIKELIER
+    fits = unbiased & (_chi_square(plain, sharp) > _SIGNIFICANT)
+    needed = torch.where(fits, (SO3.angle(wary) / _USUAL_MOUNT).square().clamp(max=_LIKELIER), _SIGNIFICANT)
+    turn = SO3.exp((SO3.log(torch.where(unbiased, plain, wary)) * 2**14).round() / 2**14)  # So that it stays put.
+    return _Mounts(turn, lead(wary, blunt) > needed, fits & (lead(wary, blunt) < _LIKELIER))
+
+
+def _tell(mounts: _Mounts) -> None:
+    for k in where(mounts.taken | mounts.tied)[:1].tolist():
+        vector = SO3.log(mounts.turn)[:, k].rad2deg()
+        numbers = ", ".join(f"{x:z.2f}" for x in vector.tolist())
+        warn(
+            f"gravity{of_graph(k, len(mounts.taken))} fits far better from a sensor whose mount is turned by "
+            f"{vector.norm():.1f} degrees{', or as well if the odometry has a bias' * int(mounts.tied[k])}; it was "
+            f"{'' if mounts.taken[k] else 'not '}corrected by that rotation vector, ({numbers}) in degrees",
+            UserWarning,
+        )
 
 
 def without_mount(merged: Merged, estimate: Estimate, fit: Fit, gravity: Known) -> Known | None:
@@ -125,17 +131,10 @@ def without_mount(merged: Merged, estimate: Estimate, fit: Fit, gravity: Known) 
     `estimate` is the search's answer on `merged`, and `fit` its calibration. The mount passes no gradient.
     """
     with torch.no_grad(), compiled_kernels(merged.problem.backend, gravity.value.device):
-        mount, shown = _mounts(merged.problem, estimate, fit)
-    if not shown.any():
+        _tell(mounts := _mounts(merged.problem, estimate, fit))
+    if not mounts.taken.any():
         return None
-    k, batch = int(where(shown)[0]), merged.original.graph.batch[gravity.nodes]
-    vector = SO3.log(mount)[:, k].rad2deg()
-    warn(
-        f"gravity{of_graph(k, len(shown))} fits far better from a sensor whose mount is turned by "
-        f"{vector.norm():.1f} degrees, and was corrected by the rotation vector "
-        f"({', '.join(f'{x:z.2f}' for x in vector.tolist())}) in degrees",
-        UserWarning,
-    )
+    batch = merged.original.graph.batch[gravity.nodes]
     offset = take(merged.offset, gravity.nodes)  # On a rig the mount is common to the frames, and not to the cameras.
-    turn = SO3.mul(SO3.inv(offset), SO3.mul(take(mount, batch), offset))
-    return Known(gravity.nodes, torch.where(shown[batch], SO3.rotate(turn, gravity.value), gravity.value))
+    turn = SO3.mul(SO3.inv(offset), SO3.mul(take(mounts.turn, batch), offset))
+    return Known(gravity.nodes, torch.where(mounts.taken[batch], SO3.rotate(turn, gravity.value), gravity.value))

@@ -10,7 +10,6 @@ from ...files.convert import from_angles, from_quaternions
 from ...files.source import Source, blank_separated
 from ...information import mean_kappa, rotation_block, unpack
 
-_DOWN = np.array([0.0, 0.0, -1.0])
 _LEAST_KAPPA = 0.05  # Noise of over half a turn: how a position fix says that it has no orientation.
 _FREE_AXIS = 1e-4  # An axis with less than this share of the next one's information is not measured.
 _VERTICAL = 0.9  # The cosine from which such an axis is taken for the heading.
@@ -32,7 +31,7 @@ def _from_rotation(rot: np.ndarray, block: np.ndarray) -> _Measured | None:
         (least, middle, _), axes = np.linalg.eigh(block[0])
         vertical = max(abs(axes[2, 0]), abs(axes[:, 0] @ rot[2])) > _VERTICAL
         if middle > 2 * _LEAST_KAPPA and abs(least) < _FREE_AXIS * middle and vertical:
-            return _Measured(rot.T @ _DOWN)
+            return _Measured(-rot[2])  # The world's down, in the node's frame.
     kappa = mean_kappa(block)[0]
     return _Measured(rot, kappa) if kappa > _LEAST_KAPPA else None
 

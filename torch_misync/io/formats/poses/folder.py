@@ -74,7 +74,8 @@ def read(source: Source) -> Document:
     positions = [np.full((1, 3), np.nan) if x.position is None else x.position for x in frames]
     poses = Poses(list(range(len(paths))), np.concatenate([x.rot for x in frames]), np.concatenate(positions))
     if all(stamp.isdecimal() for stamp in stamps):
-        poses = replace(poses, ids=list(map(int, stamps)))
+        time = np.array(stamps, float)  # Numbers of ten digits and more are Unix times too.
+        poses = replace(poses, ids=list(map(int, stamps)), time=time if len(str(int(time[0]))) > 9 else None)
     else:  # They are times.
         poses = replace(poses, time=np.array(stamps, float), by_row=True)
     return Document.of_poses(source, "folder", poses, names={k: path.name for k, path in zip(poses.ids, paths)})

@@ -69,5 +69,7 @@ def write_poses(output: Output) -> bytes:
         return encode([f"{stamp} {text}" for stamp, (_, text) in zip(stamps, ordered)])
     if missing := np.isnan(time).sum():
         document.source.notices.append(f"{missing} nodes have no time, and are left out of the trajectory")
-    rows = sorted((stamp, text) for stamp, text in zip(time.tolist(), texts) if not np.isnan(stamp))
+    rows = sorted((row for row in zip(time.tolist(), texts) if not np.isnan(row[0])), key=lambda row: row[0])
+    if repeats := len(rows) - len({stamp for stamp, _ in rows}):
+        document.source.notices.append(f"{repeats} nodes have the time of another; Unix times need float64")
     return encode([f"{np.format_float_positional(stamp, trim='-')} {text}" for stamp, text in rows])
