@@ -12,8 +12,9 @@ TORCH_INDEX ?=
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
 
+# One thread each, also in the processes that tests start.
 test: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses 2 --quiet
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
 
 coverage: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --quiet --cov torch_misync --cov-report term-missing:skip-covered
