@@ -25,7 +25,8 @@ from .calibration import calibrate
 from .rough_mount import ROUNDS, Readings
 
 # The χ² that chance reaches once in a thousand, and one that decides between two explanations.
-_SIGNIFICANT, _LIKELIER = 14, 4
+# The noise is estimated from the same readings, so with as few as these the evidence counts half.
+_SIGNIFICANT, _LIKELIER, _FEW_READINGS = 14, 4, 30
 # The usual size of a mount, and of the bias of one step of odometry; and the most steps that such an edge spans.
 _USUAL_MOUNT, _BIAS, _BIASED_STEPS = math.radians(10), math.radians(0.1), 8
 
@@ -106,6 +107,8 @@ def _mounts(problem: Problem, estimate: Estimate, fit: Fit) -> _Mounts:
         return torch.where(lead(SO3.mul(mount, SO3.inv(swing)), information) > _SIGNIFICANT, mount, swing), information
 
     (plain, sharp), (wary, blunt) = fitted(biased=False), fitted(biased=True)
+    count = problem.per_graph(problem.is_kind(GRAVITY).to(normal.dtype))[:, None, None]
+    sharp, blunt = (x * count / (count + _FEW_READINGS) for x in (sharp, blunt))
     unbiased = _chi_square(SO3.mul(plain, SO3.inv(wary)), blunt) < _LIKELIER
     fits = unbiased & (_chi_square(plain, sharp) > _SIGNIFICANT)
     needed = torch.where(fits, (SO3.angle(wary) / _USUAL_MOUNT).square().clamp(max=_LIKELIER), _SIGNIFICANT)
